@@ -1,0 +1,82 @@
+"""Dry days: singularity stochastic removal (Vrac et al. 2016) and the limits on what trace amounts can teach."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qdm_ext.kernels.jit import Array, compiled, inlined
+
+MAX_TRACE_CHANGE = 2.0
+_MARGIN = 1e-3  # Keeps stand-in values strictly inside (0, threshold) after rounding to float32.
+
+
+@dataclass(frozen=True)
+class DryDays:
+    """What counts as dry and as a trace amount, in the units of the work."""
+
+    threshold: float
+    trace: float
+
+    @property
+    def edge(self) -> float:
+        """The threshold less float32 rounding, so that a gauge reading equal to it is wet in any units."""
+        return self.threshold * (1 - 1e-6)
+
+
+def uniform(keys: Array, seed: int) -> Array:
+    """Give each integer key its own number in (0, 1), by the SplitMix64 mixing function."""
+    state = np.full(keys.shape, seed % 2**64, np.uint64)
+    for addend in (np.uint64(0), keys.astype(np.uint64)):
+        state = state + (addend + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        state ^= state >> np.uint64(31)
+    return _MARGIN + (1 - 2 * _MARGIN) * (state >> np.uint64(11)) / 2.0**53
+
+
+@compiled
+def replace_dry(values: Array, edge: float, stand_in: Array) -> None:
+    """Replace `values` (cells, n) under `edge` by `stand_in` (n,)."""
+    for c in range(values.shape[0]):
+        row = values[c]
+        for j in range(row.size):
+            value, other = row[j], stand_in[j]
+            row[j] = other if value < edge else value
+
+
+@inlined
+def spread(rank: float, dry: int, count: int, edge: float) -> float:
+    """Give the value of the dry day of that rank (from 0), where `dry` of `count` days are dry.
+
+    Chance decides the order of dry days, but their values are evenly spread. Random values would put sampling noise
+    in every ratio of dry quantiles, and a model with no change would not return the observations.
+    """
+    share = rank / (count - 1) * (count / dry) if count > 1 else 0.5
+    return edge * (_MARGIN + (1 - 2 * _MARGIN) * share)
+
+
+@compiled
+def spread_sorted(ordered: Array, count: Array, edge: float) -> None:
+    """Spread the dry values that lead each row of `ordered` (rows, n), in place."""
+    for r in range(ordered.shape[0]):
+        dry = np.searchsorted(ordered[r, : count[r]], edge)
+        first = spread(0.0, max(dry, 1), count[r], edge)
+        step = spread(1.0, max(dry, 1), count[r], edge) - first
+        for k in range(dry):
+            ordered[r, k] = first + k * step
+
+
+@compiled
+def limit(values: Array, edge: float, ceiling: Array) -> None:
+    """Limit `values` (rows, n) to `ceiling` (rows,), then zero those under `edge`, in place. NaN stays."""
+    for r in range(values.shape[0]):
+        row, top = values[r], ceiling[r]
+        for j in range(row.size):
+            value = top if row[j] > top else row[j]
+            row[j] = 0.0 if value < edge else value
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, with 1 where the denominator is zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(denominator == 0, 1.0, numerator / denominator)

@@ -1,0 +1,122 @@
+"""Ranks through numpy's vectorised sort, which is several times faster than any argsort."""
+
+import numpy as np
+
+from qdm_ext.kernels.dry import spread
+from qdm_ext.kernels.jit import Array, compiled
+
+_u = np.uint64
+
+
+def sorted_keys(values: Array) -> tuple[Array, int]:
+    """Sort integers (rows, n) that hold each value, coarsened, above its position. Also give the position mask.
+
+    Short rows fit in 32 bits, which sort twice as fast as 64. `order_row` undoes the coarsening.
+    """
+    bits = max(values.shape[1] - 1, 1).bit_length()
+    keys = np.empty(values.shape, np.int32 if bits <= 11 else np.int64)
+    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    _pack(values, low, high, bits, min(8 * keys.itemsize - 1 - bits, 31), keys)
+    keys.sort(axis=1)
+    return keys, (1 << bits) - 1
+
+
+@compiled
+def _pack(values: Array, low: Array, high: Array, bits: int, value_bits: int, keys: Array) -> None:
+    top = 2.0**value_bits - 1  # Kept for NaN, which so sorts last.
+    for r in range(values.shape[0]):
+        row, key, origin = values[r], keys[r], np.float64(low[r])
+        scale = (top - 2) / (high[r] - origin)
+        if not np.isfinite(scale):
+            scale = 0.0
+        for j in range(row.size):
+            level = (row[j] - origin) * scale
+            level = level if level < top else top - 1
+            key[j] = (np.int64(np.int32(level if row[j] == row[j] else top)) << bits) | j
+
+
+@compiled
+def order_row(row: Array, key: Array, mask: int, n: int, ordered: Array, where: Array) -> bool:
+    """Fill `ordered` with the `n` valid values of `row`, sorted, and `where` with their positions. Tell of ties."""
+    strict = True
+    previous = -np.inf
+    for k in range(n):
+        j = key[k] & mask
+        value = row[_u(j)]
+        where[k], ordered[k] = j, value
+        strict &= value > previous
+        previous = value
+    if strict:
+        return False
+    moves, tied = 0, False
+    for k in range(1, n):  # Only values that shared a coarse level can be out of order.
+        if ordered[_u(k)] <= ordered[_u(k - 1)]:
+            value, j, i = ordered[k], where[k], k
+            while i > 0 and ordered[i - 1] > value:
+                ordered[i], where[i] = ordered[i - 1], where[i - 1]
+                i -= 1
+            ordered[i], where[i] = value, j
+            tied |= i > 0 and ordered[i - 1] == value
+            moves += k - i
+            if moves > 16 * n:  # An outlier has squeezed the rest into a few levels.
+                _heap_sort(ordered, where, n)
+                return True
+    return tied
+
+
+@compiled
+def _heap_sort(ordered: Array, where: Array, n: int) -> None:
+    # numba's argsort would do, but takes seconds to compile for a path that is seldom taken.
+    start, end = n // 2, n
+    while end > 1:
+        if start > 0:
+            start -= 1
+        else:
+            end -= 1
+            ordered[0], ordered[end], where[0], where[end] = ordered[end], ordered[0], where[end], where[0]
+        i = start
+        while 2 * i + 1 < end:
+            k = 2 * i + 1
+            if k + 1 < end and ordered[k + 1] > ordered[k]:
+                k += 1
+            if ordered[i] >= ordered[k]:
+                break
+            ordered[i], ordered[k], where[i], where[k] = ordered[k], ordered[i], where[k], where[i]
+            i = k
+
+
+@compiled
+def rank_rows(values: Array, count: Array, keys: Array, mask: int, edge: float) -> tuple[Array, Array]:
+    """Give the probabilities (rows, n) of `values` (rows, n), and the sorted values (rows, n).
+
+    A probability is (rank - 1) / (count - 1), ties sharing their mean rank. With `edge` over zero, values under it
+    are spread evenly, in `values` too. Sorted values past `count` (rows,) are undefined.
+    """
+    p, ordered = np.empty(values.shape), np.empty_like(values)
+    where = np.empty(values.shape[1], np.int32)
+    for r in range(values.shape[0]):
+        row, out, line, n = values[r], p[r], ordered[r], count[r]
+        tied = order_row(row, keys[r], mask, n, line, where)
+        for k in range(n, row.size):
+            out[_u(keys[r, k] & mask)] = np.nan
+        if n == 1:
+            out[where[0]] = 0.5
+        elif not tied:
+            for k in range(n):
+                out[_u(where[k])] = k / (n - 1)
+        else:
+            first = 0
+            for k in range(n):
+                if k + 1 == n or line[_u(k + 1)] != line[k]:
+                    shared = 0.5 * (first + k) / (n - 1)
+                    for i in range(first, k + 1):
+                        out[_u(where[_u(i)])] = shared
+                    first = k + 1
+        if edge > 0:
+            dry = np.searchsorted(line[:n], edge)
+            base = spread(0.0, max(dry, 1), n, edge)
+            step = spread(1.0, max(dry, 1), n, edge) - base
+            for k in range(dry):
+                line[k] = base + k * step
+                row[_u(where[k])] = base + out[_u(where[k])] * (n - 1) * step
+    return p, ordered

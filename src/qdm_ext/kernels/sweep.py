@@ -1,0 +1,142 @@
+"""Run a method over a block of cells, in batches that stay in cache. The rules that all methods share are here."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from qdm_ext.kernels.dry import MAX_TRACE_CHANGE, DryDays, limit
+from qdm_ext.kernels.gather import gather, scatter
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.means import series_mean
+from qdm_ext.kernels.samples import GroupIndex, Reading, Sample, SlidingSample
+
+MIN_VALUES = 5
+_BATCH_VALUES = 64_000
+
+
+class Status(IntEnum):
+    """How training went, per cell and group."""
+
+    TRAINED = 0
+    NOT_CONVERGED = 1
+    NO_DATA = 2
+    TOO_FEW_VALUES = 3
+    FIT_FAILED = 4
+
+
+@dataclass(frozen=True)
+class Source:
+    """A block (cells, time) with its groups and the way to read it."""
+
+    block: Array
+    index: GroupIndex
+    reading: Reading
+
+    def sample(self, cells: slice, groups: slice, slide: bool) -> Sample:
+        """Give the sample of a batch."""
+        if slide:
+            return SlidingSample(self.block[cells], self.index, self.reading)
+        pool, count = self.reading.read(self.block[cells], self.index.pool[groups])
+        return Sample(pool, count, self.index.own, self.reading.spread_edge)
+
+    def mean(self) -> Array:
+        """Give the mean of each whole series (cells,)."""
+        return series_mean(self.block) * self.reading.scale + self.reading.offset
+
+    def distinct_count(self, sample: Sample, cells: slice, groups: slice) -> Array:
+        """Count the valid values of each row, a step that is in several windows counting once."""
+        if self.index.distinct is None:
+            return sample.count
+        values = gather(self.block[cells], self.index.distinct[groups].ravel())
+        return np.isfinite(values).reshape(sample.count.size, -1).sum(axis=1)
+
+
+class Tables:
+    """The trained tables (cells, groups, ...), seen from a batch: one entry per row of its sample."""
+
+    def __init__(self, tables: Mapping[str, Array], index: GroupIndex, cells: slice, groups: slice) -> None:
+        self._tables, self._cells, self._table = tables, cells, index.table[groups]
+        self.offset = index.offset[groups]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._tables
+
+    def __getitem__(self, name: str) -> Array:
+        return self.around(name, 0)[:, 0]
+
+    def around(self, name: str, reach: int) -> Array:
+        """Give a table (rows, 2 reach + 1, ...) for each row's group and its cyclic neighbours."""
+        table = self._tables[name][self._cells]
+        groups = (self._table[:, None] + np.arange(-reach, reach + 1)) % table.shape[1]
+        return np.take(table, groups.ravel(), axis=1).reshape(-1, groups.shape[1], *table.shape[2:])
+
+
+Fit = Callable[[Sample, Sample], dict[str, Array]]
+"""From `ref` and `hist` to the tables (rows, ...). It may add a `status`, and a lower `ceiling`."""
+Apply = Callable[[Sample, Tables], dict[str, Array]]
+"""From `sim` and the tables to `scen` (rows, own). It may add `sim_q` (rows, own) and `failed` (rows,)."""
+
+
+def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple[slice, slice]]:
+    # At least 16 cells, which fill a cache line when time comes first, unless the rows are very long.
+    tile = 8 if slide else max(min(_BATCH_VALUES // width // 16 * 16, 64), min(16, 16 * _BATCH_VALUES // width), 1)
+    span = groups if slide else max(_BATCH_VALUES // (width * min(tile, cells)), 1)
+    for g in range(0, groups, span):
+        for c in range(0, cells, tile):
+            yield slice(c, c + tile), slice(g, g + span)
+
+
+def _ceiling(ref: Sample, hist: Sample, dry: DryDays) -> Array:
+    wettest = ref.maximum
+    return np.where((hist.maximum < dry.trace) | (wettest <= 0), MAX_TRACE_CHANGE * wettest, np.inf)
+
+
+def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool, out: Mapping[str, Array]) -> None:
+    """Fill the tables `out` (cells, groups, ...), which include `status` and perhaps `ceiling`."""
+    status, table = out["status"], ref.index.table
+    status[:] = Status.NO_DATA
+    slide = slide and ref.index.slides and hist.index.slides
+    width = max(ref.index.pool.shape[1], hist.index.pool.shape[1], *(a[0, 0].size for a in out.values()))
+    seen = np.zeros((2, len(status)), bool)
+    for cells, groups in _batches(len(status), table.size, width, slide):
+        samples = ref.sample(cells, groups, slide), hist.sample(cells, groups, slide)
+        with np.errstate(all="ignore"):
+            fitted = fit(*samples)
+        if dry is not None and "ceiling" in out:
+            fitted["ceiling"] = np.minimum(_ceiling(*samples, dry), fitted.get("ceiling", np.inf))
+        count = np.array([s.distinct_count(x, cells, groups) for s, x in zip((ref, hist), samples, strict=True)])
+        fitted["status"] = np.where(count.min(axis=0) < MIN_VALUES, Status.TOO_FEW_VALUES, fitted.get("status", 0))
+        place = table[groups]
+        seen[:, cells] |= count.reshape(2, -1, place.size).any(axis=2)
+        for name, values in out.items():
+            values[cells, place] = fitted[name].reshape(-1, place.size, *values.shape[2:])
+    status[~seen.all(axis=0)] = Status.NO_DATA
+    unusable = status >= Status.NO_DATA
+    for name, values in out.items():
+        if name != "status":
+            values[unusable] = np.nan if values.dtype.kind == "f" else 0
+
+
+def adjust(apply: Apply, sim: Source, tables: Mapping[str, Array], slide: bool, out: Mapping[str, Array]) -> None:
+    """Fill `scen` and, where `out` has them, `sim_q` (cells, time) and the count of `failed` groups (cells, 1)."""
+    index, reading = sim.index, sim.reading
+    slide = slide and index.slides
+    width = max(index.pool.shape[1], *(table[0, 0].size for table in tables.values()))
+    if "failed" in out:
+        out["failed"][:] = 0
+    for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
+        here = Tables(tables, index, cells, groups)
+        with np.errstate(all="ignore"):
+            result = apply(sim.sample(cells, groups, slide), here)
+        scen = result["scen"]
+        if reading.edge is not None:
+            limit(scen, reading.spread_edge, here["ceiling"] if "ceiling" in here else np.full(len(scen), np.inf))
+        unusable = here["status"] >= Status.NO_DATA if "status" in here else np.zeros(len(scen), bool)
+        scen[unusable] = np.nan
+        steps = index.pool[groups, : index.own].ravel()
+        for name in out.keys() & {"scen", "sim_q"}:
+            scatter(result[name].reshape(-1, steps.size), steps, out[name][cells])
+        if "failed" in out and "failed" in result:
+            out["failed"][cells, 0] += (result["failed"] & ~unusable).reshape(-1, index.table[groups].size).sum(axis=1)

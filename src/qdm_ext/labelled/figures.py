@@ -1,0 +1,47 @@
+"""The look of all figures: colour-blind-safe colours, units on the axes, and users' text kept as text."""
+
+import io
+import re
+from typing import Any
+
+from matplotlib.figure import Figure
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#999933", "#882255")
+"""From the palettes of Okabe and Ito, and of Paul Tol."""
+DASHES = ("-", "--", "-.", ":")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+class NotebookFigure(Figure):
+    """A figure that shows in a notebook without pyplot, whose global state a library should leave alone."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Make an empty figure, in inches."""
+    return NotebookFigure(figsize=(width, height), layout="constrained")
+
+
+def plain(text: Any) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def with_units(label: str, units: str | None) -> str:
+    """Add typeset units to an axis label."""
+    if units in (None, "", "1"):
+        return plain(label)
+    shown = {"degC": "°C", "degF": "°F"}.get(str(units), str(units))
+    shown = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)\b", lambda power: power[1].translate(_SUPERSCRIPTS), shown)
+    return plain(f"{label} ({shown})")
+
+
+def tidy(ax: Any) -> None:
+    """Give axes the common look."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)

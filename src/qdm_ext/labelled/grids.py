@@ -1,0 +1,142 @@
+"""Where the cells of an array lie, and the bilinear map from one grid to another."""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from cf_xarray.criteria import coordinate_criteria
+
+from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Rectilinear, Stencil, wrapped
+from qdm_ext.kernels.jit import Array
+
+_NAMES = {
+    "latitude": ("lat", "latitude", "nav_lat", "lats", "xlat"),
+    "longitude": ("lon", "longitude", "nav_lon", "lons", "long", "xlong"),
+}
+
+
+def _evidence(axis: str, name: Hashable, coord: xr.DataArray) -> int:
+    if coord.dtype.kind not in "fiu" or str(coord.attrs.get("standard_name")).startswith(("grid_", "projection_")):
+        return 0
+    by_cf = any(str(coord.attrs.get(key)) in values for key, values in coordinate_criteria[axis].items())
+    return 2 * (str(name).lower() in _NAMES[axis]) + by_cf
+
+
+def is_location(name: Hashable, coord: xr.DataArray) -> bool:
+    """Tell whether a coordinate is a latitude or a longitude."""
+    return any(_evidence(axis, name, coord) for axis in _NAMES)
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """The positions of a grid (two dimensions), a list of stations (one) or a point (none)."""
+
+    dims: tuple[str, ...]
+    lat: Array
+    """Degrees, with an axis for each of `dims`, of length 1 where it does not vary. So is `lon`."""
+    lon: Array
+
+    @classmethod
+    def of(cls, obj: xr.DataArray | xr.Dataset, ignore: Collection[str] = ()) -> "Place | None":
+        """Find the latitudes and longitudes, or None. Those along the dimensions `ignore` do not count."""
+        found = []
+        for axis in _NAMES:
+            coords = [(n, c) for n, c in obj.coords.items() if not set(c.dims) & set(ignore) and _evidence(axis, n, c)]
+            if not coords:
+                return None
+            found.append(max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))[1].variable)  # noqa: B023
+        dims = tuple(str(dim) for dim in dict.fromkeys(found[0].dims + found[1].dims))
+        if len(dims) > 2:
+            raise ValueError(f"Latitude and longitude run over the dimensions {dims}. Keep one or two of them.")
+        arrays = []
+        for coord in found:
+            values = coord.to_base_variable().compute(scheduler="synchronous").set_dims(dims).values.astype(np.float64)
+            values = np.degrees(values) if str(coord.attrs.get("units")).startswith("rad") else values
+            for k in range(len(dims) if len(dims) == 2 else 0):  # 2-D coordinates may describe a plain grid.
+                if np.all(values == values.take([0], axis=k)):
+                    values = values.take([0], axis=k)
+            arrays.append(values)
+        lat, lon = arrays
+        shape = tuple(obj.sizes[dim] for dim in dims)
+        if np.broadcast_shapes(lat.shape, lon.shape) != shape:
+            lat = np.broadcast_to(lat, shape)
+        return cls(dims, lat, lon)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of `dims`."""
+        return np.broadcast_shapes(self.lat.shape, self.lon.shape)
+
+    def transposed(self) -> "Place":
+        """Reverse the order of the dimensions."""
+        return Place(self.dims[::-1], self.lat.T, self.lon.T)
+
+    def equals(self, other: "Place") -> bool:
+        """Tell whether the same points come in the same order, up to float32 rounding."""
+        return self.shape == other.shape and all(
+            np.all((np.abs(wrapped(a - b)) <= TOLERANCE) | (np.isnan(a) & np.isnan(b)))
+            for a, b in ((self.lat, other.lat), (self.lon, other.lon))
+        )
+
+    def part(self, where: Mapping[str, slice]) -> "Place":
+        """Cut out a block."""
+
+        def cut(values: Array) -> Array:
+            index = tuple(where[d] if n > 1 else slice(None) for d, n in zip(self.dims, values.shape, strict=True))
+            return np.array(values[index])
+
+        return Place(self.dims, cut(self.lat), cut(self.lon))
+
+    def __str__(self) -> str:
+        return ", ".join(
+            f"{name} {np.nanmin(values):g} to {np.nanmax(values):g}"
+            for name, values in (("latitudes", self.lat), ("longitudes", self.lon))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Remap:
+    """Bilinear interpolation from the grid of one array to the points of another."""
+
+    source_dims: tuple[str, ...]
+    grid: Rectilinear | Curvilinear
+    target: Place
+    stencil: Stencil
+    """For all of `target`. Task graphs leave it out, and each task locates its own points again."""
+
+    @classmethod
+    def between(cls, source: Place, target: Place, source_role: str, target_role: str) -> "Remap":
+        """Locate `target` in the grid `source`. No overlap is an error."""
+        for place, role in ((source, source_role), (target, target_role)):
+            if np.any(np.abs(place.lat) > 90 + TOLERANCE):
+                raise ValueError(f"`{role}` has latitudes beyond the poles ({place}). Check its coordinates.")
+        if source.lat.shape[1] > 1 and source.lat.shape[0] == 1 or source.lon.shape[0] > 1 and source.lon.shape[1] == 1:
+            source = source.transposed()
+        grid: Any
+        if source.lat.shape[1] == 1 and source.lon.shape[0] == 1:
+            if not np.isfinite(source.lat.sum() + source.lon.sum()):
+                raise ValueError(f"`{source_role}` has missing latitudes or longitudes. Drop those rows or columns.")
+            grid = Rectilinear(source.lat.ravel(), source.lon.ravel())
+        elif min(source.shape) < 2:
+            raise ValueError(f"The curvilinear grid of `{source_role}` is one cell wide. Keep at least 2 by 2 cells.")
+        else:
+            grid = Curvilinear(*(np.broadcast_to(a, source.shape).copy() for a in (source.lat, source.lon)))
+        remap = cls(source.dims, grid, target, grid.stencil(target.lat, target.lon))
+        if not remap.stencil.weights.any():
+            raise ValueError(
+                f"The grids of `{source_role}` ({source}) and `{target_role}` ({target}) do not overlap. "
+                "Select a region that both cover."
+            )
+        return remap
+
+    @property
+    def outside(self) -> int:
+        """The number of target points that the source does not cover."""
+        return int((~self.stencil.weights.any(axis=-1)).sum())
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether any point mixes several cells, as opposed to cells being picked or reordered."""
+        return bool(np.any((self.stencil.weights > 0) & (self.stencil.weights < 1)))

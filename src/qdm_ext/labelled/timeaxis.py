@@ -1,0 +1,215 @@
+"""Time axes of any calendar as plain integers, read once, since cftime's attributes are slow."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from qdm_ext.kernels.jit import Array
+
+DAY = 86_400
+MONTH = 2_629_800
+"""The time step of monthly data: a twelfth of 365.25 days, in seconds."""
+_NAMES = ("time", "valid_time", "Time", "TIME", "t", "date", "XTIME")
+_COMMON_YEAR = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+
+
+def _holds_dates(coord: xr.DataArray) -> bool:
+    if coord.dtype.kind == "O" and coord.size:
+        return isinstance(coord.values.flat[0], cftime.datetime)
+    return bool(coord.dtype.kind == "M")
+
+
+def find_time(da: xr.DataArray, role: str) -> str:
+    """Give the name of the 1-D coordinate that holds the dates of `da`."""
+    vectors = {str(name): coord for name, coord in da.coords.items() if coord.ndim == 1}
+    dated = [name for name, coord in vectors.items() if _holds_dates(coord) or (name in _NAMES and not coord.size)]
+    marked = [n for n in dated if "T" == vectors[n].attrs.get("axis") or "time" == vectors[n].attrs.get("standard_name")]
+    indexes = [name for name in dated if name in da.dims]
+    named = [name for name in _NAMES if name in dated]
+    for candidates in ([n for n in named if n in indexes], named, marked, indexes if len(indexes) == 1 else []):
+        if candidates:
+            return candidates[0]
+    if len(dated) == 1:
+        return dated[0]
+    undecoded = [name for name in _NAMES if name in da.dims]
+    cause = (
+        f"its dimension {undecoded[0]!r} does not hold dates. Decode it (xarray.decode_cf) or assign dates to it"
+        if undecoded
+        else f"its dimensions are {da.dims}. Give it a dimension named 'time' that holds dates"
+    )
+    raise ValueError(f"`{role}` has no time axis: {cause}.")
+
+
+def month_lengths(years: Array, calendar: str) -> Array:
+    """Give the days in each month (years, 12)."""
+    if calendar == "360_day":
+        return np.full((len(years), 12), 30)
+    lengths = np.tile(_COMMON_YEAR, (len(years), 1))
+    lengths[:, 1] += np.array([cftime.is_leap_year(int(year), calendar, has_year_zero=True) for year in years], int)
+    return lengths
+
+
+def step_name(step: int) -> str:
+    """Put a time step in words."""
+    for size, word in ((12 * MONTH, "year"), (MONTH, "month"), (DAY, "day"), (3600, "hour"), (60, "minute")):
+        if step % size == 0:
+            return f"{step // size} {word}{'s' if step > size else ''}"
+    return f"{step} seconds"
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """The dates of a series, in the order of the series."""
+
+    calendar: str
+    first_year: int
+    seconds: Array
+    """Since the start of `first_year`."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Task graphs carry the fields alone, not the arrays derived from them.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @classmethod
+    def of(cls, time: xr.DataArray, role: str) -> "TimeAxis":
+        """Read and check the time coordinate of the argument called `role`."""
+        dates = time.values
+        if not dates.size:
+            raise ValueError(f"The time axis of `{role}` is empty. Check the period that was selected.")
+        if dates.dtype.kind == "M":
+            if np.isnat(dates).any():
+                raise ValueError(f"The time axis of `{role}` has missing dates (NaT). Drop those steps.")
+            start = dates.min().astype("datetime64[Y]")
+            calendar, first_year = "proleptic_gregorian", int(start.astype(np.int64)) + 1970
+            seconds = (dates.astype("datetime64[s]") - start).astype(np.int64)
+        else:
+            if len({getattr(date, "calendar", None) for date in dates}) > 1:
+                raise ValueError(f"The time axis of `{role}` mixes calendars. Convert its parts to one calendar.")
+            parts = [(d.year, d.month, d.day, d.hour * 3600 + d.minute * 60 + d.second) for d in dates]
+            year, month, day, second = np.array(parts, np.int64).T
+            calendar, first_year = dates[0].calendar, int(year.min())
+            lengths = month_lengths(np.arange(first_year, year.max() + 1), calendar).ravel()
+            seconds = ((np.cumsum(lengths) - lengths)[(year - first_year) * 12 + month - 1] + day - 1) * DAY + second
+        # Times stored as floats miss the minute by a hair, and midnight must not fall on the day before.
+        axis = cls(calendar, first_year, (seconds + 30) // 60 * 60)
+        order = np.argsort(axis.seconds, kind="stable")
+        stamps = axis.seconds[order]
+        if stamps.size > 2 and np.median(np.diff(stamps)) >= DAY:
+            stamps = stamps // DAY  # Daily files that overlap may stamp one day at 00:00 and at 12:00.
+        repeats = order[1:][np.diff(stamps) == 0]
+        if repeats.size:
+            raise ValueError(
+                f"The time axis of `{role}` has {repeats.size} repeated stamps, the first at {dates[repeats[0]]}. "
+                "Drop the duplicates, or the overlap between files."
+            )
+        return axis
+
+    @cached_property
+    def _months(self) -> tuple[Array, Array, Array]:
+        """Each step's month counted from `first_year`, and the first day and length of every such month."""
+        days = self.seconds // DAY
+        lengths = month_lengths(self.first_year + np.arange(days.max() // 360 + 1), self.calendar).ravel()
+        starts = np.cumsum(lengths) - lengths
+        return np.searchsorted(starts, days, side="right") - 1, starts, lengths
+
+    @property
+    def year(self) -> Array:
+        """The year of each step."""
+        return self.first_year + self._months[0] // 12
+
+    @property
+    def month(self) -> Array:
+        """The month of each step, from 1."""
+        return self._months[0] % 12 + 1
+
+    @property
+    def day(self) -> Array:
+        """The day of the month of each step, from 1."""
+        count, starts, _ = self._months
+        return self.seconds // DAY - starts[count] + 1
+
+    @property
+    def dayofyear(self) -> Array:
+        """The day of the year of each step, from 1."""
+        count, starts, _ = self._months
+        return self.seconds // DAY - starts[count // 12 * 12] + 1
+
+    @property
+    def days_in_year(self) -> Array:
+        """The length of each step's year."""
+        count, _, lengths = self._months
+        return lengths.reshape(-1, 12).sum(axis=1)[count // 12]
+
+    @property
+    def month_passed(self) -> Array:
+        """The share of its month that has passed by the end of each step's day, the same in leap years."""
+        return np.minimum(self.day / (30 if self.calendar == "360_day" else _COMMON_YEAR[self.month - 1]), 1.0)
+
+    @property
+    def longest_year(self) -> int:
+        """The most days that a year has in this calendar."""
+        return int(month_lengths(np.array([2000]), self.calendar).sum())
+
+    @cached_property
+    def step(self) -> int | None:
+        """The time step in seconds, or None for a single date. Longer gaps are absent steps."""
+        if self.seconds.size < 2:
+            return None
+        stamps = np.sort(self.seconds)
+        days, months = np.diff(stamps // DAY).min(), np.diff(np.sort(self._months[0])).min()
+        if days >= 28 and months:
+            return int(months) * MONTH
+        return int(days) * DAY if days else int(np.diff(stamps).min())
+
+    @property
+    def number(self) -> Array:
+        """Each step's place on the regular axis that runs from the first date to the last."""
+        step = self.step or DAY
+        if step >= MONTH:
+            count, size = self._months[0], step // MONTH
+        else:
+            count, size = (self.seconds // DAY, step // DAY) if step >= DAY else (self.seconds, step)
+        return (count - count.min()) // size
+
+    def filled(self) -> "TimeAxis":
+        """Give the regular, increasing axis that `number` indexes."""
+        number, step = self.number, self.step or DAY
+        count = np.arange(number.max() + 1)
+        if step >= MONTH:
+            seconds = self._months[1][self._months[0].min() + count * (step // MONTH)] * DAY
+        else:
+            seconds = self.seconds.min() + count * step
+        seconds[number] = self.seconds
+        return replace(self, seconds=seconds)
+
+    @property
+    def keys(self) -> Array:
+        """An integer per step that depends on its date alone, and for daily data not on the hour of the stamp."""
+        within_day = self.seconds % DAY if (self.step or DAY) < DAY else 0
+        return ((self.year * 13 + self.month) * 32 + self.day) * DAY + within_day
+
+    def dates(self, like: xr.DataArray, years: int = 0) -> tuple[Array, Array]:
+        """Write the steps, moved by whole `years`, as dates of the type of `like`: which ones exist, and those."""
+        year, month, day, second = self.year + years, self.month, self.day, self.seconds % DAY
+        lengths = month_lengths(np.arange(year.min(), year.max() + 1), self.calendar)
+        exists = day <= lengths[year - year.min(), month - 1]
+        year, month, day, second = year[exists], month[exists], day[exists], second[exists]
+        if like.dtype.kind == "M":
+            months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
+            stamps = months + ((day - 1) * DAY + second).astype("timedelta64[s]")
+            if np.datetime_data(like.dtype)[0] != "ns" or 1678 <= year.min() <= year.max() <= 2261:
+                return exists, stamps.astype(like.dtype)
+        date = cftime.DatetimeProlepticGregorian if like.dtype.kind == "M" else type(like.values[0])
+        calendar = {"calendar": self.calendar} if date is cftime.datetime else {}
+        parts = np.stack([year, month, day, second // 3600, second // 60 % 60], axis=1).tolist()
+        return exists, np.array([date(*part, **calendar) for part in parts], object)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and last date, in fractional years."""
+        years = self.year + self.dayofyear / self.days_in_year
+        return float(years.min()), float(years.max())

@@ -1,0 +1,173 @@
+"""Quantile delta change: the model's change at each quantile, applied to the observations."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from xsdba.options import EXTRA_OUTPUT, OPTIONS
+
+from qdm_ext.kernels.dry import ratio
+from qdm_ext.kernels.factors import REACH, Factors, fit_factors
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.means import match_mean
+from qdm_ext.labelled import options
+from qdm_ext.labelled.series import Series
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.display import Curves, factor_curves
+from qdm_ext.methods.plans import Adjusting, Training, factor_table, factor_tables
+from qdm_ext.methods.settings import Setting
+
+_PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
+
+
+class QuantileDeltaChange(Method):
+    r"""Quantile delta change: give the observations the model's change at each quantile.
+
+    .. math::
+
+        \mathrm{scen} = \mathrm{obs} + Q_{sim}(p) - Q_{hist}(p) \quad\text{or}\quad
+        \mathrm{obs} \times Q_{sim}(p) / Q_{hist}(p), \qquad p = F_{obs}(\mathrm{obs})
+
+    It is trained on the model alone, ``train(future_model, historical_model)``, and adjusts the observations, to
+    whose grid the factors are interpolated. The result keeps the observed sequence of weather.
+
+    Parameters
+    ----------
+    nquantiles : int or array of float, default 100
+        For `train`. A count n gives the nodes (i + 0.5) / n.
+    kind : {"auto", "+", "*"}
+        For `train`. "auto" is "*" for precipitation and "+" otherwise. The default `group` is "time.month" for "+",
+        and "time" for "*", where monthly ratios would distort the mean change of a model that mistimes the wet season.
+    max_factor : "auto", float or None
+        For `train`. The largest ratio. "auto" is 5 for precipitation and no limit otherwise.
+    interp : {"nearest", "linear", "cubic"}
+        For `adjust`. The last two interpolate the factors along quantiles and cyclically between groups.
+    extrapolation : {"constant", "nan"}
+        For `adjust`. What becomes of probabilities outside the nodes.
+    preserve_mean_change : bool, default False
+        For `adjust`. Apply one more offset or factor per cell, so that the mean change equals the model's.
+    time_axis : {"obs", "future"}
+        For `adjust`. "future" moves the dates by whole years, to start in the future period's first year.
+        A 29 February that lands in a common year is dropped.
+
+    References
+    ----------
+    Irving and Macadam (2024), CSIRO technical report on quantile delta change for Australia.
+    Cannon, Sobie and Murdock (2015), J. Climate 28, 6938-6959, who call this family QDM.
+    """
+
+    _stochastic_removal = True
+    _slides = True
+    _adjusts_obs = True
+    _required = (*Method._required, "future_year")
+    _repr_hide_params = [*Method._repr_hide_params, "future_year"]
+
+    @classmethod
+    def train(cls, ref: xr.DataArray, hist: xr.DataArray, **kwargs: Any) -> Self:
+        """Learn the model's change.
+
+        Parameters
+        ----------
+        ref : xarray.DataArray
+            The **model** over the future period.
+        hist : xarray.DataArray
+            The model over the reference period.
+        **kwargs
+            The train options of the class, and `group`, `wet_day`, `seed` and `skip_input_checks`.
+
+        Returns
+        -------
+        The trained object, on the model's grid.
+        """
+        future, past = cls._read_training(ref, hist, ("ref", "hist"), kwargs)
+        (a, b), (c, d) = future.axis.span, past.axis.span
+        if min(b, d) - max(a, c) >= 0.9 * min(b - a, d - c):
+            options.warn(
+                "The two training series cover the same dates. QuantileDeltaChange is trained on the model alone, "
+                "train(future_model, historical_model), and the observations go to adjust."
+            )
+        return cls._train_on(future, past, kwargs)
+
+    @classmethod
+    def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
+        return {"future_year": int(ref.axis.year.min())}
+
+    @classmethod
+    def _default_group(cls, kind: str) -> str:
+        return "time" if kind == "*" else "time.month"
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 100, max_factor: Any = "auto") -> Training:
+        nodes = options.nodes(nquantiles, ends=False)
+        if isinstance(max_factor, str) and max_factor == "auto":
+            max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
+        elif max_factor is not None and not (options.is_number(max_factor) and max_factor >= 1):
+            raise ValueError(f"max_factor must be 'auto', None or a number of at least 1, not {max_factor!r}.")
+        elif max_factor is not None and not setting.multiply:
+            raise ValueError("max_factor limits ratios, and kind is '+'. Use kind='*', or leave max_factor out.")
+        largest = np.inf if max_factor is None else float(max_factor)
+        mean_change = partial(_mean_change, multiply=setting.multiply, largest=largest, trace=setting.trace)
+        return Training(
+            partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest),
+            factor_tables(setting),
+            nodes,
+            {"max_factor": largest if np.isfinite(largest) else None},
+            {"mean_change": (factor_table("The model's change in the mean", setting), mean_change)},
+        )
+
+    def adjust(self, sim: xr.DataArray, **kwargs: Any) -> Any:
+        """Apply the change to observations.
+
+        Parameters
+        ----------
+        sim : xarray.DataArray
+            The **observations**, on any grid or stations that the model covers.
+        **kwargs
+            The adjust options of the class, and `skip_input_checks`.
+
+        Returns
+        -------
+        xarray.DataArray
+            The projection, with the layout, units and grid of the observations.
+        """
+        out, obs = self._adjusted(sim, "obs", kwargs)
+        if kwargs.get("time_axis") == "future":
+            out = obs.moved_to(self.future_year, out)
+        return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
+
+    def _plan_adjusting(
+        self,
+        setting: Setting,
+        /,
+        *,
+        interp: str = "nearest",
+        extrapolation: str = "constant",
+        preserve_mean_change: bool = False,
+        time_axis: str = "obs",
+    ) -> Adjusting:
+        options.one_of("time_axis", time_axis, ("obs", "future"))
+        factors = Factors(
+            self._nodes,
+            setting.multiply,
+            options.one_of("interp", interp, REACH),
+            options.one_of("extrapolation", extrapolation, ("constant", "nan")) == "constant",
+            scale=1.0 if setting.multiply else setting.scale,
+        )
+        if not options.flag("preserve_mean_change", preserve_mean_change):
+            return Adjusting(factors, ("af",), has_ranks=True)
+        finish = partial(_match_mean, factors=factors, edge=setting.dry.edge if setting.dry else -1.0)
+        return Adjusting(factors, ("af", "mean_change"), has_ranks=True, finish=finish)
+
+    def _curves(self, ds: xr.Dataset) -> Curves:
+        return factor_curves(ds, self.kind, "Change")
+
+
+def _mean_change(future: Array, past: Array, multiply: bool, largest: float, trace: float) -> Array:
+    if not multiply:
+        return future - past
+    return np.minimum(ratio(future, past), np.where(past < trace, largest, np.inf))
+
+
+def _match_mean(inputs: dict[str, Array], scen: Array, factors: Factors, edge: float) -> None:
+    match_mean(inputs["sim"], scen, inputs["mean_change"][:, 0] * factors.scale, factors.multiply, edge)
