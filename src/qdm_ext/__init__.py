@@ -2,3 +2,9 @@ from qdm_ext.labelled.regridding import regrid
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 from qdm_ext.methods.ecdfm import ECDFm
 from qdm_ext.methods.trained import load
+from qdm_ext.methods.cdft import CDFt
+from qdm_ext.methods.matching import QuantileMatching
+from qdm_ext.methods.normal import NormalQuantileMapping
+from qdm_ext.methods.parametric import ParametricQuantileMapping
+from qdm_ext.methods.ptf import PTF
+from qdm_ext.labelled.frequency import censor,pwet,wet_threshold

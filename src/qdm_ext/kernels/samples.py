@@ -79,12 +79,12 @@ class Sample:
     """Rows of values, NaN where missing. The first `own` columns belong to the group, the rest to its window."""
 
     def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
-        self.pool, self.count, self._own, self._edge = pool, count, own, edge
+        self.pool, self.count, self.own, self._edge = pool, count, own, edge
 
     @property
     def values(self) -> Array:
         """The values to adjust (rows, own)."""
-        return np.ascontiguousarray(self.pool[:, : self._own])
+        return np.ascontiguousarray(self.pool[:, : self.own])
 
     @cached_property
     def ordered(self) -> Array:
@@ -111,7 +111,7 @@ class Sample:
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the pool (rows, own)."""
         p, self.ordered = ranks.rank_rows(self.pool, self.count, *ranks.sorted_keys(self.pool), self._edge)
-        return self.values, np.ascontiguousarray(p[:, : self._own])
+        return self.values, np.ascontiguousarray(p[:, : self.own])
 
     def above(self, level: Array, origin: Array) -> "Sample":
         """Keep the values over `level` (rows,), less `origin` (rows,)."""

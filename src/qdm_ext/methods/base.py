@@ -184,9 +184,19 @@ class Method(Trained, stored=False):
         }
         variables = map_cells(f"{cls.__name__}-train", block, operands, results, cells)
         for name, table in {**plan.tables, **{name: table for name, (table, _) in plan.summaries.items()}}.items():
-            units = {} if table.units is None else {"units": table.units}
-            variables[name].attrs = {"long_name": table.long_name, **units, **table.attrs}
+            variables[name].attrs = table.cf_attrs
         return cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
+
+    @classmethod
+    def _from_tables(
+        cls, setting: Setting, tables: Mapping[str, Table], values: Mapping[str, Array], parameters: Mapping[str, Any]
+    ) -> Self:
+        """Make an ungrouped object from known tables, without training."""
+        variables = {name: ("group", values[name], table.cf_attrs) for name, table in tables.items()}
+        ds = xr.Dataset(variables | {"status": ("group", np.zeros(1, np.int8), STATUS.cf_attrs)}, {"group": [1]})
+        shared = {"group": as_grouper("time"), "kind": setting.kind, "wet_day": False, "seed": 0}
+        untrained = {"hist_calendar": None, "unseen": [], "regridded": "", "outside": 0}
+        return cls._build(ds, shared | dict(parameters) | variable_parameters(setting.variable) | untrained)
 
     @classmethod
     def _reading(cls, setting: Setting, conversion: tuple[float, float], is_obs: bool) -> Reading:

@@ -47,6 +47,12 @@ def transfer_curves(x: Array, y: Array, units: str | None, points: tuple[Array, 
     return Curves(x, y, ("Model", units), ("Observed", units), points)
 
 
+def quantile_curves(ds: xr.Dataset) -> Curves:
+    """Show the table `ref_q` against `hist_q`, which was stored less any wet threshold."""
+    hist_q = ds["hist_q"] + ds.get("wet_threshold", 0.0)
+    return transfer_curves(hist_q.values, ds["ref_q"].values, ds["ref_q"].attrs.get("units"))
+
+
 def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, str]:
     place = Place.of(ds)
     dims = [str(dim) for dim in ds.dims if dim not in _TABLE_DIMS]

@@ -26,6 +26,11 @@ class Table:
     dtype: Any = np.float64
     attrs: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def cf_attrs(self) -> dict[str, Any]:
+        """The attributes of the stored variable."""
+        return {"long_name": self.long_name, **({} if self.units is None else {"units": self.units}), **self.attrs}
+
 
 def factor_table(long_name: str, setting: Setting, by_quantile: bool = False) -> Table:
     """Describe a table of ratios or of differences."""
@@ -35,12 +40,17 @@ def factor_table(long_name: str, setting: Setting, by_quantile: bool = False) ->
     return Table(long_name, setting.variable.units, by_quantile, attrs=attrs)
 
 
-def factor_tables(setting: Setting) -> dict[str, Table]:
-    """Describe xsdba's usual tables, `af` and `hist_q`."""
+def quantile_tables(setting: Setting) -> dict[str, Table]:
+    """Describe the tables `ref_q` and `hist_q`."""
     return {
-        "af": factor_table("Adjustment factors", setting, by_quantile=True),
+        "ref_q": Table("Quantiles of the observations", setting.variable.units, by_quantile=True),
         "hist_q": Table("Quantiles of the model over the reference period", setting.variable.units, by_quantile=True),
     }
+
+
+def factor_tables(setting: Setting) -> dict[str, Table]:
+    """Describe xsdba's usual tables, `af` and `hist_q`."""
+    return {"af": factor_table("Adjustment factors", setting, True), "hist_q": quantile_tables(setting)["hist_q"]}
 
 
 @dataclass(frozen=True)

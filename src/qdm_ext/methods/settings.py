@@ -35,14 +35,14 @@ class Setting:
         return self.dry.trace if self.dry else 0.0
 
 
-def resolve_kind(kind: Any, variable: Variable, role: str) -> str:
+def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'") -> str:
     """Choose "+" or "*", and refuse ratios on a scale with an offset."""
     if options.one_of("kind", kind, ("auto", "+", "*")) == "auto":
         return "*" if variable.is_precipitation else "+"
     if kind == "*" and variable.has_offset:
         raise ValueError(
-            f"kind='*' takes ratios, which mean nothing on a scale with an offset: `{role}` is in {variable.units}. "
-            "Use kind='+', or convert to K."
+            f"{asked} takes ratios, which mean nothing on a scale with an offset: `{role}` is in {variable.units}. "
+            "Use differences (kind='+'), or convert to K."
         )
     return str(kind)
 

@@ -1,0 +1,72 @@
+"""The CDF transform."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext.kernels.factors import difference
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.matching import transform
+from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.sweep import Tables
+from qdm_ext.labelled import options
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.display import Curves, quantile_curves
+from qdm_ext.methods.plans import Adjusting, Training, factor_table, quantile_tables
+from qdm_ext.methods.settings import Setting
+
+
+class CDFt(Method):
+    r"""The CDF transform: give the observed distribution the model's change, and map the model onto it.
+
+    .. math::
+
+        \mathrm{scen} = Q_{sim}(F_{hist}(Q_{ref}(F_{sim}(\mathrm{sim}))))
+
+    It assumes that the model's change at a given *value* holds for the observations. Past the range of `hist`, the
+    model's outermost change goes on. Within a group, results keep the order of `sim`.
+
+    Parameters
+    ----------
+    nquantiles : int or array of float, default 1000
+        For `train`. A count gives even nodes from 0 to 1, with linear interpolation between them.
+    kind : {"auto", "+", "*"}
+        For `train`. Whether the shift and the outermost change are offsets or ratios. "auto" is "*" for precipitation.
+    shift : bool, default True
+        For `train`. First remove the mean bias from `hist` and `sim`, so that their range covers the observed one.
+
+    References
+    ----------
+    Michelangeli, Vrac and Loukos (2009), Geophys. Res. Lett. 36, L11708.
+    Vrac, Noël and Vautard (2016), J. Geophys. Res. Atmos. 121, 5237-5258.
+    """
+
+    _stochastic_removal = True
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000, shift: bool = True) -> Training:
+        nodes, shift = options.nodes(nquantiles, ends=True), options.flag("shift", shift)
+        tables = quantile_tables(setting) | {"mean_shift": factor_table("Correction of the mean bias", setting)}
+        return Training(partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift), tables, nodes, {"shift": shift})
+
+    def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
+        apply = partial(_apply, nodes=self._nodes, multiply=setting.multiply, trace=setting.trace * setting.multiply)
+        return Adjusting(apply, ("ref_q", "hist_q", "mean_shift"), has_ranks=True)
+
+    def _curves(self, ds: xr.Dataset) -> Curves:
+        return quantile_curves(ds)
+
+
+def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -> dict[str, Array]:
+    bias = difference(ref.mean, hist.mean, multiply) if shift else np.full(ref.count.size, float(multiply))
+    if multiply:
+        bias[bias <= 0] = 1.0  # Such a ratio would reverse or collapse the model.
+    return {"ref_q": ref.quantiles(nodes), "hist_q": hist.quantiles(nodes), "mean_shift": bias}
+
+
+def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float) -> dict[str, Array]:
+    p = sim.ranked()[1]
+    ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
+    return {"scen": transform(sim.ordered, sim.count, nodes, ref_q, hist_q, shift, multiply, trace, p), "sim_q": p}

@@ -1,0 +1,67 @@
+"""Empirical quantile matching."""
+
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from qdm_ext.kernels.factors import difference
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.matching import EXTRAPOLATIONS, match
+from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.sweep import Tables
+from qdm_ext.labelled import options
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.display import Curves, quantile_curves
+from qdm_ext.methods.plans import Adjusting, Training, factor_tables, quantile_tables
+from qdm_ext.methods.settings import Setting
+from qdm_ext.methods.wet_days import applied_to_wet_days, trained_on_wet_days
+
+
+class QuantileMatching(Method):
+    r"""Empirical quantile matching: replace each value by the observed one of the same probability.
+
+    .. math::
+
+        \mathrm{scen} = Q_{ref}(F_{hist}(\mathrm{sim}))
+
+    It assumes that the bias at a given value does not change, and so it alters the model's trend. With dry days, the
+    model is censored to the observed wet fraction first, and the quantiles are those of wet days.
+
+    Parameters
+    ----------
+    nquantiles : int or array of float, default 1000
+        For `train`. A count gives even nodes from 0 to 1, with linear interpolation between them.
+    kind : {"auto", "+", "*"}
+        For `train`. Whether the outermost correction is an offset or a ratio. "auto" is "*" for precipitation.
+    extrapolation : {"constant", "nan", "flat", "linear"}
+        For `adjust`. Past the nodes: keep the outermost correction, give NaN, give the outermost observed quantile,
+        or go on along the outermost line.
+
+    References
+    ----------
+    Themeßl, Gobiet and Leuprecht (2011), Int. J. Climatol. 31, 1530-1544.
+    """
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000) -> Training:
+        nodes = options.nodes(nquantiles, ends=True)
+        tables = factor_tables(setting) | quantile_tables(setting)
+        return trained_on_wet_days(Training(partial(_fit, nodes=nodes, multiply=setting.multiply), tables, nodes), setting)
+
+    def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str = "constant") -> Adjusting:
+        rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
+        plan = Adjusting(partial(_apply, multiply=setting.multiply, rule=rule), ("hist_q", "ref_q"))
+        return applied_to_wet_days(plan, setting)
+
+    def _curves(self, ds: xr.Dataset) -> Curves:
+        return quantile_curves(ds)
+
+
+def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool) -> dict[str, Array]:
+    ref_q, hist_q = ref.quantiles(nodes), hist.quantiles(nodes)
+    return {"ref_q": ref_q, "hist_q": hist_q, "af": difference(ref_q, hist_q, multiply)}
+
+
+def _apply(sim: Sample, tables: Tables, multiply: bool, rule: int) -> dict[str, Array]:
+    return {"scen": match(sim.values, tables["hist_q"], tables["ref_q"], multiply, rule)}

@@ -1,0 +1,197 @@
+"""Quantile mapping with fitted or known distributions."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from qdm_ext.kernels import distributions
+from qdm_ext.kernels.distributions import Fitted, parameter_names, transfer
+from qdm_ext.kernels.dry import MAX_TRACE_CHANGE, ratio
+from qdm_ext.kernels.factors import difference
+from qdm_ext.kernels.frequency import use_fallback
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables
+from qdm_ext.labelled import options
+from qdm_ext.labelled.units import Variable, repaired
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.display import Curves, transfer_curves
+from qdm_ext.methods.plans import Adjusting, Table, Training
+from qdm_ext.methods.settings import Setting, resolve_kind
+from qdm_ext.methods.wet_days import applied_to_wet_days, trained_on_wet_days
+
+MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
+
+
+class ParametricQuantileMapping(Method):
+    r"""Quantile mapping between distributions fitted by maximum likelihood.
+
+    With :math:`T_{a \to b} = Q_b \circ F_a` and x the value of `sim`, the mappings are:
+
+    ============= ==========================================================
+    stationary    :math:`T_{hist \to ref}(x)`
+    cdft          :math:`T_{hist \to sim}(T_{sim \to ref}(x))`
+    equidistant   :math:`x + T_{sim \to ref}(x) - T_{sim \to hist}(x)`
+    equiratio     :math:`x \, T_{sim \to ref}(x) / T_{sim \to hist}(x)`
+    ============= ==========================================================
+
+    It assumes that the distribution suits every cell and group. With dry days, the model is censored to the observed
+    wet fraction first, and the distributions are those of wet days.
+
+    Parameters
+    ----------
+    dist : str or scipy.stats.rv_continuous
+        For `train`; required. "norm", "gamma", "lognorm", "expon" and "weibull_min" are fitted for all cells at once,
+        the last four with location 0. Any other goes through scipy, one cell at a time.
+    mapping : {"stationary", "cdft", "equidistant", "equiratio"}
+        For `adjust`. All but the first fit `sim` too.
+    sim_dist : frozen scipy distribution, optional
+        For `adjust`. Replaces the fit to `sim`. It is in the units of the observations.
+
+    References
+    ----------
+    Li, Sheffield and Wood (2010), J. Geophys. Res. 115, D10101.
+    """
+
+    _has_kind = False
+    _required = (*Method._required, "dist", "hist_dist")
+    _repr_hide_params = [*Method._repr_hide_params, "hist_dist"]
+
+    @classmethod
+    def from_distributions(cls, ref: Any, hist: Any, *, units: str) -> Self:
+        """Make the mapping between two known distributions, for every cell and time.
+
+        Parameters
+        ----------
+        ref, hist : frozen scipy distributions
+            Those of the observations and of the model, such as ``scipy.stats.norm(10, 1)``.
+        units : str
+            The units of both. `sim` is converted to them.
+
+        Returns
+        -------
+        A trained object, with no handling of dry days.
+        """
+        if not isinstance(units, str):
+            raise ValueError(f"units must be a string such as 'K', not {units!r}.")
+        fits = {"ref": _known(ref, "ref"), "hist": _known(hist, "hist")}
+        values = {f"{role}_{name}": value for role, fit in fits.items() for name, value in fit.parameters.items()}
+        setting = Setting(Variable(repaired(units)), "+", None)
+        tables = _tables(setting, fits["ref"].name, fits["hist"].name)
+        names = {"dist": fits["ref"].name, "hist_dist": fits["hist"].name}
+        return cls._from_tables(setting, tables, values | {"fallback": np.array([np.nan])}, names)
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, dist: Any = None) -> Training:
+        if dist is None:
+            raise ValueError(f"{cls.__name__} needs dist, a scipy.stats distribution such as 'gamma' or 'norm'.")
+        name = _name(dist, "dist")
+        fit = partial(_fit, name=name, multiply=setting.multiply or setting.dry is not None)
+        plan = Training(fit, _tables(setting, name, name), parameters={"dist": name, "hist_dist": name})
+        return trained_on_wet_days(plan, setting)
+
+    def _plan_adjusting(self, setting: Setting, /, *, mapping: str = "stationary", sim_dist: Any = None) -> Adjusting:
+        if options.one_of("mapping", mapping, MAPPINGS) == "equiratio":
+            resolve_kind("*", setting.variable, "ref", asked="mapping='equiratio'")
+        if sim_dist is not None and mapping == "stationary":
+            raise ValueError(f"sim_dist is not used by mapping='stationary'. Choose {options.listed(MAPPINGS[1:])}.")
+        apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
+        return applied_to_wet_days(Adjusting(apply, tuple(_tables(setting, self.dist, self.hist_dist))), setting)
+
+    def _restore(self) -> None:
+        _name(self.dist, "dist"), _name(self.hist_dist, "dist")
+
+    def _curves(self, ds: xr.Dataset) -> Curves:
+        p = np.linspace(0.001, 0.999, 200)[:, None]
+        tables = {str(name): table.values for name, table in ds.data_vars.items()}
+        x = _stored(tables, "hist", self.hist_dist).call("ppf", p) + tables.get("wet_threshold", 0.0)
+        return transfer_curves(x.T, _stored(tables, "ref", self.dist).call("ppf", p).T, self.train_units)
+
+
+def _name(dist: Any, option: str) -> str:
+    if isinstance(dist, stats.rv_continuous) and type(getattr(stats, str(dist.name), None)) is type(dist):
+        return str(dist.name)
+    if hasattr(dist, "dist"):
+        raise ValueError(f"{option} is a frozen distribution. Pass its name to fit it, or use from_distributions.")
+    return options.one_of(option, dist, distributions.NAMES)
+
+
+def _known(frozen: Any, option: str) -> Fitted:
+    if not isinstance(getattr(frozen, "dist", None), stats.rv_continuous):
+        raise ValueError(f"{option} must be a frozen continuous distribution, such as scipy.stats.norm(10, 1).")
+    name = _name(frozen.dist, option)
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(parameter_names(name), frozen.args, strict=False)) | frozen.kwds
+    if any(np.ndim(value) for value in given.values()) or not np.isfinite(frozen.median()):
+        raise ValueError(f"{option} needs one valid number for each parameter of {name}, not {given}.")
+    return Fitted(name, {key: np.array([float(given[key])]) for key in parameter_names(name)})
+
+
+def _tables(setting: Setting, ref: str, hist: str) -> dict[str, Table]:
+    tables = {
+        f"{role}_{key}": Table(f"Parameter {key} of {name} for {role}", setting.variable.units if key in ("loc", "scale") else "1")
+        for role, name in (("ref", ref), ("hist", hist))
+        for key in parameter_names(name)
+    }  # fmt: skip
+    return tables | {"fallback": Table("Correction of the mean, used where a constant series had no fit")}
+
+
+def _stored(tables: Any, role: str, name: str) -> Fitted:
+    return Fitted(name, {key: tables[f"{role}_{key}"] for key in parameter_names(name)})
+
+
+def _fit(ref: Sample, hist: Sample, name: str, multiply: bool) -> dict[str, Array]:
+    fits, constant, failed = zip(distributions.fit(name, ref), distributions.fit(name, hist), strict=True)
+    tables = {f"{role}_{key}": value for role, fit in zip(("ref", "hist"), fits, strict=True) for key, value in fit.parameters.items()}
+    fallback = np.full(ref.count.size, np.nan)
+    if np.any(constant):
+        fallback = np.where(np.any(constant, axis=0), difference(ref.mean, hist.mean, multiply), np.nan)
+    return tables | {"fallback": fallback, "status": np.where(np.any(failed, axis=0), Status.FIT_FAILED, 0)}
+
+
+@dataclass(frozen=True)
+class _Mapping:
+    ref_name: str
+    hist_name: str
+    mapping: str
+    sim_dist: Fitted | None
+    setting: Setting
+
+    def __call__(self, sample: Sample, tables: Tables) -> dict[str, Array]:
+        x, ref, hist = sample.values, _stored(tables, "ref", self.ref_name), _stored(tables, "hist", self.hist_name)
+        failed = stationary = np.zeros(len(x), bool)
+        if self.mapping == "stationary":
+            scen = transfer(x, hist, ref)
+        else:
+            if self.sim_dist:
+                sim = Fitted(self.sim_dist.name, {k: v.repeat(len(x)) for k, v in self.sim_dist.parameters.items()})
+            else:
+                sim, constant, failed = distributions.fit(self.hist_name, sample)
+                few = sample.count < MIN_VALUES
+                stationary = (constant & ~few) | (few & (self.setting.dry is not None))
+                failed = (failed | few) & ~stationary & (sample.count > 0)
+            scen = self._non_stationary(x.astype(np.float64), ref, hist, sim)
+            scen[failed] = np.nan
+            if stationary.any():
+                scen[stationary] = transfer(x, hist, ref)[stationary]
+        if self.setting.dry is None:
+            use_fallback(scen, x, tables, self.setting.multiply)
+        if self.ref_name != "norm":  # A power law could overflow float32 far outside the training range.
+            np.clip(scen, -np.finfo(np.float32).max, np.finfo(np.float32).max, out=scen)
+        return {"scen": scen, "failed": failed}
+
+    def _non_stationary(self, x: Array, ref: Fitted, hist: Fitted, sim: Fitted) -> Array:
+        observed = transfer(x, sim, ref)
+        if self.mapping == "cdft":
+            past, future = observed, transfer(observed, hist, sim)
+        else:
+            past, future = transfer(x, sim, hist), x
+        if self.mapping == "equidistant":
+            return observed + (future - past)
+        scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
+        if self.setting.dry is None:
+            return scen
+        return np.where(past < self.setting.trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)
