@@ -1,10 +1,59 @@
+"""Quantile delta change, ECDFm, CDF-t and parametric quantile mapping for xclim's xsdba.
+
+The names here are the public interface. The subpackages are free to change.
+"""
+
+import sys
+from importlib.metadata import version
+
+import xsdba
+
+from qdm_ext.frontends.comparison import Comparison, Validation, compare, validate
+from qdm_ext.frontends.demo_data import demo_data
+from qdm_ext.frontends.dispatch import adjust
+from qdm_ext.labelled.frequency import censor, pwet, wet_threshold
 from qdm_ext.labelled.regridding import regrid
+from qdm_ext.methods.cdft import CDFt
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 from qdm_ext.methods.ecdfm import ECDFm
-from qdm_ext.methods.trained import load
-from qdm_ext.methods.cdft import CDFt
+from qdm_ext.methods.hourly import HourlyDisaggregation
 from qdm_ext.methods.matching import QuantileMatching
 from qdm_ext.methods.normal import NormalQuantileMapping
 from qdm_ext.methods.parametric import ParametricQuantileMapping
 from qdm_ext.methods.ptf import PTF
-from qdm_ext.labelled.frequency import censor,pwet,wet_threshold
+from qdm_ext.methods.trained import OUR_CLASSES as _OUR_CLASSES
+from qdm_ext.methods.trained import load
+
+__version__ = version("qdm-ext")
+__all__ = [
+    "PTF",
+    "CDFt",
+    "Comparison",
+    "ECDFm",
+    "HourlyDisaggregation",
+    "NormalQuantileMapping",
+    "ParametricQuantileMapping",
+    "QuantileDeltaChange",
+    "QuantileMatching",
+    "Validation",
+    "adjust",
+    "censor",
+    "compare",
+    "demo_data",
+    "load",
+    "pwet",
+    "regrid",
+    "validate",
+    "wet_threshold",
+]
+
+
+def _register() -> None:
+    # xclim.sdba copies xsdba's names when it is imported, so it needs ours only if it came first.
+    for host in filter(None, (xsdba.adjustment, xsdba, sys.modules.get("xclim.sdba"))):
+        for cls in _OUR_CLASSES.values():
+            if not hasattr(host, cls.__name__):
+                setattr(host, cls.__name__, cls)
+
+
+_register()

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,6 +28,26 @@ class Stencil:
 
     corners: Array
     weights: Array
+
+
+class Grid(Protocol):
+    """A source grid, which can locate points."""
+
+    def stencil(self, lat: Array, lon: Array) -> Stencil:
+        """Locate points, whose `lat` and `lon` broadcast together."""
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """Takes the heaviest valid corner of another grid's stencil, by weights that dwarf each other in turn."""
+
+    grid: Grid
+
+    def stencil(self, lat: Array, lon: Array) -> Stencil:
+        """Locate points, whose `lat` and `lon` broadcast together."""
+        bilinear = self.grid.stencil(lat, lon)
+        rank = np.argsort(np.argsort(-bilinear.weights, axis=-1, kind="stable"), axis=-1)
+        return Stencil(bilinear.corners, (bilinear.weights > 0) * 1e-30**rank)
 
 
 def _stencil(rows: Array, y: Array, columns: Array, x: Array, width: int) -> Stencil:
@@ -192,7 +213,7 @@ def weighted_sum(source: Array, corners: Array, weights: Array) -> Array:
             whole &= row[k] - row[k] == 0
         for k in range(0 if whole else row.size):
             if wa + wb + wc + wd == 0 or not np.isfinite(row[k]):
-                total, weight, first = 0.0, 0.0, np.nan
+                total, weight, first = 0.0, 0.0, np.float64(np.nan)
                 for corner in range(4):
                     value = np.float64(source[corners[point, corner], k])
                     if np.isfinite(value) and weights[point, corner] > 0:

@@ -21,7 +21,7 @@ class CustomFit:
     maxiter: int
 
     def __call__(self, x: Array, y: Array, count: Array) -> tuple[Array, Array]:
-        """Give the parameters and the cost (rows, parameters + 1), NaN where the fit failed, and convergence (rows,)."""
+        """Give the parameters and the cost (rows, parameters + 1), NaN for a failure, and convergence (rows,)."""
         out, converged = np.full((len(x), len(self.start) + 1), np.nan), np.zeros(len(x), bool)
         for r in np.flatnonzero(count > 1):
             try:
@@ -58,7 +58,7 @@ class CustomFit:
                 )  # fmt: skip
             best, done = found.x, bool(found.success)
         left = misses(best) * size
-        return [*values, np.abs(left).mean() if self.mae else left @ left], done
+        return [*values, float(np.abs(left).mean() if self.mae else left @ left)], done
 
 
 def evaluate_custom(function: Callable[..., Any], x: Array, parameters: Mapping[str, Array], is_dry: Array) -> Array:

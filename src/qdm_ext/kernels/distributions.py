@@ -70,7 +70,12 @@ def _weibull_rows(logs: Array, mean: Array, deviation: Array, top: Array) -> tup
             for value in logs[r]:
                 if value == value:
                     weight, centred = np.exp(c * (value - top[r])), value - mean[r]
-                    n, total, first, second = n + 1, total + weight, first + weight * centred, second + weight * centred**2
+                    n, total, first, second = (
+                        n + 1,
+                        total + weight,
+                        first + weight * centred,
+                        second + weight * centred**2,
+                    )
             first /= total
             step = (first - 1 / c) / (second / total - first**2 + 1 / c**2)
             if abs(step) < 1e-11 * c:

@@ -59,7 +59,7 @@ def spread(rank: float, dry: int, count: int, edge: float) -> float:
 def spread_sorted(ordered: Array, count: Array, edge: float) -> None:
     """Spread the dry values that lead each row of `ordered` (rows, n), in place."""
     for r in range(ordered.shape[0]):
-        dry = np.searchsorted(ordered[r, : count[r]], edge)
+        dry = int(np.searchsorted(ordered[r, : count[r]], edge))
         first = spread(0.0, max(dry, 1), count[r], edge)
         step = spread(1.0, max(dry, 1), count[r], edge) - first
         for k in range(dry):

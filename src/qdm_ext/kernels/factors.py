@@ -73,7 +73,7 @@ def _node(p: float, upper: Array, guess: Array) -> int:
     k = np.int64(guess[_u(np.int64(p * _BINS))])
     while upper[_u(k)] < p:
         k += 1
-    return k
+    return int(k)
 
 
 @compiled

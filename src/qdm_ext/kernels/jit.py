@@ -38,19 +38,23 @@ def summing(func: F) -> F:
     return _compile(func, fastmath={"reassoc"})
 
 
-@intrinsic
+def _instruction(func: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(func))
+
+
+@_instruction
 def count_bits(_context: Any, word: Any) -> Any:
     """Count the set bits of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
-@intrinsic
+@_instruction
 def lowest_bit(_context: Any, word: Any) -> Any:
     """Find the lowest set bit of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
-@intrinsic
+@_instruction
 def prefetch(_context: Any, address: Any) -> Any:
     """Ask for the cache line at an address. It is a hint, so any address is safe."""
 

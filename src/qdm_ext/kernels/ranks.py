@@ -113,7 +113,7 @@ def rank_rows(values: Array, count: Array, keys: Array, mask: int, edge: float) 
                         out[_u(where[_u(i)])] = shared
                     first = k + 1
         if edge > 0:
-            dry = np.searchsorted(line[:n], edge)
+            dry = int(np.searchsorted(line[:n], edge))
             base = spread(0.0, max(dry, 1), n, edge)
             step = spread(1.0, max(dry, 1), n, edge) - base
             for k in range(dry):

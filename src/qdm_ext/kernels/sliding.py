@@ -59,7 +59,7 @@ def window_quantiles(
     before = np.empty(words + 1, np.int64)
     for c in range(ordered.shape[0]):
         bits, line, places = np.zeros(words, np.uint64), ordered[c], place[c]
-        first_wet = np.searchsorted(line[: count[c]], edge) if edge > 0 else 0
+        first_wet = int(np.searchsorted(line[: count[c]], edge)) if edge > 0 else 0
         for g in range(groups):
             r = c * groups + g
             size[r] = n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
@@ -111,7 +111,7 @@ def window_ranks(
             tie_start[k] = tie_start[k - 1] if k > 0 and line[k] == line[k - 1] else k
         for k in range(valid - 1, -1, -1):
             tie_stop[k] = tie_stop[k + 1] if k + 1 < valid and line[k] == line[k + 1] else k + 1
-        first_wet = np.searchsorted(line[:valid], edge) if edge > 0 else 0
+        first_wet = int(np.searchsorted(line[:valid], edge)) if edge > 0 else 0
         for g in range(groups):
             r = c * groups + g
             n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])

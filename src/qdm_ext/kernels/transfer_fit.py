@@ -71,7 +71,7 @@ def _line_search(problem: Any, low: float, s: float, high: float, cost: float, m
             low, high = (trial, high) if trial < s else (low, trial)
             if found <= second_cost or second == s:
                 third, third_cost, second, second_cost = second, second_cost, trial, found
-            elif found <= third_cost or third == s or third == second:
+            elif found <= third_cost or third in (s, second):
                 third, third_cost = trial, found
     return False
 
@@ -130,7 +130,7 @@ def _search(problem: Any, start: Array, maxiter: int) -> bool:
     converged = False
     for attempt in range(-1, _VALLEYS * (3 if planar else 1)):
         if attempt >= 0:
-            i, j = divmod(valleys.argmin(), nt)
+            i, j = divmod(int(valleys.argmin()), nt)
             s, t, cost = box[0, 0] + i * ds, box[1, 0] + j * dt, valleys[i, j]
             if cost == np.inf:
                 break

@@ -134,9 +134,10 @@ def run_blocks(
     out = {name: np.empty([{**sizes, **r.core}[dim] for dim in r.dims], r.dtype) for name, r in results.items()}
 
     def run(where: dict[str, slice]) -> None:
-        cells = math.prod(part.stop - part.start for part in where.values())
+        cells = math.prod(cut.stop - cut.start for cut in where.values())
+        part: Any = (*where.values(), ...)
         views = {
-            name: out[name].transpose([r.dims.index(dim) for dim in (*where, *r.core)])[(*where.values(), ...)]
+            name: out[name].transpose([r.dims.index(dim) for dim in (*where, *r.core)])[part]
             for name, r in results.items()
         }
         flat = {name: view.reshape(cells, -1) for name, view in views.items()}

@@ -6,8 +6,15 @@ from dataclasses import replace
 import xarray as xr
 
 from qdm_ext.labelled.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
-from qdm_ext.labelled.graphs import build_graph, is_lazy
+from qdm_ext.labelled.graphs import build_graph, is_lazy, with_whole_core
 from qdm_ext.labelled.pairing import Pair
+
+
+def whole_series(da: xr.DataArray, *core: str) -> xr.DataArray:
+    """Rechunk a lazy array so that each chunk has all of the `core` dimensions."""
+    if not da.chunks:
+        return da
+    return da.copy(deep=False, data=with_whole_core(operand(da, tuple(dim for dim in core if dim in da.dims))))
 
 
 def operand(da: xr.DataArray, core: tuple[str, ...], as_float: bool = True) -> Operand:

@@ -22,7 +22,9 @@ def _per_cell(value: Any, series: Series, name: str) -> xr.DataArray:
     if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(series.da.dims):
         raise ValueError(f"{name} must be a number, or a DataArray over the cells of `da`, not {value!r}.")
     try:
-        return value.sel({dim: series.da[dim].values for dim in value.dims if dim in value.indexes and dim in series.da.indexes})
+        return value.sel(
+            {dim: series.da[dim].values for dim in value.dims if dim in value.indexes and dim in series.da.indexes}
+        )
     except KeyError:
         raise ValueError(f"{name} lacks some of the cells of `da`. Give it the same coordinates.") from None
 
@@ -55,7 +57,7 @@ def pwet(da: xr.DataArray, thresh: Any = 0) -> xr.DataArray:
     series = Series.of(da, "da", strict=False)
     # In the data's own precision, so that a stored 0.1 does not exceed "0.1".
     level = _level(thresh, series, "thresh").astype(series.dtype).reset_coords(drop=True)
-    valid = np.isfinite(series.da) & level.notnull()
+    valid = (abs(series.da) < np.inf) & level.notnull()
     count = valid.sum(series.time_dim)
     share = (valid & (series.da > level)).sum(series.time_dim) / count.where(count > 0)
     return share.rename("pwet").drop_attrs(deep=False).assign_attrs(long_name="Fraction of wet time steps", units="1")
@@ -89,7 +91,9 @@ def wet_threshold(da: xr.DataArray, p: Any) -> xr.DataArray:
         raise ValueError("p is a fraction of time steps, and must lie between 0 and 1.")
     cells = Pair(series.da, share, ("da", "p"), [series.time_dim])
     operands = {"da": operand(series.da, series.core()), "p": operand(share, ())}
-    level = map_cells("wet_threshold", _thresholds, operands, {"u": Result(cells.cell_dims, {}, np.float64)}, cells)["u"]
+    level = map_cells("wet_threshold", _thresholds, operands, {"u": Result(cells.cell_dims, {}, np.float64)}, cells)[
+        "u"
+    ]
     attrs = {"long_name": "Wet threshold"} | ({} if series.variable.units is None else {"units": series.variable.units})
     return xr.DataArray(level, cells.coords("neither").coords, name="wet_threshold", attrs=attrs)
 

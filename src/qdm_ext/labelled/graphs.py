@@ -15,7 +15,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import parse_bytes
 
-from qdm_ext.kernels.bilinear import Curvilinear, Rectilinear, Stencil
+from qdm_ext.kernels.bilinear import Grid, Stencil
 from qdm_ext.kernels.jit import Array
 from qdm_ext.labelled.blocks import (
     CellFunction,
@@ -54,10 +54,18 @@ def _chunk_bytes(keep: bool) -> int:
 
 def _refined(chunks: Chunks, cells: int) -> Chunks:
     shape = block_shape([max(sizes) for sizes in chunks.values()], max(cells, 1))
-    return {
-        dim: tuple(piece for size in sizes if size for piece in even_pieces(size, most))
-        for (dim, sizes), most in zip(chunks.items(), shape, strict=True)
-    }
+    return {dim: _split(sizes, most) for (dim, sizes), most in zip(chunks.items(), shape, strict=True)}
+
+
+def _split(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """Cut chunks to at most `most`: all of one size but the last, as Zarr demands, within the old ones if we can."""
+    largest = max(sizes)
+    if largest <= most:
+        return tuple(size for size in sizes if size)
+    divisors = (size for size in range(most, most // 2, -1) if len(sizes) > 1 and largest % size == 0)
+    size = next(divisors, even_pieces(largest, most)[0])
+    count, rest = divmod(sum(sizes), size)
+    return (size,) * count + (rest,) * (rest > 0)
 
 
 def _cell_chunks(operands: Mapping[str, Operand], results: Mapping[str, Result], sizes: Mapping[str, int]) -> Chunks:
@@ -102,6 +110,12 @@ def _chunked(operand: Operand, chunks: Chunks) -> Any:
     return operand.data.rechunk(target, method=method)
 
 
+def with_whole_core(operand: Operand) -> Any:
+    """Rechunk one lazy operand as a graph of cells would."""
+    sizes = {dim: size for dim, size in operand.sizes.items() if dim not in operand.core}
+    return _chunked(operand, _cell_chunks({"only": operand}, {}, sizes))
+
+
 @dataclass(frozen=True, eq=False)
 class _Plan:
     """What all tasks share. It is one key of the graph, so each worker receives it and builds its indices once."""
@@ -110,7 +124,7 @@ class _Plan:
     operands: Mapping[str, Operand]
     results: Mapping[str, Result]
     source_dims: tuple[str, ...]
-    grid: Rectilinear | Curvilinear | None
+    grid: Grid | None
     width: int
 
 
@@ -155,7 +169,9 @@ def _source_chunks(remap: Remap, where: Mapping[str, slice], chunks: Chunks) -> 
     used = remap.stencil.corners[part][remap.stencil.weights[part] > 0]
     tops, lefts = (np.cumsum((0, *chunks[dim])) for dim in remap.source_dims)
     rows, columns = np.divmod(np.unique(used) if used.size else np.zeros(1, int), lefts[-1])
-    found = np.unique((np.searchsorted(tops, rows, "right") - 1) * lefts.size + np.searchsorted(lefts, columns, "right") - 1)
+    found = np.unique(
+        (np.searchsorted(tops, rows, "right") - 1) * lefts.size + np.searchsorted(lefts, columns, "right") - 1
+    )
     return {(j, i): (int(tops[j]), int(lefts[i])) for j, i in (divmod(k, lefts.size) for k in found.tolist())}
 
 
@@ -202,7 +218,7 @@ def build_graph(
         own_name, own_graph = name, graph
         if len(results) > 1:
             own_name = f"{label}-{key}-{token}"
-            picks = {
+            picks: dict[Any, Any] = {
                 (own_name, *index_in(result.dims, result.core, number)): (
                     operator.itemgetter(key),
                     (name, *index_in(first.dims, first.core, number)),

@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
-from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Rectilinear, Stencil, wrapped
+from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Grid, Nearest, Rectilinear, Stencil, wrapped
 from qdm_ext.kernels.jit import Array
 
 _NAMES = {
@@ -101,7 +100,7 @@ class Remap:
     """Bilinear interpolation from the grid of one array to the points of another."""
 
     source_dims: tuple[str, ...]
-    grid: Rectilinear | Curvilinear
+    grid: Grid
     target: Place
     stencil: Stencil
     """For all of `target`. Task graphs leave it out, and each task locates its own points again."""
@@ -114,7 +113,7 @@ class Remap:
                 raise ValueError(f"`{role}` has latitudes beyond the poles ({place}). Check its coordinates.")
         if source.lat.shape[1] > 1 and source.lat.shape[0] == 1 or source.lon.shape[0] > 1 and source.lon.shape[1] == 1:
             source = source.transposed()
-        grid: Any
+        grid: Grid
         if source.lat.shape[1] == 1 and source.lon.shape[0] == 1:
             if not np.isfinite(source.lat.sum() + source.lon.sum()):
                 raise ValueError(f"`{source_role}` has missing latitudes or longitudes. Drop those rows or columns.")
@@ -131,6 +130,11 @@ class Remap:
             )
         return remap
 
+    def to_nearest(self) -> "Remap":
+        """Give the map that takes each point's nearest valid corner."""
+        grid = Nearest(self.grid)
+        return Remap(self.source_dims, grid, self.target, grid.stencil(self.target.lat, self.target.lon))
+
     @property
     def outside(self) -> int:
         """The number of target points that the source does not cover."""
@@ -139,4 +143,4 @@ class Remap:
     @property
     def interpolates(self) -> bool:
         """Whether any point mixes several cells, as opposed to cells being picked or reordered."""
-        return bool(np.any((self.stencil.weights > 0) & (self.stencil.weights < 1)))
+        return bool(np.any((self.stencil.weights > 1e-12) & (self.stencil.weights < 1)))

@@ -38,10 +38,12 @@ def group_labels(prop: str, *axes: TimeAxis) -> Array:
     """Give the coordinate of the trained tables along their groups."""
     if prop == "season":
         return np.array(SEASONS)
-    return np.arange(1, 1 + (max(a.longest_year for a in axes) if prop == "dayofyear" else 12 if prop == "month" else 1))
+    return np.arange(
+        1, 1 + (max(a.longest_year for a in axes) if prop == "dayofyear" else 12 if prop == "month" else 1)
+    )
 
 
-def _nearest_days(source: int, target: int) -> Array:
+def nearest_days(source: int, target: int) -> Array:
     """Map the groups of a year of `source` days to those of a year of `target` days, both from 0."""
     if source != target and 360 in (source, target):
         return np.minimum(((np.arange(source) + 0.5) * min(target, 365) / min(source, 365)).astype(int), target - 1)
@@ -86,7 +88,8 @@ class Groups:
     def _own_size(self) -> int:
         return len(group_labels(self.prop, self.axis))
 
-    def _label(self, axis: TimeAxis) -> Array:
+    def label(self, axis: TimeAxis) -> Array:
+        """Give the group of each step of an axis, from 0, in its own calendar."""
         if self.prop == "group":
             return np.zeros(axis.seconds.size, int)
         return axis.month % 12 // 3 if self.prop == "season" else getattr(axis, self.prop) - 1
@@ -97,7 +100,7 @@ class Groups:
         regular, number = self.axis.filled(), self.axis.number
         place = np.full(regular.seconds.size, -1)
         place[number] = np.arange(number.size)
-        label = self._label(regular)
+        label = self.label(regular)
         order = np.argsort(label, kind="stable")
         centres = np.split(order, np.searchsorted(label[order], np.arange(1, self._own_size)))
         if self._own_size == 366:  # Day 366 alone has too few values, so it takes the last day of every year.
@@ -110,13 +113,14 @@ class Groups:
         present = np.append(0, np.cumsum(place >= 0))
         start = np.arange(place.size) - self.window // 2
         reached = present[np.clip(start + self.window, 0, place.size)] > present[np.clip(start, 0, None)]
-        return np.array([reached[steps].any() for steps in centres])[_nearest_days(self.size, self._own_size)]
+        return np.array([reached[steps].any() for steps in centres])[nearest_days(self.size, self._own_size)]
 
     def needed(self) -> Array:
         """Give the groups of the tables that adjusting the series uses."""
-        return np.unique(_nearest_days(self._own_size, self.size)[self._label(self.axis)])
+        return np.unique(nearest_days(self._own_size, self.size)[self.label(self.axis)])
 
-    def _offsets(self) -> Array:
+    def offsets(self) -> Array:
+        """Give each step's distance from the middle of its group, in groups."""
         step = self.axis.step or 0
         if self.prop not in ("month", "season") or step > MONTH:
             return np.zeros(self.axis.seconds.size)
@@ -128,11 +132,11 @@ class Groups:
         """The steps of each group."""
         centres, label, place = self._centres
         if self.trained is None:
-            groups = np.unique(self._label(self.axis))
-            table = _nearest_days(self._own_size, self.size)[groups]
+            groups = np.unique(self.label(self.axis))
+            table = nearest_days(self._own_size, self.size)[groups]
         else:
             table = np.array(self.trained)
-            groups = _nearest_days(self.size, self._own_size)[table]
+            groups = nearest_days(self.size, self._own_size)[table]
         # As in xsdba, a group pools the whole window of each of its steps, so a step may count several times.
         shifts = np.arange(self.window) - self.window // 2
         padded = np.append(place, np.full(self.window, -1))  # Steps before the start wrap into this padding too.
@@ -144,5 +148,5 @@ class Groups:
             own.append((copies + steps[is_own & (steps >= 0)]).ravel())
             rest.append((copies + steps[~is_own & (steps >= 0)]).ravel())
         first = _padded(own, -1, np.int32)
-        offset = np.where(first >= 0, self._offsets()[first % self.axis.seconds.size], 0.0)
+        offset = np.where(first >= 0, self.offsets()[first % self.axis.seconds.size], 0.0)
         return GroupIndex(np.hstack([first, _padded(rest, -1, np.int32)]), first.shape[1], table, offset)

@@ -76,8 +76,8 @@ class Pair:
         count = self.remap.outside if self.remap else 0
         if self.remap and count not in (0, known):
             warn(
-                f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.roles[0]}` lie outside the grid of "
-                f"`{self.roles[1]}`. They are NaN."
+                f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.roles[0]}` lie outside the "
+                f"grid of `{self.roles[1]}`. They are NaN."
             )
         return count
 
@@ -156,7 +156,8 @@ def _labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[Array, 
 
     def kinds(obj: Any, dim: str) -> dict[str, Array]:
         along = {name: coord for name, coord in obj.coords.items() if coord.dims == (dim,)}
-        found = {"id": c.values for c in along.values() if c.attrs.get("cf_role") == "timeseries_id"}
+        ids = [coord.values for coord in along.values() if coord.attrs.get("cf_role") == "timeseries_id"]
+        found = {"id": ids[0]} if ids else {}
         if dim in along:
             found.setdefault("id" if along[dim].dtype.kind in "USOT" else "index", along[dim].values)
             found["index"] = along[dim].values

@@ -111,8 +111,32 @@ class Series:
         exists, dates = self.axis.dates(time, year - int(self.axis.year.min()))
         order = np.argsort(self.axis.seconds[exists])
         steps = np.flatnonzero(exists)[order]
-        result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
         if not np.array_equal(steps, np.arange(exists.size)):
             result = result.isel({self.time_dim: steps})
-        attrs = {name: value for name, value in time.attrs.items() if name != "bounds"}
-        return result.assign_coords({self.time_name: (self.time_dim, dates[order], attrs)})
+        return self.redated(result, dates[order])
+
+    def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
+        """Replace everything that runs along time in a result's coordinates by new dates."""
+        result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
+        attrs = {name: value for name, value in self.da[self.time_name].attrs.items() if name != "bounds"}
+        return result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
+
+    def steps(self, wanted: Any) -> xr.DataArray:
+        """Select time steps by a mask, as a view where they are consecutive."""
+        places = np.flatnonzero(wanted)
+        run = places.size and places[-1] - places[0] + 1 == places.size
+        return self.da.isel({self.time_dim: slice(places[0], places[-1] + 1) if run else places})
+
+    def years(self, years: Any) -> xr.DataArray:
+        """Select whole years."""
+        return self.steps(np.isin(self.axis.year, years))
+
+    def converted(self, target: Variable, target_role: str) -> xr.DataArray:
+        """Give the values as floats in the units of `target`, with NaN for infinities."""
+        scale, offset = self.variable.conversion(target, self.role, target_role)
+        values = self.da.variable.astype(self.dtype)
+        if (scale, offset) != (1, 0):
+            values = (values.astype(np.float64) * scale + offset).astype(self.dtype)
+        da = self.da.copy(deep=False, data=values.where(np.isfinite(values)).data).drop_encoding()
+        da.attrs = self.result_attrs(target, self.da.coords.to_dataset())
+        return da

@@ -27,7 +27,9 @@ def find_time(da: xr.DataArray, role: str) -> str:
     """Give the name of the 1-D coordinate that holds the dates of `da`."""
     vectors = {str(name): coord for name, coord in da.coords.items() if coord.ndim == 1}
     dated = [name for name, coord in vectors.items() if _holds_dates(coord) or (name in _NAMES and not coord.size)]
-    marked = [n for n in dated if "T" == vectors[n].attrs.get("axis") or "time" == vectors[n].attrs.get("standard_name")]
+    marked = [
+        n for n in dated if vectors[n].attrs.get("axis") == "T" or vectors[n].attrs.get("standard_name") == "time"
+    ]
     indexes = [name for name in dated if name in da.dims]
     named = [name for name in _NAMES if name in dated]
     for candidates in ([n for n in named if n in indexes], named, marked, indexes if len(indexes) == 1 else []):
@@ -185,6 +187,17 @@ class TimeAxis:
             seconds = self.seconds.min() + count * step
         seconds[number] = self.seconds
         return replace(self, seconds=seconds)
+
+    def days(self) -> "TimeAxis":
+        """Give every day from the first to the last."""
+        return replace(self, seconds=np.arange(self.seconds.min() // DAY, self.seconds.max() // DAY + 1) * DAY)
+
+    def by_day(self, per_day: int) -> Array:
+        """Give the places of the steps (days, per_day) of each of `days`, -1 where absent. With 1, of each step."""
+        slot = self.number if per_day == 1 else (self.seconds - self.seconds.min() // DAY * DAY) // (DAY // per_day)
+        places = np.full((slot.max() // per_day + 1, per_day), -1, np.int32)
+        places.flat[slot] = np.arange(slot.size)
+        return places
 
     @property
     def keys(self) -> Array:

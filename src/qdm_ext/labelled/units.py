@@ -43,14 +43,15 @@ def repaired(spelling: str) -> str:
     return spelling
 
 
-def _is_like(spelling: str, *others: str) -> bool:
+def is_like(spelling: str, *others: str) -> bool:
+    """Tell whether units have the dimensions of any of the `others`."""
     unit = _parse(spelling)
     return unit is not None and any(unit.dimensionality == _parse(other).dimensionality for other in others)
 
 
 def is_water(spelling: str) -> bool:
     """Tell whether units could measure an amount or a rate of water."""
-    return _is_like(spelling, "mm", "mm/d", "kg m-2", "kg m-2 s-1")
+    return is_like(spelling, "mm", "mm/d", "kg m-2", "kg m-2 s-1")
 
 
 def name_words(name: Any) -> list[str]:
@@ -101,7 +102,12 @@ class Variable:
     @property
     def is_temperature(self) -> bool:
         """Whether the units measure temperature."""
-        return _is_like(self.units or "", "K")
+        return is_like(self.units or "", "K")
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether the units are those of water or energy gathered over a time step, as opposed to a rate."""
+        return is_like(self.units or "", "mm", "kg m-2", "J m-2")
 
     @property
     def has_offset(self) -> bool:
@@ -110,7 +116,9 @@ class Variable:
 
     def measures_like(self, other: "Variable") -> bool:
         """Tell whether the units of both have the same dimensions."""
-        return self.units == other.units or (_parse(other.units or "") is not None and _is_like(self.units or "", other.units or ""))
+        return self.units == other.units or (
+            _parse(other.units or "") is not None and is_like(self.units or "", other.units or "")
+        )
 
     def conversion(self, target: "Variable", role: str, target_role: str) -> tuple[float, float]:
         """Give the scale and offset that take this series' values to the units of `target`."""
@@ -123,7 +131,7 @@ class Variable:
         if self.units is None or target.units is None or self.units == target.units:
             return 1.0, 0.0
         accumulates = self.is_precipitation or target.is_precipitation
-        accumulates |= _is_like(self.units, "J m-2", "W m-2")
+        accumulates |= is_like(self.units, "J m-2", "W m-2")
         step = self.step or target.step
         try:
             scale, offset = _convert(self.units, target.units, step if accumulates and step and step < MONTH else None)

@@ -11,7 +11,6 @@ from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Reading
-from qdm_ext.kernels.sweep import MIN_VALUES, Status
 from qdm_ext.labelled import options
 from qdm_ext.labelled.blocks import Result
 from qdm_ext.labelled.cells import map_cells, model_operand, operand
@@ -20,20 +19,9 @@ from qdm_ext.labelled.groups import Groups, as_grouper, group_labels
 from qdm_ext.labelled.pairing import Pair, pair
 from qdm_ext.labelled.series import Series
 from qdm_ext.labelled.units import Variable
-from qdm_ext.methods.plans import AdjustBlock, Adjusting, Feed, Table, TrainBlock, Training
+from qdm_ext.methods.plans import STATUS, AdjustBlock, Adjusting, Feed, Table, TrainBlock, Training, report_status
 from qdm_ext.methods.settings import Setting, dry_days, resolve_kind, resolve_wet_day
 from qdm_ext.methods.trained import Trained, variable_parameters
-
-STATUS = Table(
-    "Outcome of training",
-    dtype=np.int8,
-    attrs={"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)},
-)
-_PROBLEMS = {
-    Status.TOO_FEW_VALUES: f"have fewer than {MIN_VALUES} valid training values and give NaN",
-    Status.FIT_FAILED: "have a fit that failed and give NaN",
-    Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
-}
 
 
 class Method(Trained, stored=False):
@@ -108,7 +96,9 @@ class Method(Trained, stored=False):
         return cls._train_on(*cls._read_training(ref, hist, ("ref", "hist"), kwargs), kwargs)
 
     @classmethod
-    def _read_training(cls, ref: Any, hist: Any, roles: tuple[str, str], given: dict[str, Any]) -> tuple[Series, Series]:
+    def _read_training(
+        cls, ref: Any, hist: Any, roles: tuple[str, str], given: dict[str, Any]
+    ) -> tuple[Series, Series]:
         options.only_known(given, cls._train_options(), f"{cls.__name__}.train")
         strict = not given.pop("skip_input_checks", False)
         first, second = Series.of(ref, roles[0], strict), Series.of(hist, roles[1], strict)
@@ -152,8 +142,7 @@ class Method(Trained, stored=False):
         cells = pair(ref.da, hist.da, (ref.role, hist.role), ignore, whole="neither")
         outside = cells.warn_outside()
         ds = cls._run_training(block, cells, ref, hist, group, labels)
-        if not is_lazy(ds["status"].data):
-            _report(ds["status"].values)
+        report_status(ds["status"])
         return cls._build(
             ds,
             {"group": group, "kind": kind, "wet_day": wet_day, "seed": seed, **plan.parameters}
@@ -185,7 +174,9 @@ class Method(Trained, stored=False):
         variables = map_cells(f"{cls.__name__}-train", block, operands, results, cells)
         for name, table in {**plan.tables, **{name: table for name, (table, _) in plan.summaries.items()}}.items():
             variables[name].attrs = table.cf_attrs
-        return cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
+        return (
+            cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
+        )
 
     @classmethod
     def _from_tables(
@@ -195,7 +186,7 @@ class Method(Trained, stored=False):
         variables = {name: ("group", values[name], table.cf_attrs) for name, table in tables.items()}
         ds = xr.Dataset(variables | {"status": ("group", np.zeros(1, np.int8), STATUS.cf_attrs)}, {"group": [1]})
         shared = {"group": as_grouper("time"), "kind": setting.kind, "wet_day": False, "seed": 0}
-        untrained = {"hist_calendar": None, "unseen": [], "regridded": "", "outside": 0}
+        untrained: dict[str, Any] = {"hist_calendar": None, "unseen": [], "regridded": "", "outside": 0}
         return cls._build(ds, shared | dict(parameters) | variable_parameters(setting.variable) | untrained)
 
     @classmethod
@@ -277,7 +268,9 @@ class Method(Trained, stored=False):
         else:
             conversion = sim.variable.conversion(trained, sim.role, "the training set")
             variable = trained.informed_by(sim.variable)
-        return Setting(variable, self.kind, dry_days(self.wet_day, variable, self._stochastic_removal), scale), conversion
+        return Setting(
+            variable, self.kind, dry_days(self.wet_day, variable, self._stochastic_removal), scale
+        ), conversion
 
     def _run_adjusting(self, block: AdjustBlock, cells: Pair, sim: Series) -> xr.Dataset:
         core = sim.core(self.group.add_dims)
@@ -315,10 +308,3 @@ def _shown(value: Any) -> str:
         arguments = [*map(str, value.args), *(f"{name}={item}" for name, item in value.kwds.items())]
         return f"{value.dist.name}({', '.join(arguments)})"
     return repr(value)
-
-
-def _report(status: Any) -> None:
-    counts = {problem: int(np.count_nonzero(status == code)) for code, problem in _PROBLEMS.items()}
-    problems = [f"{count} {problem}" for problem, count in counts.items() if count]
-    if problems:
-        options.warn(f"Of the groups of all cells, {'; '.join(problems)}. `ds.status` shows which.")

@@ -49,7 +49,9 @@ class CDFt(Method):
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000, shift: bool = True) -> Training:
         nodes, shift = options.nodes(nquantiles, ends=True), options.flag("shift", shift)
         tables = quantile_tables(setting) | {"mean_shift": factor_table("Correction of the mean bias", setting)}
-        return Training(partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift), tables, nodes, {"shift": shift})
+        return Training(
+            partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift), tables, nodes, {"shift": shift}
+        )
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
         apply = partial(_apply, nodes=self._nodes, multiply=setting.multiply, trace=setting.trace * setting.multiply)

@@ -131,8 +131,11 @@ class QuantileDeltaChange(Method):
         xarray.DataArray
             The projection, with the layout, units and grid of the observations.
         """
-        out, obs = self._adjusted(sim, "obs", kwargs)
-        if kwargs.get("time_axis") == "future":
+        return self._projected(sim, "obs", kwargs)
+
+    def _projected(self, da: xr.DataArray, role: str, given: dict[str, Any]) -> Any:
+        out, obs = self._adjusted(da, role, given)
+        if given.get("time_axis") == "future":
             out = obs.moved_to(self.future_year, out)
         return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
 

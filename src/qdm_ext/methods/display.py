@@ -66,7 +66,9 @@ def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, st
         try:
             ds = ds.sel({dim: label}, method="nearest" if ds[dim].dtype.kind == "f" else None)
         except KeyError:
-            raise ValueError(f"There is no {dim}={label!r}. Valid values: {options.listed(ds[dim].values, 8)}.") from None
+            raise ValueError(
+                f"There is no {dim}={label!r}. Valid values: {options.listed(ds[dim].values, 8)}."
+            ) from None
     trained = (ds["status"] <= 1).any([dim for dim in ds["status"].dims if dim in _TABLE_DIMS])
     ds = ds.isel(dict(zip(trained.dims, np.unravel_index(trained.values.argmax(), trained.shape), strict=True)))
     names = [n for n in ds.coords if not ds[n].ndim and (n in dims or str(n).lower()[:3] in ("lat", "lon"))]
@@ -89,7 +91,13 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
     for k, g in enumerate(shown):
         # Viridis out to midsummer and back, with the second half of the year dashed: no hue has to be told apart.
         colour = COLOURS[k] if shown.size <= 4 else mpl.colormaps["viridis"](0.9 * min(k, 12 - k) / 6)
-        name = calendar.month_abbr[labels[g]] if prop == "month" else f"day {labels[g]}" if prop == "dayofyear" else labels[g]
+        name = (
+            calendar.month_abbr[labels[g]]
+            if prop == "month"
+            else f"day {labels[g]}"
+            if prop == "dayofyear"
+            else labels[g]
+        )
         ax.plot(curves.x[g], curves.y[g], "--" if k > 6 else "-", color=colour, linewidth=1.5, label=str(name))
         if curves.points:
             ax.plot(curves.points[0][g], curves.points[1][g], "o", color=colour, markersize=3.5, alpha=0.45, mew=0)

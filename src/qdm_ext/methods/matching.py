@@ -47,7 +47,9 @@ class QuantileMatching(Method):
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000) -> Training:
         nodes = options.nodes(nquantiles, ends=True)
         tables = factor_tables(setting) | quantile_tables(setting)
-        return trained_on_wet_days(Training(partial(_fit, nodes=nodes, multiply=setting.multiply), tables, nodes), setting)
+        return trained_on_wet_days(
+            Training(partial(_fit, nodes=nodes, multiply=setting.multiply), tables, nodes), setting
+        )
 
     def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str = "constant") -> Adjusting:
         rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))

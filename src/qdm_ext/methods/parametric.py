@@ -113,8 +113,9 @@ class ParametricQuantileMapping(Method):
 
 
 def _name(dist: Any, option: str) -> str:
-    if isinstance(dist, stats.rv_continuous) and type(getattr(stats, str(dist.name), None)) is type(dist):
-        return str(dist.name)
+    name = str(getattr(dist, "name", ""))
+    if name in distributions.NAMES and type(getattr(stats, name)) is type(dist):
+        return name
     if hasattr(dist, "dist"):
         raise ValueError(f"{option} is a frozen distribution. Pass its name to fit it, or use from_distributions.")
     return options.one_of(option, dist, distributions.NAMES)
@@ -132,10 +133,12 @@ def _known(frozen: Any, option: str) -> Fitted:
 
 def _tables(setting: Setting, ref: str, hist: str) -> dict[str, Table]:
     tables = {
-        f"{role}_{key}": Table(f"Parameter {key} of {name} for {role}", setting.variable.units if key in ("loc", "scale") else "1")
+        f"{role}_{key}": Table(
+            f"Parameter {key} of {name} for {role}", setting.variable.units if key in ("loc", "scale") else "1"
+        )
         for role, name in (("ref", ref), ("hist", hist))
         for key in parameter_names(name)
-    }  # fmt: skip
+    }
     return tables | {"fallback": Table("Correction of the mean, used where a constant series had no fit")}
 
 
@@ -144,12 +147,14 @@ def _stored(tables: Any, role: str, name: str) -> Fitted:
 
 
 def _fit(ref: Sample, hist: Sample, name: str, multiply: bool) -> dict[str, Array]:
-    fits, constant, failed = zip(distributions.fit(name, ref), distributions.fit(name, hist), strict=True)
-    tables = {f"{role}_{key}": value for role, fit in zip(("ref", "hist"), fits, strict=True) for key, value in fit.parameters.items()}
-    fallback = np.full(ref.count.size, np.nan)
-    if np.any(constant):
-        fallback = np.where(np.any(constant, axis=0), difference(ref.mean, hist.mean, multiply), np.nan)
-    return tables | {"fallback": fallback, "status": np.where(np.any(failed, axis=0), Status.FIT_FAILED, 0)}
+    tables = {}
+    constant, failed = np.zeros((2, ref.count.size), bool)
+    for role, sample in (("ref", ref), ("hist", hist)):
+        fit, is_constant, has_failed = distributions.fit(name, sample)
+        tables |= {f"{role}_{key}": value for key, value in fit.parameters.items()}
+        constant, failed = constant | is_constant, failed | has_failed
+    fallback = np.where(constant, difference(ref.mean, hist.mean, multiply) if constant.any() else 0.0, np.nan)
+    return tables | {"fallback": fallback, "status": np.where(failed, Status.FIT_FAILED, Status.TRAINED)}
 
 
 @dataclass(frozen=True)

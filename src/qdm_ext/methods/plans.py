@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.dry import DryDays, uniform
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Reading
+from qdm_ext.kernels.sweep import MIN_VALUES, Status
+from qdm_ext.labelled import options
 from qdm_ext.labelled.groups import Groups
 from qdm_ext.methods.settings import Setting
 
@@ -30,6 +33,28 @@ class Table:
     def cf_attrs(self) -> dict[str, Any]:
         """The attributes of the stored variable."""
         return {"long_name": self.long_name, **({} if self.units is None else {"units": self.units}), **self.attrs}
+
+
+STATUS = Table(
+    "Outcome of training",
+    dtype=np.int8,
+    attrs={"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)},
+)
+_PROBLEMS = {
+    Status.TOO_FEW_VALUES: f"have fewer than {MIN_VALUES} valid training values and give NaN",
+    Status.FIT_FAILED: "have a fit that failed and give NaN",
+    Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
+}
+
+
+def report_status(status: xr.DataArray) -> None:
+    """Warn once of all that training could not do, unless finding out would compute a lazy array."""
+    if status.chunks:
+        return
+    counts = {problem: int(np.count_nonzero(status.values == code)) for code, problem in _PROBLEMS.items()}
+    problems = [f"{count} {problem}" for problem, count in counts.items() if count]
+    if problems:
+        options.warn(f"Of the groups of all cells, {'; '.join(problems)}. `ds.status` shows which.")
 
 
 def factor_table(long_name: str, setting: Setting, by_quantile: bool = False) -> Table:

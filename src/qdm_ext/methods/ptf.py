@@ -109,9 +109,13 @@ class PTF(Method):
         tables |= quantile_tables(setting) | (wet_tables(setting) if setting.dry else {})
         parameters = {"transfun": "custom" if callable(transfun) else transfun, "cost": cost, "maxiter": maxiter}
         parameters |= {"qstep": qstep and float(qstep), "start": start or None, "parameter_names": list(names)}
-        open_ended = {n: [v if np.isfinite(v) else None for v in pair] for n, pair in zip(names, limits.tolist(), strict=True)}
+        open_ended = {
+            n: [v if np.isfinite(v) else None for v in pair] for n, pair in zip(names, limits.tolist(), strict=True)
+        }
         parameters["bounds"] = {name: open_ended[name] for name in bounds} if bounds else None
-        return Training(partial(_fit, nodes=nodes, solver=solver, names=names, dry=setting.dry), tables, _SHOWN, parameters)
+        return Training(
+            partial(_fit, nodes=nodes, solver=solver, names=names, dry=setting.dry), tables, _SHOWN, parameters
+        )
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
         tables = (*self.parameter_names, *(wet_tables(setting) if setting.dry else ()))
@@ -125,7 +129,7 @@ class PTF(Method):
             )
         return _Transfer(self._function or self.transfun, tuple(self.parameter_names))
 
-    def _restore(self, *, transfun: Callable[..., Any] | None = None) -> None:  # type: ignore[override]
+    def _restore(self, *, transfun: Callable[..., Any] | None = None) -> None:
         custom = options.one_of("transfun", self.transfun, [*PARAMETERS, "custom"]) == "custom"
         if transfun is not None:
             if not custom or not callable(transfun):
@@ -137,7 +141,9 @@ class PTF(Method):
     def _curves(self, ds: xr.Dataset) -> Curves:
         tables = {str(name): table.values for name, table in ds.data_vars.items()}
         x = np.ascontiguousarray(np.linspace(tables["hist_q"][:, 0], tables["hist_q"][:, -1], 200, dtype=float).T)
-        return transfer_curves(x, self._transfer()(x, tables, False), self.train_units, (tables["hist_q"], tables["ref_q"]))
+        return transfer_curves(
+            x, self._transfer()(x, tables, False), self.train_units, (tables["hist_q"], tables["ref_q"])
+        )
 
 
 def _probabilities(qstep: Any) -> Array:

@@ -13,7 +13,7 @@ from qdm_ext.labelled.units import Variable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_OURS: dict[str, type["Trained"]] = {}
+OUR_CLASSES: dict[str, type["Trained"]] = {}
 _VARIABLE = ("train_units", "standard_name", "precipitation", "difference", "time_step")
 
 
@@ -32,7 +32,7 @@ class Trained(TrainAdjust):
 
     def __init_subclass__(cls, stored: bool = True) -> None:
         if stored and cls.__module__.startswith("qdm_ext."):
-            _OURS[f"qdm_ext.{cls.__name__}"] = cls
+            OUR_CLASSES[f"qdm_ext.{cls.__name__}"] = cls
 
     def __reduce__(self) -> tuple[Any, ...]:
         # xsdba pickles the parameters alone, which would send an untrained object to a cluster.
@@ -42,7 +42,7 @@ class Trained(TrainAdjust):
     def _path(cls) -> str:
         """Give the name under which the class is stored. It is the public one, so modules remain free to move."""
         public = f"qdm_ext.{cls.__name__}"
-        return public if _OURS.get(public) is cls else f"{cls.__module__}.{cls.__qualname__}"
+        return public if OUR_CLASSES.get(public) is cls else f"{cls.__module__}.{cls.__qualname__}"
 
     @classmethod
     def _build(cls, ds: xr.Dataset, parameters: dict[str, Any]) -> Self:
@@ -65,7 +65,9 @@ class Trained(TrainAdjust):
         stored.check_format(ds)
         lacking = [name for name in self.tables if name not in ds.data_vars]
         if lacking:
-            raise ValueError(f"This trained adjustment is not whole: it lacks {options.listed(lacking)}. Train it again.")
+            raise ValueError(
+                f"This trained adjustment is not whole: it lacks {options.listed(lacking)}. Train it again."
+            )
         self.ds = ds.assign_attrs(
             {
                 "group": self.group.name,
@@ -92,11 +94,11 @@ class Trained(TrainAdjust):
         The trained object.
         """
         path, parameters = stored.read_description(ds)
-        found: Any = cls if path == cls._path() and cls is not Trained else _OURS.get(path)
+        found: Any = cls if path == cls._path() and cls is not Trained else OUR_CLASSES.get(path)
         if found is None:
             raise ValueError(
                 f"This is not a trained adjustment of qdm-ext: it names the class {path!r}. "
-                f"Only these are restored: {options.listed(_OURS)}."
+                f"Only these are restored: {options.listed(OUR_CLASSES)}."
             )
         if not issubclass(found, cls):
             raise ValueError(f"This dataset holds a {found.__name__}, not a {cls.__name__}. Use qdm_ext.load.")
@@ -148,7 +150,7 @@ class Trained(TrainAdjust):
 
 def _unpickle(cls: type[Trained], state: dict[str, Any]) -> Trained:
     trained = cls.__new__(cls)
-    vars(trained).update(state, data=dict(state["data"]))
+    trained.__dict__.update(state, data=dict(state["data"]))
     return trained
 
 

@@ -1,0 +1,142 @@
+"""Where a command's work runs: in memory, on threads, or on a dask.distributed cluster."""
+
+import contextlib
+import importlib.util
+import logging
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import xarray as xr
+from dask.callbacks import Callback
+from dask.utils import parse_bytes
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from qdm_ext.labelled import options
+from qdm_ext.labelled.blocks import cores
+from qdm_ext.labelled.files import require
+
+_IN_MEMORY_BYTES = 2**28
+_THREADED_BYTES = 2**30
+
+
+def _bytes(arrays: Iterable[xr.DataArray | xr.Dataset | None]) -> int:
+    return sum(item.nbytes for item in arrays if item is not None)
+
+
+class _Advance(Callback):
+    """Moves a progress bar as dask's threads finish tasks."""
+
+    def __init__(self, bar: Progress) -> None:
+        self._bar = bar
+
+    def _start_state(self, _graph: Any, state: Any) -> None:
+        self._bar.update(self._bar.task_ids[0], completed=0, total=len(state["waiting"]) + len(state["ready"]))
+
+    def _posttask(self, *_: Any) -> None:
+        self._bar.advance(self._bar.task_ids[0])
+
+    def _finish(self, *_: Any) -> None:
+        self._bar.tasks[0].total = None  # More may follow, of a length that is not known.
+
+
+@dataclass
+class Engine:
+    """The cluster options of a command."""
+
+    workers: int | None = None
+    memory_limit: str | None = None
+    scheduler: str | None = None
+    _client: Any = None
+    _bar: Progress | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers is not None or self.memory_limit):
+            raise ValueError(
+                "--scheduler joins an existing cluster; --workers and --memory-limit start one. Use one way."
+            )
+        if self.workers is not None:
+            options.whole_number("--workers", self.workers, 1)
+        try:
+            enough = self.memory_limit is None or parse_bytes(self.memory_limit) >= 5e8
+        except ValueError:
+            enough = False
+        if not enough:
+            raise ValueError(
+                f"--memory-limit {self.memory_limit!r} must be a size of at least 500MB a worker, such as 2GB."
+            )
+
+    @property
+    def _asked_for_cluster(self) -> bool:
+        return bool(self.workers or self.memory_limit or self.scheduler)
+
+    def fits_in_memory(self, *arrays: xr.DataArray | xr.Dataset | None) -> bool:
+        """Tell whether to read the inputs whole, which lets failed cells be counted and reported."""
+        return not self._asked_for_cluster and _bytes(arrays) <= _IN_MEMORY_BYTES
+
+    @contextlib.contextmanager
+    def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:
+        """Start what the work needs. On leaving, nothing is still writing."""
+        large = _bytes(inputs) > _THREADED_BYTES
+        console = Console(stderr=True)
+        columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        with contextlib.ExitStack() as stack:
+            if self._asked_for_cluster or (large and importlib.util.find_spec("distributed")):
+                self._client = self._connect(stack)
+            else:
+                if large:
+                    options.warn("Without the package distributed, inputs chunked along time are held in memory.")
+                stack.enter_context(dask.config.set(pool=stack.enter_context(ThreadPoolExecutor(cores()))))
+            self._bar = stack.enter_context(
+                Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+            )
+            self._bar.add_task(label, total=None)
+            stack.enter_context(_Advance(self._bar))
+            yield
+
+    def _connect(self, stack: contextlib.ExitStack) -> Any:
+        require("distributed", "A cluster")
+        import distributed
+
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        if self.scheduler:
+            try:
+                return stack.enter_context(distributed.Client(self.scheduler, timeout="10s"))
+            except (OSError, ValueError) as error:
+                raise ValueError(
+                    f"--scheduler {self.scheduler} cannot be reached ({error}). Check the address."
+                ) from None
+        scratch = tempfile.TemporaryDirectory(
+            prefix="qdm-ext-", dir=dask.config.get("temporary-directory", None), ignore_cleanup_errors=True
+        )
+        # One thread a worker: NetCDF reads hold a lock per process, and dask limits BLAS and OpenMP to match.
+        cluster = distributed.LocalCluster(
+            n_workers=self.workers or cores(),
+            threads_per_worker=1,
+            memory_limit=self.memory_limit or "auto",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=stack.enter_context(scratch),
+            silence_logs=logging.CRITICAL,
+        )
+        return stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+
+    def compute(self, work: Any) -> None:
+        """Run a delayed write."""
+        if self._client is None or self._bar is None or self._bar.disable:
+            work.compute()
+            return
+        from distributed import progress
+
+        self._bar.stop()
+        future = self._client.compute(work)
+        with contextlib.redirect_stdout(sys.stderr):
+            progress(future, notebook=False)
+        future.result()

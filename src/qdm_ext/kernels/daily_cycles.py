@@ -1,0 +1,58 @@
+"""What a sub-daily reference teaches about the days of one group. Days are (cells, days, n), NaN in the gaps."""
+
+import numpy as np
+
+from qdm_ext.kernels.jit import Array
+
+FRAGMENTS = 128
+_DARK = 0.002  # A step whose mean is under this share of the noon mean is night, whatever the sensor's noise.
+
+
+def _mean(values: Array, axis: int) -> Array:
+    valid = np.isfinite(values)
+    # Along the last, contiguous axis, so that the order of summing does not depend on the number of cells.
+    total = np.ascontiguousarray(np.moveaxis(np.where(valid, values, 0.0), axis, -1)).sum(axis=-1)
+    return total / valid.sum(axis=axis)
+
+
+def _usable(days: Array) -> tuple[Array, Array]:
+    enough = 2 * np.isfinite(days).sum(axis=2) > days.shape[2]
+    return np.where(enough[..., None], days, np.nan).astype(np.float64), enough.sum(axis=1)
+
+
+def smooth_cycle(days: Array) -> tuple[dict[str, Array], Array]:
+    """Give the mean departure of each step from its day's mean, the usual mean and range, and the days used."""
+    days, count = _usable(days)
+    cycle = np.zeros((len(days), days.shape[2]))
+    partial = np.asarray(np.any(np.isnan(days).any(axis=2) & np.isfinite(days).any(axis=2), axis=1))
+    rows: Array | slice = slice(None)
+    for _ in range(12 if partial.any() else 1):  # The mean of a day with gaps depends on the cycle, so they take turns.
+        level = _mean(days[rows] - cycle[rows, None], axis=2)
+        cycle[rows], rows = _mean(days[rows] - level[..., None], axis=1), partial
+    spread = np.fmax.reduce(days, axis=2) - np.fmin.reduce(days, axis=2)
+    tables = {"cycle": cycle - cycle.mean(axis=1, keepdims=True), "daily_range": _mean(spread, 1)}
+    return tables | {"daily_mean": _mean(_mean(days, 1), 1)}, count
+
+
+def radiation_cycle(days: Array) -> tuple[dict[str, Array], Array]:
+    """Give the mean of each step, zero at night, and the days used."""
+    days, count = _usable(days)
+    cycle = _mean(days, axis=1)
+    return {"cycle": np.where(cycle <= np.maximum(_DARK * cycle.max(axis=1, keepdims=True), 0), 0.0, cycle)}, count
+
+
+def wet_day_library(days: Array) -> tuple[dict[str, Array], Array]:
+    """Give the patterns of complete wet days, evenly spread from the lightest to the heaviest, and the days used.
+
+    With no wet day, the patterns are flat.
+    """
+    days = np.maximum(days, 0)
+    mean = days.mean(axis=2, dtype=np.float64)
+    wet = (mean > 0).sum(axis=1)[:, None]
+    order = np.argsort(np.where(mean > 0, mean, np.inf), axis=1, kind="stable")
+    chosen = np.take_along_axis(order, np.maximum(((np.arange(FRAGMENTS) + 1) * wet - 1) // FRAGMENTS, 0), axis=1)
+    cells = np.arange(len(days))[:, None]
+    patterns = np.where(wet[..., None] > 0, days[cells, chosen] / mean[cells, chosen, None], 1.0)
+    return {"pattern": patterns, "daily_mean": np.where(wet > 0, mean[cells, chosen], 1.0)}, np.isfinite(mean).sum(
+        axis=1
+    )

@@ -1,0 +1,82 @@
+"""Synthetic inputs, and the list of methods that the shared tests run over."""
+
+import warnings
+
+import numpy as np
+import xarray as xr
+
+import qdm_ext
+from qdm_ext.methods.base import Method
+
+# Found from the package, so that a new method inherits every shared test.
+CLASSES = {name: cls for name, cls in vars(qdm_ext).items() if isinstance(cls, type) and issubclass(cls, Method)}
+METHODS = sorted(CLASSES)
+LAT, LON = np.array([45.0, 46.0]), np.array([-2.0, -1.0, 1.0])
+
+
+def dates(first, years, calendar="noleap"):
+    return xr.date_range(f"{first:04}", f"{first + years:04}", calendar=calendar, inclusive="left")
+
+
+def field(name, first=1981, years=6, seed=0, calendar="noleap", lat=LAT, lon=LON, bias=0.0, wet=0.5):
+    """Daily temperature in K or precipitation in mm/d, with no ties but dry days."""
+    time = xr.DataArray(dates(first, years, calendar), dims="time")
+    rng, shape = np.random.default_rng(seed), (time.size, len(lat), len(lon))
+    if name == "pr":
+        values = (0.06 + rng.gamma(0.9, 5 + bias, shape)) * (rng.random(shape) < wet)
+        attrs = {"units": "mm/d", "standard_name": "lwe_precipitation_rate"}
+    else:
+        season = -np.cos(2 * np.pi * time.dt.dayofyear.values / time.dt.days_in_year.values)[:, None, None]
+        values = 278 + bias + 8 * season + (3 + 0.2 * bias) * rng.standard_normal(shape)
+        attrs = {"units": "K", "standard_name": "air_temperature"}
+    return xr.DataArray(values, {"time": time, "lat": lat, "lon": lon}, ("time", "lat", "lon"), name, attrs)
+
+
+def trio(name, **shared):
+    """Observations, and a biased model in the past and the future."""
+    return (
+        field(name, seed=1, **shared),
+        field(name, seed=2, bias=2.0, wet=0.7, **shared),
+        field(name, **{**shared, "first": shared.get("first", 1981) + 90}, seed=3, bias=4.0, wet=0.7),
+    )
+
+
+def series(values, units="K", name="tas", first=1981, calendar="noleap"):
+    time = xr.date_range(f"{first}", periods=len(values), calendar=calendar)
+    return xr.DataArray(np.asarray(values, float), {"time": time}, "time", name, {"units": units})
+
+
+def stations(da, labels="abcdef"):
+    values = da.values.reshape(da.sizes["time"], -1)
+    return xr.DataArray(values, {"time": da.time, "station": list(labels)}, ("time", "station"), da.name, da.attrs)
+
+
+def rescaled(da, units, scale=1.0, offset=0.0):
+    return da.copy(data=da.data * scale + offset).assign_attrs(units=units)
+
+
+def needs(method, like):
+    """The options that a method cannot do without, or that suit the variable."""
+    rains = like.name == "pr"
+    if method == "ParametricQuantileMapping":
+        return {"dist": "gamma" if rains else "norm"}
+    return {"transfun": "linear"} if method == "PTF" and not rains else {}
+
+
+def run(method, ref, hist, sim, **options):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "NormalQuantileMapping does not suit")
+        return qdm_ext.adjust(method, ref, hist, sim, **(needs(method, hist) | options))
+
+
+def train(method, ref, hist, sim, **options):
+    """Give the trained object, and the series that it adjusts."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "NormalQuantileMapping does not suit")
+        if method == "QuantileDeltaChange":
+            return CLASSES[method].train(sim, hist, **options), ref
+        return CLASSES[method].train(ref, hist, **(needs(method, hist) | options)), sim
+
+
+def adjusted(method, ref, sim):
+    return ref if method == "QuantileDeltaChange" else sim

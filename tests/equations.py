@@ -1,0 +1,87 @@
+"""Slow and obvious versions of the equations, for one series at a time."""
+
+import numpy as np
+from scipy import interpolate, stats
+
+
+def valid(values):
+    return values[np.isfinite(values)]
+
+
+def labels(da, group):
+    if group == "time":
+        return np.zeros(da.time.size, int)
+    month = da.time.dt.month.values
+    return {"time.month": month - 1, "time.season": month % 12 // 3, "time.dayofyear": da.time.dt.dayofyear.values - 1}[
+        group
+    ]
+
+
+def pool(da, group, label, window):
+    """The windows of all steps of a group, over all members."""
+    centres = np.flatnonzero(labels(da, group) == label)
+    steps = (centres[:, None] + np.arange(window) - window // 2).ravel()
+    return valid(da.isel(time=steps[(steps >= 0) & (steps < da.time.size)]).values.ravel())
+
+
+def probability(values, sample):
+    under, upto = np.searchsorted(np.sort(sample), values, "left"), np.searchsorted(np.sort(sample), values, "right")
+    return np.where(np.isfinite(values), (under + upto - 1) / 2 / (sample.size - 1), np.nan)
+
+
+def _along(nodes, factors, p, interp):
+    if interp == "nearest":
+        return interpolate.interp1d(nodes, factors, "nearest")(np.clip(p, nodes[0], nodes[-1]))
+    if interp == "linear":
+        return np.interp(p, nodes, factors)
+    return interpolate.PchipInterpolator(nodes, factors)(np.clip(p, nodes[0], nodes[-1]))
+
+
+def factor_mapping(top, bottom, x, kind, group="time", window=1, interp="nearest", n=20):
+    """x + Q_top(p) - Q_bottom(p), or the ratio, with p = F_x(x)."""
+    nodes, own = (np.arange(n) + 0.5) / n, labels(x, group)
+    af = []
+    for label in range(own.max() + 1):
+        a, b = (np.quantile(pool(da, group, label, window), nodes) for da in (top, bottom))
+        af.append(a / b if kind == "*" else a - b)
+    passed = x.time.dt.day.values / x.time.dt.days_in_month.values
+    offset = {"time.month": passed - 0.5, "time.season": (x.time.dt.month.values % 3 + passed) / 3 - 0.5}.get(group)
+    out = np.full(x.shape, np.nan)
+    for label in range(len(af)):
+        here = own == label
+        p = probability(x.values[here], pool(x, group, label, window))
+        factor = _along(nodes, af[label], p, interp)
+        if interp != "nearest" and offset is not None:
+            around = np.array([_along(nodes, af[(label + k) % len(af)], p, interp) for k in range(-2, 3)])
+            for j in np.flatnonzero(np.isfinite(p)):
+                factor[j] = _along(np.arange(-2.0, 3), around[:, j], offset[here][j], interp)
+        out[here] = x.values[here] * factor if kind == "*" else x.values[here] + factor
+    return out
+
+
+def cdft(ref, hist, sim, kind, shift, n=1000):
+    nodes = np.linspace(0, 1, n)
+    if shift and kind == "*":
+        hist, sim = hist * ref.mean() / hist.mean(), sim * ref.mean() / hist.mean()
+    elif shift:
+        hist, sim = hist + ref.mean() - hist.mean(), sim + ref.mean() - hist.mean()
+    y = np.interp((stats.rankdata(sim) - 1) / (sim.size - 1), nodes, np.quantile(ref, nodes))
+    out = np.quantile(sim, np.interp(y, np.quantile(hist, nodes), nodes))
+    for past, end in ((y > hist.max(), np.max), (y < hist.min(), np.min)):
+        out[past] = y[past] * end(sim) / end(hist) if kind == "*" else y[past] + end(sim) - end(hist)
+    return out
+
+
+TRANSFER = {
+    "scale": lambda x, b: b * x,
+    "linear": lambda x, a, b: a + b * x,
+    "power": lambda x, b, c: b * x**c,
+    "power.x0": lambda x, b, c, x0: b * (x - x0) ** c,
+    "expasympt": lambda x, a, b, tau: (a + b * x) * (1 - np.exp(-x / tau)),
+    "expasympt.x0": lambda x, a, b, x0, tau: (a + b * x) * (1 - np.exp(-(x - x0) / tau)),
+}
+
+
+def quantile_pairs(ref, hist, wet=True):
+    x, y = (np.quantile(valid(v), np.linspace(0, 1, 1001), method="median_unbiased") for v in (hist, ref))
+    return (x[y > 1e-12], y[y > 1e-12]) if wet else (x, y)
