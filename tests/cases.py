@@ -1,6 +1,7 @@
 """Synthetic inputs, and the list of methods that the shared tests run over."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import xarray as xr
@@ -14,19 +15,26 @@ METHODS = sorted(CLASSES)
 LAT, LON = np.array([45.0, 46.0]), np.array([-2.0, -1.0, 1.0])
 
 
+@cache
 def dates(first, years, calendar="noleap"):
     return xr.date_range(f"{first:04}", f"{first + years:04}", calendar=calendar, inclusive="left")
 
 
+@cache
+def _season(*axis):
+    time = xr.DataArray(dates(*axis), dims="time")
+    return -np.cos(2 * np.pi * time.dt.dayofyear.values / time.dt.days_in_year.values)[:, None, None]
+
+
 def field(name, first=1981, years=6, seed=0, calendar="noleap", lat=LAT, lon=LON, bias=0.0, wet=0.5):
     """Daily temperature in K or precipitation in mm/d, with no ties but dry days."""
-    time = xr.DataArray(dates(first, years, calendar), dims="time")
+    time = dates(first, years, calendar)
     rng, shape = np.random.default_rng(seed), (time.size, len(lat), len(lon))
     if name == "pr":
         values = (0.06 + rng.gamma(0.9, 5 + bias, shape)) * (rng.random(shape) < wet)
         attrs = {"units": "mm/d", "standard_name": "lwe_precipitation_rate"}
     else:
-        season = -np.cos(2 * np.pi * time.dt.dayofyear.values / time.dt.days_in_year.values)[:, None, None]
+        season = _season(first, years, calendar)
         values = 278 + bias + 8 * season + (3 + 0.2 * bias) * rng.standard_normal(shape)
         attrs = {"units": "K", "standard_name": "air_temperature"}
     return xr.DataArray(values, {"time": time, "lat": lat, "lon": lon}, ("time", "lat", "lon"), name, attrs)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 from cases import rescaled, series, trio
 from qdm_ext import NormalQuantileMapping, ParametricQuantileMapping
@@ -24,7 +24,11 @@ def samples(name, n=800):
 
 
 def scipy_fit(name, da):
-    return getattr(stats, name).fit(da.values, **({} if name in ("norm", "gumbel_r") else {"floc": 0}))
+    def tight(func, start, args=(), disp=0):
+        return optimize.fmin(func, start, args, xtol=1e-12, ftol=1e-14, maxiter=5000, disp=disp)
+
+    fixed = {} if name in ("norm", "gumbel_r") else {"floc": 0}
+    return getattr(stats, name).fit(da.values, optimizer=tight, **fixed)
 
 
 def equation(mapping, x, ref, hist, sim):
@@ -48,8 +52,8 @@ def test_parameters_are_scipys(name):
     ds = ParametricQuantileMapping.train(ref, sim, dist=getattr(stats, name)).ds
     for role, da in (("ref", ref), ("hist", sim)):
         found = [ds[key].item() for key in ds.data_vars if key.startswith(role)]
-        # scipy finds Weibull's by a simplex search, to about 1e-4; the others are exact.
-        np.testing.assert_allclose(found, scipy_fit(name, da), rtol=1e-4 if name == "weibull_min" else 1e-8)
+        # scipy finds Weibull's by a simplex search, to about 1e-7; the others are exact.
+        np.testing.assert_allclose(found, scipy_fit(name, da), rtol=1e-6 if name == "weibull_min" else 1e-8)
 
 
 @pytest.mark.parametrize("mapping", MAPPINGS)
@@ -59,12 +63,12 @@ def test_mappings_match_their_equations(name, mapping):
     fitted = [getattr(stats, name)(*scipy_fit(name, da)) for da in (ref, hist, sim)]
     found = ParametricQuantileMapping.train(ref, hist, dist=name).adjust(sim, mapping=mapping)
     np.testing.assert_allclose(
-        found, equation(mapping, sim.values, *fitted), rtol=1e-3 if name == "weibull_min" else 1e-7
+        found, equation(mapping, sim.values, *fitted), rtol=1e-5 if name == "weibull_min" else 1e-7
     )
 
 
 @pytest.mark.parametrize("cls", [ParametricQuantileMapping, NormalQuantileMapping])
-@pytest.mark.parametrize(("mapping", "expected"), zip(MAPPINGS, [13, 13.5, 15, 18 * 11 / 14], strict=True))
+@pytest.mark.parametrize(("mapping", "expected"), list(zip(MAPPINGS, [13, 13.5, 15, 18 * 11 / 14], strict=True)))
 def test_known_normal_distributions(cls, mapping, expected):
     ref, hist, sim = LAWS["norm"]
     trained = cls.from_distributions(ref, hist, units="K")

@@ -32,7 +32,11 @@ MISTAKES = {
     "3-hourly": (model(resampled("3h")), {}, "time step of 3 hours|one of 3 hours"),
     "monthly": (model(resampled("MS")), {}, "1 month"),
     "no overlap": (model(lambda da: da.assign_coords(lon=da.lon + 90)), {}, "do not overlap"),
-    "unrelated cells": (lambda ref, hist, sim: (stations(ref), hist, sim), {}, "cannot be paired"),
+    "unrelated cells": (
+        lambda ref, hist, sim: (ref[:, 0].drop_vars(["lat", "lon"]).rename(lon="site"), hist, sim),
+        {},
+        "cannot be paired",
+    ),
     "a dataset": (model(lambda da: da.to_dataset()), {}, "is a Dataset.*tas"),
     "an option": (keep, {"grup": "time"}, "'grup'.*Did you mean 'group'.*wet_day"),
     "a group": (keep, {"group": "time.week"}, "time.month.*time.season"),

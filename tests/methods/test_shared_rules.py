@@ -163,12 +163,14 @@ def test_it_shows_itself(method, group):
 
 
 def test_real_data_as_it_comes(method, canada):
-    for name, change in (("tasmax", (2, 13)), ("pr", (-0.5, 1.5))):
+    for name in ("tasmax", "pr"):
         ref, hist, sim = (ds[name] for ds in canada)
         scen = run(method, ref, hist, sim, group="time.month")
         np.testing.assert_array_equal(scen.isnull(), adjusted(method, ref, sim).isnull())
-        moved = scen.mean("time") - ref.mean("time")
-        assert scen.units == ref.units and change[0] < moved.min() and moved.max() < change[1]
+        assert scen.units == ref.units and scen.min() >= (0 if name == "pr" else -60)
+        # With no change in the model, the observed mean comes back to within a tenth of the daily deviation.
+        unchanged = run(method, ref, hist, hist, group="time.month")
+        assert (abs(unchanged.mean("time") - ref.mean("time")) < 0.1 * ref.std("time")).all()
 
 
 def test_the_observed_wet_fraction_comes_back(method, canada, norway):

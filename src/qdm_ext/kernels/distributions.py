@@ -13,6 +13,7 @@ from qdm_ext.kernels.quantiles import moments
 from qdm_ext.kernels.samples import Sample
 
 NAMES = tuple(name for name in dir(stats) if isinstance(getattr(stats, name), stats.rv_continuous))
+_KNOTS = 128
 Parameters = dict[str, Array]
 
 
@@ -147,7 +148,50 @@ def transfer(x: Array, source: Fitted, target: Fitted) -> Array:
         power = b["s"] / a["s"] if source.name == "lognorm" else a["c"] / b["c"]
         z = (x - a["loc"][:, None]) / a["scale"][:, None]
         return b["loc"][:, None] + b["scale"][:, None] * np.where(z > 0, np.abs(z) ** power[:, None], z)
+    if source.name == target.name == "gamma" and x.shape[1] > 2 * _KNOTS:
+        return _between_gammas(x, source, target)
     return _through_probability(x, source, target)
+
+
+def _between_gammas(x: Array, source: Fitted, target: Fitted) -> Array:
+    """Invert the gamma distribution, which is slow, at a few knots only. Between them is within 1e-9 of exact."""
+    (a, loc, scale), (b, new_loc, new_scale) = ((v[:, None] for v in f.parameters.values()) for f in (source, target))
+    first = np.log(special.gammaincinv(a, 1e-3))
+    width = (np.log(special.gammainccinv(a, 1e-7)) - first) / (_KNOTS - 1)
+    s = first + width * np.arange(_KNOTS)
+    u = np.exp(s)
+    p = special.gammainc(a, u)
+    v, upper = special.gammaincinv(b, np.where(p < 0.99, p, np.nan)), np.nonzero(p >= 0.99)
+    v[upper] = special.gammainccinv(b[upper[0], 0], special.gammaincc(a[upper[0], 0], u[upper]))
+    # With g = log v as a function of s = log u, the two densities give g' and g'' exactly.
+    g = np.log(v)
+    slope = np.exp((a * s - u - special.gammaln(a)) - (b * g - v - special.gammaln(b)))
+    curve = slope * (a - u - (b - v) * slope)
+    place = (np.log((x - loc) / scale) - first) / np.where(width <= 0.2, width, np.nan)
+    out = new_loc + new_scale * np.exp(_quintic(place, g, slope * width, curve * width**2))
+    rest = np.isnan(out) & ~np.isnan(x)
+    return np.where(rest, _through_probability(np.where(rest, x, np.nan), source, target), out)
+
+
+@compiled
+def _quintic(place: Array, value: Array, slope: Array, curve: Array) -> Array:
+    """Interpolate at `place` (rows, n), from two derivatives at each knot (rows, knots). Outside them is NaN."""
+    out = np.full(place.shape, np.nan)
+    for r in range(place.shape[0]):
+        for j in range(place.shape[1]):
+            if 0 <= place[r, j] < value.shape[1] - 1:
+                k = int(place[r, j])
+                t = place[r, j] - k
+                gap = value[r, k + 1] - value[r, k] - slope[r, k] - curve[r, k] / 2
+                turn, bend = slope[r, k + 1] - slope[r, k] - curve[r, k], curve[r, k + 1] - curve[r, k]
+                high = (
+                    10 * gap
+                    - 4 * turn
+                    + bend / 2
+                    + t * (7 * turn - 15 * gap - bend + t * (6 * gap - 3 * turn + bend / 2))
+                )
+                out[r, j] = value[r, k] + t * (slope[r, k] + t * (curve[r, k] / 2 + t * high))
+    return out
 
 
 def _through_probability(x: Array, source: Fitted, target: Fitted) -> Array:

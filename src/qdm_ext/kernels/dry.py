@@ -40,8 +40,8 @@ def replace_dry(values: Array, edge: float, stand_in: Array) -> None:
     for c in range(values.shape[0]):
         row = values[c]
         for j in range(row.size):
-            value, other = row[j], stand_in[j]
-            row[j] = other if value < edge else value
+            is_dry = values.dtype.type(row[j] < edge)  # Arithmetic, since a branch on dry days cannot be predicted.
+            row[j] = (row[j] - is_dry * row[j]) + is_dry * stand_in[j]
 
 
 @inlined

@@ -11,14 +11,28 @@ _u = np.uint64
 def sorted_keys(values: Array) -> tuple[Array, int]:
     """Sort integers (rows, n) that hold each value, coarsened, above its position. Also give the position mask.
 
-    Short rows fit in 32 bits, which sort twice as fast as 64. `order_row` undoes the coarsening.
+    32 bits sort twice as fast as 64, and do where they leave enough levels. `order_row` undoes the coarsening.
     """
     bits = max(values.shape[1] - 1, 1).bit_length()
-    keys = np.empty(values.shape, np.int32 if bits <= 11 else np.int64)
     low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    narrow = bits <= 11 or (bits <= 14 and not _crowded(values, low, high))
+    keys = np.empty(values.shape, np.int32 if narrow else np.int64)
     _pack(values, low, high, bits, min(8 * keys.itemsize - 1 - bits, 31), keys)
     keys.sort(axis=1)
     return keys, (1 << bits) - 1
+
+
+@compiled
+def _crowded(values: Array, low: Array, high: Array) -> bool:
+    """Tell whether any row has many values just over its least, as drizzle has."""
+    for r in range(values.shape[0]):
+        row, least, count = values[r], low[r], np.int32(0)
+        near = values.dtype.type(least + (high[r] - least) / 256)
+        for j in range(row.size):
+            count = np.int32(count + ((row[j] > least) & (row[j] < near)))
+        if count > row.size // 8:
+            return True
+    return False
 
 
 @compiled
@@ -86,37 +100,50 @@ def _heap_sort(ordered: Array, where: Array, n: int) -> None:
 
 
 @compiled
-def rank_rows(values: Array, count: Array, keys: Array, mask: int, edge: float) -> tuple[Array, Array]:
-    """Give the probabilities (rows, n) of `values` (rows, n), and the sorted values (rows, n).
+def rank_row(row: Array, key: Array, mask: int, n: int, edge: float, ordered: Array, where: Array, p: Array) -> None:
+    """As `order_row`, and fill `p` with (rank - 1) / (n - 1) of each sorted value, ties sharing their mean rank.
 
-    A probability is (rank - 1) / (count - 1), ties sharing their mean rank. With `edge` over zero, values under it
-    are spread evenly, in `values` too. Sorted values past `count` (rows,) are undefined.
+    With `edge` over zero, the sorted values under it are spread evenly.
     """
-    p, ordered = np.empty(values.shape), np.empty_like(values)
-    where = np.empty(values.shape[1], np.int32)
+    tied = order_row(row, key, mask, n, ordered, where)
+    for k in range(np.int32(n)):
+        p[k] = np.int32(k) / (n - 1) if n > 1 else 0.5
+    k = 1
+    while tied and k < n:
+        if ordered[_u(k)] == ordered[_u(k - 1)]:
+            first = k - 1
+            while k < n and ordered[_u(k)] == ordered[_u(first)]:
+                k += 1
+            shared = 0.5 * (first + k - 1) / (n - 1)
+            for i in range(first, k):
+                p[_u(i)] = shared
+        k += 1
+    if edge > 0:
+        dry = int(np.searchsorted(ordered[:n], edge))
+        base = spread(0.0, max(dry, 1), n, edge)
+        step = (spread(1.0, max(dry, 1), n, edge) - base) * (n - 1)
+        for k in range(dry):
+            ordered[k] = base + p[k] * step
+
+
+@compiled
+def unsort(values: Array, where: Array, n: int, out: Array) -> None:
+    """Put the first `n` `values` back at their positions in `out`, which may be shorter. The rest is NaN."""
+    if n < where.size:
+        out[:] = np.nan
+    for k in range(n):
+        if where[k] < out.size:
+            out[_u(where[k])] = values[k]
+
+
+@compiled
+def rank_rows(values: Array, count: Array, keys: Array, mask: int, edge: float, own: int) -> Array:
+    """Give the probabilities (rows, own) of the first `own` of `values` (rows, n). Dry values are spread in place."""
+    out = np.empty((values.shape[0], own))
+    ordered, where, p = np.empty_like(values[0]), np.empty(values.shape[1], np.int32), np.empty(values.shape[1])
     for r in range(values.shape[0]):
-        row, out, line, n = values[r], p[r], ordered[r], count[r]
-        tied = order_row(row, keys[r], mask, n, line, where)
-        for k in range(n, row.size):
-            out[_u(keys[r, k] & mask)] = np.nan
-        if n == 1:
-            out[where[0]] = 0.5
-        elif not tied:
-            for k in range(n):
-                out[_u(where[k])] = k / (n - 1)
-        else:
-            first = 0
-            for k in range(n):
-                if k + 1 == n or line[_u(k + 1)] != line[k]:
-                    shared = 0.5 * (first + k) / (n - 1)
-                    for i in range(first, k + 1):
-                        out[_u(where[_u(i)])] = shared
-                    first = k + 1
-        if edge > 0:
-            dry = int(np.searchsorted(line[:n], edge))
-            base = spread(0.0, max(dry, 1), n, edge)
-            step = spread(1.0, max(dry, 1), n, edge) - base
-            for k in range(dry):
-                line[k] = base + k * step
-                row[_u(where[k])] = base + out[_u(where[k])] * (n - 1) * step
-    return p, ordered
+        rank_row(values[r], keys[r], mask, count[r], edge, ordered, where, p)
+        unsort(p, where, count[r], out[r])
+        for k in range(np.searchsorted(ordered[: count[r]], edge) if edge > 0 else 0):
+            values[r, _u(where[k])] = ordered[k]
+    return out

@@ -110,8 +110,12 @@ class Sample:
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the pool (rows, own)."""
-        p, self.ordered = ranks.rank_rows(self.pool, self.count, *ranks.sorted_keys(self.pool), self._edge)
-        return self.values, np.ascontiguousarray(p[:, : self.own])
+        p = ranks.rank_rows(*self.keyed())
+        return self.values, p
+
+    def keyed(self) -> tuple[Array, Array, Array, int, float, int]:
+        """Give what a kernel needs to rank the rows: pool, count, sorted keys, their mask, dry edge and `own`."""
+        return self.pool, self.count, *ranks.sorted_keys(self.pool), self._edge, self.own or self.pool.shape[1]
 
     def above(self, level: Array, origin: Array) -> "Sample":
         """Keep the values over `level` (rows,), less `origin` (rows,)."""

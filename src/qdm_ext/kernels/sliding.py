@@ -4,13 +4,18 @@ A window is a set of bits over the sorted series. Going to the next day of the y
 enter or leave, and counting bits gives ranks.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qdm_ext.kernels.dry import spread
-from qdm_ext.kernels.jit import Array, compiled, count_bits, inlined, lowest_bit
+from qdm_ext.kernels.instructions import count_bits, lowest_bit
+from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.ranks import order_row
 
 _u = np.uint64
+_ONES, _TOPS = _u(0x0101010101010101), _u(0x8080808080808080)
+_BIT_IN_BYTE = np.array([([k for k in range(8) if byte >> k & 1] + [0] * 8)[:8] for byte in range(256)], np.int8)
 
 
 @compiled
@@ -45,18 +50,52 @@ def _under(bits: Array, before: Array, k: int) -> int:
     return before[_u(k >> 6)] + count_bits(bits[_u(k >> 6)] & ((_u(1) << _u(k & 63)) - _u(1)))
 
 
+@inlined
+def _nth_bit(word: Any, n: int) -> int:
+    """Find the set bit of rank `n` without branches: count bits by byte, find the byte, and look up the rest."""
+    counts = word - ((word >> _u(1)) & _u(0x5555555555555555))
+    counts = (counts & _u(0x3333333333333333)) + ((counts >> _u(2)) & _u(0x3333333333333333))
+    running = ((counts + (counts >> _u(4))) & _u(0x0F0F0F0F0F0F0F0F)) * _ONES
+    shift = _u(8 * count_bits((((_u(n) * _ONES) | _TOPS) - running) & _TOPS))
+    within = _u(n) - (((running << _u(8)) >> shift) & _u(255))
+    return int(np.int64(shift) + _BIT_IN_BYTE[(word >> shift) & _u(255), within])
+
+
+@compiled
+def _order_statistics(line: Array, bits: Array, before: Array, wanted: Array, word_of: Array, out: Array) -> None:
+    """Give the window's values of the ranks `wanted` (n,), and of the ranks after them, in `out` (2, n)."""
+    word_of[:] = 0
+    size = bits.size
+    while size > 1:  # All ranks take each halving of the search together.
+        half = size >> 1
+        for q in range(wanted.size):
+            word_of[q] += half * (before[_u(word_of[q] + half)] <= wanted[q])
+        size -= half
+    for q in range(wanted.size):
+        w = word_of[q]
+        bit = _nth_bit(bits[_u(w)], wanted[q] - before[_u(w)])
+        out[0, q] = out[1, q] = line[_u(64 * w + bit)]
+        if wanted[q] + 1 < before[bits.size]:
+            word = bits[_u(w)] & (~_u(1) << _u(bit))
+            while word == 0:
+                w += 1
+                word = bits[_u(w)]
+            out[1, q] = line[_u(64 * w + lowest_bit(word))]
+
+
 @compiled
 def window_quantiles(
     ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, nodes: Array, edge: float
 ) -> tuple[Array, Array, Array]:
     """Give the quantiles (cells x groups, nodes), count and maximum (cells x groups,) of every window.
 
-    `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g. `nodes` increase.
+    `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g.
     """
     groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
     out = np.empty((ordered.shape[0] * groups, nodes.size))
     size, top = np.empty(out.shape[0], np.int64), np.full(out.shape[0], np.nan)
-    before = np.empty(words + 1, np.int64)
+    before, pair = np.empty(words + 1, np.int64), np.empty((2, nodes.size + 1))
+    wanted, word_of = np.empty(nodes.size + 1, np.int64), np.empty(nodes.size + 1, np.int64)
     for c in range(ordered.shape[0]):
         bits, line, places = np.zeros(words, np.uint64), ordered[c], place[c]
         first_wet = int(np.searchsorted(line[: count[c]], edge)) if edge > 0 else 0
@@ -66,32 +105,17 @@ def window_quantiles(
             if n == 0:
                 out[r] = np.nan
                 continue
-            dry, w = _under(bits, before, first_wet), 0
-            for q in range(nodes.size + 1):
-                position = (n - 1) * nodes[q] if q < nodes.size else n - 1.0
-                k = int(position)
-                if k + 1 < dry and q < nodes.size:
-                    out[r, q] = spread(position, dry, n, edge)
-                    continue
-                while before[_u(w + 1)] <= k:
-                    w += 1
-                word = bits[_u(w)]
-                for _ in range(k - before[_u(w)]):
-                    word &= word - _u(1)
-                low = high = np.float64(line[_u(64 * w + lowest_bit(word))])
-                if q == nodes.size:
-                    top[r] = low
-                    break
+            for q in range(nodes.size):
+                wanted[q] = int((n - 1) * nodes[q])
+            wanted[-1] = n - 1
+            _order_statistics(line, bits, before, wanted, word_of, pair)
+            top[r], dry = pair[0, -1], _under(bits, before, first_wet)
+            for q in range(nodes.size):
+                k, low, high = wanted[q], pair[0, q], pair[1, q]
                 if k < dry:
-                    low = high = spread(k, dry, n, edge)
-                if k + 1 < n:
-                    word &= word - _u(1)
-                    following = w
-                    while word == 0:
-                        following += 1
-                        word = bits[_u(following)]
-                    high = np.float64(line[_u(64 * following + lowest_bit(word))])
-                out[r, q] = low + (position - k) * (high - low)
+                    low = spread(k, dry, n, edge)
+                    high = spread(k + 1, dry, n, edge) if k + 1 < dry else high
+                out[r, q] = low + ((n - 1) * nodes[q] - k) * (high - low)
     return out, size, top
 
 

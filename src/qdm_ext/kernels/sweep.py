@@ -13,7 +13,7 @@ from qdm_ext.kernels.means import series_mean
 from qdm_ext.kernels.samples import GroupIndex, Reading, Sample, SlidingSample
 
 MIN_VALUES = 5
-_BATCH_VALUES = 64_000
+_BATCH_VALUES = 120_000
 
 
 class Status(IntEnum):
@@ -56,9 +56,11 @@ class Source:
 class Tables:
     """The trained tables (cells, groups, ...), seen from a batch: one entry per row of its sample."""
 
-    def __init__(self, tables: Mapping[str, Array], index: GroupIndex, cells: slice, groups: slice) -> None:
+    def __init__(
+        self, tables: Mapping[str, Array], index: GroupIndex, cells: slice, groups: slice, wants_ranks: bool
+    ) -> None:
         self._tables, self._cells, self._table = tables, cells, index.table[groups]
-        self.offset = index.offset[groups]
+        self.offset, self.wants_ranks = index.offset[groups], wants_ranks
 
     def __contains__(self, name: str) -> bool:
         return name in self._tables
@@ -80,8 +82,8 @@ Apply = Callable[[Sample, Tables], dict[str, Array]]
 
 
 def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple[slice, slice]]:
-    # At least 16 cells, which fill a cache line when time comes first, unless the rows are very long.
-    tile = 8 if slide else max(min(_BATCH_VALUES // width // 16 * 16, 64), min(16, 16 * _BATCH_VALUES // width), 1)
+    # At least 32 cells, which fill two cache lines when time comes first, unless the rows are very long.
+    tile = 8 if slide else max(min(_BATCH_VALUES // width // 16 * 16, 128), min(32, 4 * _BATCH_VALUES // width), 1)
     span = groups if slide else max(_BATCH_VALUES // (width * min(tile, cells)), 1)
     for g in range(0, groups, span):
         for c in range(0, cells, tile):
@@ -127,7 +129,7 @@ def adjust(apply: Apply, sim: Source, tables: Mapping[str, Array], slide: bool, 
     if "failed" in out:
         out["failed"][:] = 0
     for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
-        here = Tables(tables, index, cells, groups)
+        here = Tables(tables, index, cells, groups, "sim_q" in out)
         with np.errstate(all="ignore"):
             result = apply(sim.sample(cells, groups, slide), here)
         scen = result["scen"]

@@ -1,7 +1,9 @@
 """Time axes of any calendar as plain integers, read once, since cftime's attributes are slow."""
 
+import weakref
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import cftime
@@ -15,6 +17,7 @@ MONTH = 2_629_800
 """The time step of monthly data: a twelfth of 365.25 days, in seconds."""
 _NAMES = ("time", "valid_time", "Time", "TIME", "t", "date", "XTIME")
 _COMMON_YEAR = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
+_READ: dict[int, "TimeAxis"] = {}  # By the identity of a pandas index, which is immutable but not hashable.
 
 
 def _holds_dates(coord: xr.DataArray) -> bool:
@@ -78,8 +81,17 @@ class TimeAxis:
 
     @classmethod
     def of(cls, time: xr.DataArray, role: str) -> "TimeAxis":
-        """Read and check the time coordinate of the argument called `role`."""
-        dates = time.values
+        """Read and check the time coordinate of the argument called `role`, once for as long as its index lives."""
+        index = time.indexes.get(time.name)
+        if index is None:
+            return cls._read(time.values, role)
+        if id(index) not in _READ:
+            _READ[id(index)] = cls._read(time.values, role)
+            weakref.finalize(index, _READ.pop, id(index), None)
+        return _READ[id(index)]
+
+    @classmethod
+    def _read(cls, dates: Array, role: str) -> "TimeAxis":
         if not dates.size:
             raise ValueError(f"The time axis of `{role}` is empty. Check the period that was selected.")
         if dates.dtype.kind == "M":
@@ -89,10 +101,13 @@ class TimeAxis:
             calendar, first_year = "proleptic_gregorian", int(start.astype(np.int64)) + 1970
             seconds = (dates.astype("datetime64[s]") - start).astype(np.int64)
         else:
-            if len({getattr(date, "calendar", None) for date in dates}) > 1:
+            if len(set(map(attrgetter("calendar"), dates))) > 1:
                 raise ValueError(f"The time axis of `{role}` mixes calendars. Convert its parts to one calendar.")
-            parts = [(d.year, d.month, d.day, d.hour * 3600 + d.minute * 60 + d.second) for d in dates]
-            year, month, day, second = np.array(parts, np.int64).T
+            year, month, day, hour, minute, second = (
+                np.fromiter(map(attrgetter(name), dates), np.int64, dates.size)
+                for name in ("year", "month", "day", "hour", "minute", "second")
+            )
+            second += 3600 * hour + 60 * minute
             calendar, first_year = dates[0].calendar, int(year.min())
             lengths = month_lengths(np.arange(first_year, year.max() + 1), calendar).ravel()
             seconds = ((np.cumsum(lengths) - lengths)[(year - first_year) * 12 + month - 1] + day - 1) * DAY + second

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import pint
@@ -27,6 +28,7 @@ _SIGNED_NAMES = re.compile(r"anom\w*|minus|change|delta|diff\w*|bias|trend|evap\
 _PRECIPITATION_STANDARD = re.compile(r"(?:^|_)(?:precipitation|rainfall|snowfall)_(?:flux|rate|amount)$")
 
 
+@lru_cache(256)
 def _parse(spelling: str) -> Any:
     try:
         return registry.parse_units(spelling)
@@ -171,6 +173,7 @@ def _affine(source: Any, target: Any, factor: Any = 1) -> tuple[float, float]:
     return float(f"{(convert(2.0**30) - offset) / 2.0**30:.14g}"), float(f"{offset:.14g}")
 
 
+@lru_cache(256)
 def _convert(source: str, target: str, step: int | None) -> tuple[float, float]:
     if source == target:
         return 1.0, 0.0

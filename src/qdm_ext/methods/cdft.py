@@ -69,6 +69,5 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -
 
 
 def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float) -> dict[str, Array]:
-    p = sim.ranked()[1]
-    ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
-    return {"scen": transform(sim.ordered, sim.count, nodes, ref_q, hist_q, shift, multiply, trace, p), "sim_q": p}
+    scen = transform(*sim.keyed(), nodes, tables["ref_q"], tables["hist_q"], tables["mean_shift"], multiply, trace)
+    return {"scen": scen, "sim_q": sim.ranked()[1]} if tables.wants_ranks else {"scen": scen}

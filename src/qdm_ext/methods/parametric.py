@@ -147,7 +147,7 @@ def _stored(tables: Any, role: str, name: str) -> Fitted:
 
 
 def _fit(ref: Sample, hist: Sample, name: str, multiply: bool) -> dict[str, Array]:
-    tables = {}
+    tables: dict[str, Array] = {}
     constant, failed = np.zeros((2, ref.count.size), bool)
     for role, sample in (("ref", ref), ("hist", hist)):
         fit, is_constant, has_failed = distributions.fit(name, sample)

@@ -1,0 +1,64 @@
+"""Machine instructions that numba does not expose. They are plain LLVM, and so run on any processor."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+LANES = 8
+
+
+def _instruction(func: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], intrinsic(func))
+
+
+@_instruction
+def count_bits(_context: Any, word: Any) -> Any:
+    """Count the set bits of a uint64."""
+    return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
+
+
+@_instruction
+def lowest_bit(_context: Any, word: Any) -> Any:
+    """Find the lowest set bit of a uint64."""
+    return types.int64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@_instruction
+def prefetch(_context: Any, address: Any) -> Any:
+    """Ask for the cache line at an address. It is a hint, so any address is safe."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        int32 = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, int32, int32, int32])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(hint, [builder.inttoptr(args[0], cgutils.voidptr_t), int32(0), int32(3), int32(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+@_instruction
+def transpose_tile(_context: Any, like: Any, sources: Any, targets: Any) -> Any:
+    """Load 8 values of the type of `like` from each of 8 addresses, and store the transpose at 8 others."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector, half = ir.VectorType(context.get_value_type(like.dtype), LANES), LANES // 2
+
+        def pointers(addresses: Any) -> list[Any]:
+            return [builder.inttoptr(item, vector.as_pointer()) for item in cgutils.unpack_tuple(builder, addresses)]
+
+        def interleave(a: Any, b: Any, start: int) -> Any:
+            order = [start + k // 2 + k % 2 * LANES for k in range(LANES)]
+            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+
+        rows = [builder.load(pointer, align=1) for pointer in pointers(args[1])]
+        for _ in range(3):  # Three perfect shuffles of 64 values are their transpose.
+            rows = [interleave(rows[k // 2], rows[k // 2 + half], k % 2 * half) for k in range(LANES)]
+        for row, pointer in zip(rows, pointers(args[2]), strict=True):
+            builder.store(row, pointer, align=1)
+        return context.get_dummy_value()
+
+    return types.void(like, sources, targets), generate
