@@ -28,7 +28,8 @@ def announce(*peers):
     ]
     versions = ", ".join(f"{name} {version(name)}" for name in ("qdm-ext", "numpy", "numba", *peers))
     print(
-        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
+        f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
+        f"; Python {platform.python_version()}, {versions}"
     )
 
 

@@ -50,6 +50,7 @@ def watched(command):
     start, largest, together = time.perf_counter(), 0, 0
     with subprocess.Popen(command) as process:
         parent = psutil.Process(process.pid)
+        time.sleep(0.5)  # Until the command has replaced its copy of this process.
         while process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 sizes = [p.memory_info().rss for p in (parent, *parent.children(recursive=True))]

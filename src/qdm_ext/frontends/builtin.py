@@ -152,7 +152,7 @@ class BuiltIn:
         model.check_step(self._variable.step, "the training set")
         group = self.trained.get("group")
         apart = ["time", *(group.add_dims if group else ())]
-        ignore = {*apart, "quantiles", *([group.prop] if group else [])}
+        ignore = {*apart, "quantiles", group.prop if group else "group"}
         cells = pair(ds, _prepared(model, self._variable, "ref"), ("the training set", "sim"), ignore, whole="model")
         ds, da = cells.obs, onto_obs(cells)
         if "dayofyear" in ds.dims and ds.sizes["dayofyear"] != (days := model.axis.longest_year):

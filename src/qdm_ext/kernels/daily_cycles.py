@@ -49,10 +49,11 @@ def wet_day_library(days: Array) -> tuple[dict[str, Array], Array]:
     days = np.maximum(days, 0)
     mean = days.mean(axis=2, dtype=np.float64)
     wet = (mean > 0).sum(axis=1)[:, None]
-    order = np.argsort(np.where(mean > 0, mean, np.inf), axis=1, kind="stable")
+    # Totals that differ by rounding alone keep their order in time, whatever the units.
+    level = np.rint(1e4 * np.log(mean / np.fmax.reduce(mean, axis=1, keepdims=True)))
+    order = np.argsort(np.where(mean > 0, level, np.inf), axis=1, kind="stable")
     chosen = np.take_along_axis(order, np.maximum(((np.arange(FRAGMENTS) + 1) * wet - 1) // FRAGMENTS, 0), axis=1)
     cells = np.arange(len(days))[:, None]
     patterns = np.where(wet[..., None] > 0, days[cells, chosen] / mean[cells, chosen, None], 1.0)
-    return {"pattern": patterns, "daily_mean": np.where(wet > 0, mean[cells, chosen], 1.0)}, np.isfinite(mean).sum(
-        axis=1
-    )
+    totals = np.where(wet > 0, np.maximum.accumulate(mean[cells, chosen], axis=1), 1.0)
+    return {"pattern": patterns, "daily_mean": totals}, np.isfinite(mean).sum(axis=1)

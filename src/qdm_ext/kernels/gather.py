@@ -31,7 +31,7 @@ def _move_tiles(block: int, stride: int, steps: Array, rows: Array, outward: boo
 
     Mark the steps that were `moved` (n,), and give the number of cells.
     """
-    size, cells, here = rows.itemsize, rows.shape[0] // LANES * LANES, np.int64(rows.ctypes.data)
+    size, cells, here = rows.itemsize, rows.shape[0] // LANES * LANES, int(np.int64(rows.ctypes.data))
     for j in range(0, steps.size - LANES + 1, LANES):
         # Each step lies on another page, which defeats the hardware's prefetcher.
         for k in range(j + _AHEAD, min(j + _AHEAD + LANES, steps.size)):

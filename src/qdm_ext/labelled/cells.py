@@ -36,7 +36,8 @@ def map_cells(
     label: str, func: CellFunction, operands: Mapping[str, Operand], results: Mapping[str, Result], cells: Pair
 ) -> dict[str, xr.Variable]:
     """Compute the `results`. Blocks follow the order of dimensions of the first one."""
-    known = {cells.renames.get(dim, dim): size for dim, size in cells.model.sizes.items()} | dict(cells.obs.sizes)
+    known = {cells.renames.get(dim, dim): size for dim, size in cells.model.sizes.items()}
+    known |= {dim: size for dim, size in cells.obs.sizes.items() if dim not in cells.ignore}
     first = next(iter(results.values()))
     sizes = {dim: known[dim] for dim in first.dims if dim not in first.core}
     if any(is_lazy(item.data) for item in operands.values()):

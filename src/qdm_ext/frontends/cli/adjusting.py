@@ -97,7 +97,7 @@ def run(
         scen = runner.run(obs, past, future, given)
         if engine.fits_in_memory(obs, past, future, scen):
             scen = runner.run(obs.compute(), past.compute(), future.compute(), given)
-        write(_result(scen, limits, source, inputs.attrs[flag]), draft, engine)
+        write(_result(scen, limits, source, inputs.attrs[flag]), draft)
 
 
 def train(
@@ -147,7 +147,7 @@ def train(
         ds = trained(other, past)
         if engine.fits_in_memory(other, past, ds):
             ds = trained(other.compute(), past.compute())
-        write(ds.assign_attrs(history=provenance()), draft, engine)
+        write(ds.assign_attrs(history=provenance()), draft)
 
 
 def restore(ds: xr.Dataset, path: Path, **functions: Any) -> Any:
@@ -205,4 +205,4 @@ def adjust(
         if engine.fits_in_memory(source, ds, scen):
             loaded = source.compute()
             scen = runner.apply(restore(ds.compute(), trained, **functions), loaded, loaded, given)
-        write(_result(scen, limits, source, inputs.attrs[flag]), draft, engine)
+        write(_result(scen, limits, source, inputs.attrs[flag]), draft)

@@ -70,8 +70,7 @@ def demo() -> None:
 
     qdm-ext demo
     """
-    engine = Engine()
-    with engine.running("demo"):
+    with Engine().running("demo"):
         ref, hist, sim = demo_data()
         changes = {name: QuantileDeltaChange.train(sim[name], hist[name]) for name in _ROWS}
         scen = xr.Dataset(
@@ -85,7 +84,7 @@ def demo() -> None:
         paths = [Path(f"qdm-ext-demo-{name}.nc") for name in files] + [Path("qdm-ext-demo.png")]
         for path, ds in zip(paths, files.values(), strict=False):
             with staged(path, [], overwrite=True) as draft:
-                write(ds.assign_attrs(history=provenance()), draft, engine)
+                write(ds.assign_attrs(history=provenance()), draft)
         with staged(paths[-1], [], overwrite=True) as draft:
             _figure(ref, hist, sim, scen).savefig(draft, dpi=110)
     print("Wrote", *paths, sep="\n  ")

@@ -63,4 +63,4 @@ def hourly(
         scen = disaggregated(*series)
         if engine.fits_in_memory(scen, *series):
             scen = disaggregated(*(None if da is None else da.compute() for da in series))
-        write(as_dataset(scen, scen.name, inputs.attrs["--daily"]), draft, engine)
+        write(as_dataset(scen, scen.name, inputs.attrs["--daily"]), draft)

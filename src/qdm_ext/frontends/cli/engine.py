@@ -3,8 +3,8 @@
 import contextlib
 import importlib.util
 import logging
-import sys
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -45,6 +45,33 @@ class _Advance(Callback):
         self._bar.tasks[0].total = None  # More may follow, of a length that is not known.
 
 
+def _task_counts(dask_scheduler: Any) -> tuple[int, int]:
+    """Count the finished tasks, and all tasks. This runs on the scheduler."""
+    states = [group.states for group in dask_scheduler.task_groups.values()]
+    done = sum(count[state] for count in states for state in ("memory", "released", "forgotten"))
+    return done, sum(sum(count.values()) for count in states)
+
+
+@contextlib.contextmanager
+def _following(client: Any, bar: Progress) -> Iterator[None]:
+    """Move a progress bar as a cluster finishes tasks."""
+    stop = threading.Event()
+
+    def follow() -> None:
+        with contextlib.suppress(Exception):  # The work itself reports a cluster that is lost.
+            while not stop.wait(0.25):
+                done, total = client.run_on_scheduler(_task_counts)
+                bar.update(bar.task_ids[0], completed=done, total=total or None)
+
+    thread = threading.Thread(target=follow, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(timeout=5)
+
+
 @dataclass
 class Engine:
     """The cluster options of a command."""
@@ -52,8 +79,6 @@ class Engine:
     workers: int | None = None
     memory_limit: str | None = None
     scheduler: str | None = None
-    _client: Any = None
-    _bar: Progress | None = None
 
     def __post_init__(self) -> None:
         if self.scheduler and (self.workers is not None or self.memory_limit):
@@ -85,18 +110,19 @@ class Engine:
         large = _bytes(inputs) > _THREADED_BYTES
         console = Console(stderr=True)
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+        bar.add_task(label, total=None)
         with contextlib.ExitStack() as stack:
+            stack.enter_context(bar)
             if self._asked_for_cluster or (large and importlib.util.find_spec("distributed")):
-                self._client = self._connect(stack)
+                client = self._connect(stack)
+                if console.is_terminal:
+                    stack.enter_context(_following(client, bar))
             else:
                 if large:
                     options.warn("Without the package distributed, inputs chunked along time are held in memory.")
                 stack.enter_context(dask.config.set(pool=stack.enter_context(ThreadPoolExecutor(cores()))))
-            self._bar = stack.enter_context(
-                Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-            )
-            self._bar.add_task(label, total=None)
-            stack.enter_context(_Advance(self._bar))
+                stack.enter_context(_Advance(bar))
             yield
 
     def _connect(self, stack: contextlib.ExitStack) -> Any:
@@ -127,16 +153,3 @@ class Engine:
             silence_logs=logging.CRITICAL,
         )
         return stack.enter_context(distributed.Client(stack.enter_context(cluster)))
-
-    def compute(self, work: Any) -> None:
-        """Run a delayed write."""
-        if self._client is None or self._bar is None or self._bar.disable:
-            work.compute()
-            return
-        from distributed import progress
-
-        self._bar.stop()
-        future = self._client.compute(work)
-        with contextlib.redirect_stdout(sys.stderr):
-            progress(future, notebook=False)
-        future.result()

@@ -11,7 +11,6 @@ from typing import Any
 
 import xarray as xr
 
-from qdm_ext.frontends.cli.engine import Engine
 from qdm_ext.labelled.blocks import block_shape
 
 _NETCDF_CHUNK_VALUES = 2**20
@@ -52,7 +51,7 @@ def _without_inherited_encoding(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def write(ds: xr.Dataset, path: Path, engine: Engine) -> None:
+def write(ds: xr.Dataset, path: Path) -> None:
     """Write to `path`, a Zarr store if it ends in .zarr."""
     ds = _without_inherited_encoding(ds)
     # Zarr needs equal chunks, and a compressed NetCDF chunk should be written by one task.
@@ -61,14 +60,11 @@ def write(ds: xr.Dataset, path: Path, engine: Engine) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(Consolidated metadata|Zarr (V3|format 3) specification)")
         if path.suffix == ".zarr":
-            engine.compute(ds.to_zarr(path, mode="w-", compute=False))
+            ds.to_zarr(path, mode="w-")  # Not compute=False: dask loses a P2P shuffle behind a delayed object.
             return
         for da in (da for da in ds.data_vars.values() if da.ndim):
             largest = [max(sizes) for sizes in da.chunks] if da.chunks else da.shape
             da.encoding.update(
                 zlib=True, complevel=1, shuffle=True, chunksizes=tuple(block_shape(largest, _NETCDF_CHUNK_VALUES))
             )
-        if ds.chunks:
-            engine.compute(ds.to_netcdf(path, engine="netcdf4", compute=False))
-        else:
-            ds.to_netcdf(path, engine="netcdf4")
+        ds.to_netcdf(path, engine="netcdf4")

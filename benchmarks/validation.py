@@ -1,0 +1,115 @@
+"""Write the tables of docs/validation.md, from the real data in the folder QDM_EXT_REFERENCE_DATA."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import qdm_ext
+
+DATA = Path(os.environ["QDM_EXT_REFERENCE_DATA"]) / "data"
+PAGE = Path(__file__).parents[1] / "docs/validation.md"
+HEADINGS = {"wasserstein": "Wasserstein", "mean_bias": "mean", "std_bias": "sd", "p01_bias": "p1", "p99_bias": "p99"}
+HEADINGS |= {"wet_day_frequency_bias": "wet days", "dry_spell_bias": "dry spell (d)"}
+HEADINGS |= {"mean_change_bias": "change in mean", "p99_change_bias": "change in p99"}
+
+
+def methods(name):
+    """Give every method, with the options that it needs for this variable."""
+    rains = name == "pr"
+    plans = {
+        label: (label, {"nquantiles": 100}) for label in ("QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching")
+    }
+    plans["NormalQuantileMapping"] = ("NormalQuantileMapping", {})
+    if rains:
+        plans["ParametricQuantileMapping, gamma"] = ("ParametricQuantileMapping", {"dist": "gamma"})
+        plans |= {f"PTF, power, {cost}": ("PTF", {"cost": cost}) for cost in ("RSS", "MAE")}
+    else:
+        plans["ParametricQuantileMapping, norm, equidistant"] = (
+            "ParametricQuantileMapping",
+            {"dist": "norm", "mapping": "equidistant"},
+        )
+        plans["PTF, linear"] = ("PTF", {"transfun": "linear"})
+    for label in ("EmpiricalQuantileMapping", "DetrendedQuantileMapping", "QuantileDeltaMapping"):
+        plans[f"xsdba {label}"] = (label, {"nquantiles": 100})
+    plans["xsdba Scaling"] = ("Scaling", {})
+    return plans | ({"xsdba LOCI": ("LOCI", {"thresh": "0.1 mm/d"})} if rains else {})
+
+
+def markdown(table):
+    """Write a DataFrame as a Markdown table."""
+    lines = [["", *table.columns], ["---"] * (table.shape[1] + 1)]
+    lines += [[label, *("" if np.isnan(v) else f"{v:.3f}" for v in values)] for label, values in table.iterrows()]
+    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def cross_validated(ref, hist, sim=None):
+    """Give the table of `compare`, best first."""
+    result = qdm_ext.compare(ref, hist, sim, methods(ref.name), group="time.month")
+    if result.failures:
+        raise SystemExit(str(result.failures))
+    table = result.table().sort_values("wasserstein")
+    return table.drop(columns=["p01_bias"] * (ref.name == "pr")).rename(columns=HEADINGS)
+
+
+def split(obs, model):
+    """Give the Wasserstein distance over 1981-2010, after training on 1951-1980."""
+    early, late = {"time": slice("1951", "1980")}, {"time": slice("1981", "2010")}
+    scens = {"raw": model.sel(late)}
+    for label, (method, options) in methods(obs.name).items():
+        scens[label] = qdm_ext.adjust(
+            method, obs.sel(early), model.sel(early), model.sel(late), group="time.month", **options
+        )
+    return pd.Series(
+        {label: qdm_ext.validate(obs.sel(late), scen).wasserstein.mean().item() for label, scen in scens.items()}
+    )
+
+
+def hourly():
+    """Score the disaggregation of 2016 at Rosenthal, after training on 2014 and 2015."""
+    table = pd.read_csv(DATA / "rosenthal_hourly.csv.gz", index_col=0, parse_dates=True).rename_axis("time")
+    rows = {}
+    for name, units in {"temp": "degC", "hum": "%", "wind": "m/s", "glob": "W m-2", "precip": "mm/h"}.items():
+        da = table[name].to_xarray().assign_attrs(units=units)
+        trained, observed = qdm_ext.HourlyDisaggregation.train(da.sel(time=slice("2014", "2015"))), da.sel(time="2016")
+        days = [observed.resample(time="D").reduce(f).assign_attrs(units=units) for f in (np.mean, np.min, np.max)]
+        flat = days[0].values.repeat(24)
+        mean_only, with_extremes = trained.adjust(days[0]), trained.adjust(*days)
+        for label, values in (("flat day", flat), ("from the mean", mean_only), ("with the extremes", with_extremes)):
+            found = observed.copy(data=np.asarray(values))
+            scores = {f"RMSE, {name} ({units})": ((found - observed) ** 2).mean() ** 0.5}
+            if name == "temp":
+                scores["step at midnight, temp, over the observed"] = midnight_step(found) / midnight_step(observed)
+            if name == "precip":
+                scores = {"wet hours, over the observed": qdm_ext.pwet(found) / qdm_ext.pwet(observed)}
+                scores["p99 of wet hours, over the observed"] = found[found > 0].quantile(0.99) / observed[
+                    observed > 0
+                ].quantile(0.99)
+            rows.setdefault(label, {}).update({key: float(value) for key, value in scores.items()})
+    return pd.DataFrame(rows)
+
+
+def midnight_step(da):
+    """Give the mean absolute step from the last hour of a day to the first of the next."""
+    steps = abs(da.diff("time"))
+    return steps[steps.time.dt.hour == 0].mean()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    obs, model = (xr.load_dataset(DATA / name) for name in ("ahccd_1950-2013.nc", "CanESM2_1950-2100.nc"))
+    past, future = {"time": slice("1951", "2010")}, {"time": slice("2041", "2100")}
+    tables = {n: cross_validated(obs[n].sel(past), model[n].sel(past), model[n].sel(future)) for n in ("tasmax", "pr")}
+    tables["norway"] = cross_validated(*(xr.load_dataset(DATA / f"norway_{name}.nc").pr for name in ("obs", "model")))
+    tables["split"] = pd.concat(
+        {"tasmax (K)": split(obs.tasmax, model.tasmax), "pr (mm/d)": split(obs.pr, model.pr)}, axis=1
+    )
+    tables["hourly"] = hourly()
+    text = PAGE.read_text(encoding="utf-8")
+    for name, found in tables.items():
+        text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{markdown(found)}\n\n\2", text, flags=re.DOTALL)
+    PAGE.write_text(text, encoding="utf-8")
