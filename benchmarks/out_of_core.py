@@ -1,6 +1,6 @@
 """The command line on 8 GB of observations, on two workers of 1.5 GB each. It makes its data, and removes them.
 
-Usage: python benchmarks/out_of_core.py [folder for the data] [gigabytes]
+Usage: python benchmarks/out_of_core.py [folder for the data] [gigabytes] [Zarr or NetCDF]
 """
 
 import contextlib
@@ -81,9 +81,11 @@ def run(method, folder, obs):
     return figures
 
 
-def main(parent=None, gigabytes=8.2):
+def main(parent=None, gigabytes=8.2, only=""):
     """Run every case at a tenth of the size and at full size."""
     announce("dask", "zarr")
+    for method in ("QuantileDeltaChange", "ECDFm"):  # Compiles the kernels, which the workers then find cached.
+        qdm_ext.adjust(method, *(daily("tas", (9 - 6 * (k > 0), 9), k, 2).chunk() for k in range(3))).compute()
     rows = 10 * int(np.ceil(float(gigabytes) * 1e9 / (4 * DAYS * COLUMNS) / 10))
     size = 4 * DAYS * COLUMNS * rows
     if shutil.disk_usage(parent or tempfile.gettempdir()).free < 3.5 * size:  # Input, rearranged copy and output.
@@ -93,6 +95,8 @@ def main(parent=None, gigabytes=8.2):
     )
     row("method", "observations", "seconds", "largest process (GB)", "all processes (GB)", "time ratio", "memory ratio")
     for layout, write in (("Zarr, chunked in space", write_zarr), ("yearly NetCDF", write_yearly)):
+        if only not in layout:
+            continue
         found = {"QuantileDeltaChange": [], "ECDFm": []}
         for count in (rows // 10, rows):
             with tempfile.TemporaryDirectory(dir=parent) as name:
@@ -101,8 +105,6 @@ def main(parent=None, gigabytes=8.2):
                     daily("tas", (20, 30), role).to_netcdf(folder / f"{label}.nc")
                 obs = write(folder, count)
                 for method, figures in found.items():
-                    if not figures:
-                        run(method, folder, obs)  # Compiles the kernels.
                     figures.append(run(method, folder, obs))
         for method, (small, large) in found.items():
             row(method, layout, *large, large[0] / small[0], large[1] / small[1])

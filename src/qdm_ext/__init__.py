@@ -8,9 +8,10 @@ from importlib.metadata import version
 
 import xsdba
 
-from qdm_ext.frontends.comparison import Comparison, Validation, compare, validate
+from qdm_ext.frontends.comparison import compare, validate
 from qdm_ext.frontends.demo_data import demo_data
 from qdm_ext.frontends.dispatch import adjust
+from qdm_ext.frontends.results import Comparison, Validation
 from qdm_ext.labelled.frequency import censor, pwet, wet_threshold
 from qdm_ext.labelled.regridding import regrid
 from qdm_ext.methods.cdft import CDFt

@@ -28,7 +28,7 @@ from qdm_ext.frontends.cli.reading import read_chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr (V3|format 3)|Using DQM)")
 FILES = "--ref ref.nc --hist hist.nc --sim sim.nc"
-COMMAND = [sys.executable, "-m", "qdm_ext"]
+COMMAND = [str(Path(sys.executable).with_name("qdm-ext"))]
 
 
 @pytest.fixture(autouse=True)
@@ -209,7 +209,7 @@ MISTAKES = {
     f"run -m ECDFm {FILES} -o link.nc --overwrite": "would overwrite the input",
     f"run -m ECDFm {FILES} -o thesis.zarr --overwrite": "not a Zarr store",
     f"run -m ECDFm {FILES} -o nowhere/out.nc": "does not exist",
-    f"train -m ECDFm {FILES} -o out.nc": "trained on --ref and --hist",
+    "train -m QuantileDeltaChange --ref ref.nc --hist hist.nc -o out.nc": "Missing option --sim",
     "adjust --trained ref.nc --sim sim.nc -o out.nc": "not a trained adjustment",
     "hourly --ref ref.nc --daily sim.nc -o out.nc": "must be sub-daily",
     "compare --ref ref.nc --hist sim.nc": "share 0 years",
@@ -303,7 +303,7 @@ def test_a_local_cluster_with_a_progress_bar():
         while process.poll() is None:
             shown += os.read(leader, 2**16) if select.select([leader], [], [], 0.1)[0] else b""
     os.close(leader), os.close(follower)
-    assert process.returncode == 0 and re.search(rb"\d%", shown)
+    assert process.returncode == 0 and re.search(rb"\d%", shown) and b"INFO" not in shown
     np.testing.assert_array_equal(out(), run("ECDFm", ref, hist, sim))
 
 

@@ -102,3 +102,12 @@ def test_demo_data_are_plausible():
     assert 0.05 < ref.tas.isnull().mean() < 0.4 and ref.tas[0].size > 20 * hist.tas[0].size
     assert 0.2 < qdm_ext.pwet(ref.pr).mean() < qdm_ext.pwet(hist.pr).mean() < 0.8
     assert 1 < sim.tas.mean() - hist.tas.mean() < 5
+
+
+def test_built_ins_interpolate_between_months_at_named_stations():
+    arrays = [stations(da) for da in trio("tas")]
+    numbered = [da.assign_coords(station=range(6)) for da in arrays]
+    expected = xsdba.Scaling.train(*numbered[:2], group="time.month").adjust(numbered[2], interp="linear")
+    found = qdm_ext.adjust("Scaling", *arrays, group="time.month", interp="linear")
+    assert found.station.equals(arrays[0].station)
+    np.testing.assert_allclose(found, expected.transpose(*found.dims))

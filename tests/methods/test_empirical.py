@@ -99,3 +99,9 @@ def test_too_few_wet_days_scale_by_the_ratio_of_means():
     trained = QuantileMatching.train(series(ref, "mm/d", "pr"), series(hist, "mm/d", "pr"))
     u = np.quantile(hist, 0.97)
     np.testing.assert_allclose(trained.adjust(series([0, 3, 100], "mm/d", "pr")), [0, (3 - u) * 6 / (3 - u), 24])
+
+
+def test_a_fixed_map_adjusts_fewer_days_than_its_window():
+    ref, hist, sim = trio("pr")
+    trained = QuantileMatching.train(ref, hist, group="time.dayofyear", window=31)
+    np.testing.assert_array_equal(trained.adjust(sim[40:43]), trained.adjust(sim)[40:43])

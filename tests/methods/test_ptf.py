@@ -129,3 +129,9 @@ def test_a_failed_fit_costs_its_cell_and_group_alone():
         trained = PTF.train(ref, hist, transfun=fragile, start={"k": 1}, group="time.month")
     lost = trained.adjust(sim).isnull().groupby("time.month").mean()
     assert lost.sum() == lost[1, 1, 2] == (~trained.ds.converged).sum() == 1
+
+
+def test_a_steep_power_stays_finite():
+    x = np.linspace(1, 2, 50)
+    trained = PTF.train(series(x**12, "mm/d", "pr"), series(x, "mm/d", "pr"), qstep=None)
+    assert np.isfinite(trained.adjust(series([1e5], "mm/d", "pr").astype("f4"))).all()

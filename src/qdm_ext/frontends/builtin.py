@@ -159,13 +159,19 @@ class BuiltIn:
             ds = ds.isel(dayofyear=nearest_days(days, ds.sizes["dayofyear"])).assign_coords(
                 dayofyear=np.arange(days) + 1
             )
-        coords, dims = da.coords, (*(dim for dim in cells.cell_dims if dim not in da.dims), *da.dims)
+        coords, dims = cells.coords("model").coords, (*(dim for dim in cells.cell_dims if dim not in da.dims), *da.dims)
         da = da.expand_dims({dim: ds.sizes[dim] for dim in dims if dim not in da.dims}).reset_coords(drop=True)
         if da.chunks or ds.chunks:
             da = whole_series(da if da.chunks else da.chunk(), *apart)
             ds = ds.chunk({dim: -1 if dim in ignore else da.chunksizes[dim] for dim in ds.dims})
+        # The cells are already paired, and xsdba's interpolation fails on labels that are text.
+        places = {dim: np.arange(size) for dim, size in da.sizes.items() if dim != "time"}
+        ds = ds.assign_coords({dim: index for dim, index in places.items() if dim in ds.dims})
+        da = da.assign_coords(places)
         if "scen" in given:  # ExtremeValues refines the result of another method.
-            given["scen"] = _prepared(Series.of(given["scen"], "scen"), self._variable, "ref").reset_coords(drop=True)
+            first = _prepared(Series.of(given["scen"], "scen"), self._variable, "ref")
+            first = onto_obs(pair(cells.obs, first, ("the training set", "scen"), ignore, whole="obs"))
+            given["scen"] = first.reset_coords(drop=True).assign_coords(places)
         trained: TrainAdjust = method(self.trained.parameters, _trained=True)
         trained.set_dataset(ds.reset_coords(drop=True))
         with xsdba.set_options(extra_output=False), warnings.catch_warnings():
@@ -174,7 +180,7 @@ class BuiltIn:
         notes = {name: scen.attrs[name] for name in ("history", "bias_adjustment")}
         if cells.remap:
             notes["history"] = notes["history"].replace(" - xsdba version", f"; {cells.note('sim')} - xsdba version", 1)
-        scen = scen.reset_coords(drop=True).transpose(*dims).astype(model.dtype).assign_coords(coords)
+        scen = scen.reset_coords(drop=True).drop_vars(places).transpose(*dims).astype(model.dtype).assign_coords(coords)
         order = np.argsort(np.argsort(model.axis.seconds))
         scen = (scen if np.all(np.diff(order) == 1) else scen.isel(time=order)).drop_vars("time")
         along = {name: c.variable for name, c in model.da.coords.items() if c.dims == (model.time_dim,)}

@@ -71,7 +71,7 @@ class _Panels:
             ylim=(len(styles) - 0.4, -0.6), xlabel=with_units("Mean absolute value", self.table.attrs["units"][score])
         )
         ax.margins(x=0.18)
-        ax.set_title(textwrap.fill(LONG_NAMES[score], 40), loc="left")
+        ax.set_title(textwrap.fill(LONG_NAMES[score], 32), loc="left")
 
     def change(self, ax: Any) -> None:
         styles = self.styles

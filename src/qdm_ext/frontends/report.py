@@ -5,8 +5,8 @@ import html
 import io
 from collections.abc import Mapping
 
-from qdm_ext.frontends.comparison import Comparison
 from qdm_ext.frontends.plots import available
+from qdm_ext.frontends.results import Comparison
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1a1a1a }

@@ -61,4 +61,6 @@ def evaluate(function: int, x: Array, parameters: Array, threshold: Array, wet: 
                 out[r, j] = 0.0 * b if value <= x0 else b * (value - x0) ** shape
             else:
                 out[r, j] = (a + b * value) * -np.expm1(min((x0 - value) / shape, 50.0))
+            if np.isinf(out[r, j]):  # A steep power overflows far outside the training range.
+                out[r, j] = np.copysign(np.finfo(np.float32).max, out[r, j])
     return out

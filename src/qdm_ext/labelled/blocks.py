@@ -1,8 +1,10 @@
 """Run a function of plain (cells, values) arrays over arrays in memory, block by block, on all cores."""
 
+import contextlib
 import itertools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -65,6 +67,10 @@ class Result:
 
 def cores() -> int:
     """Count the threads to use: dask's `num_workers` setting, else the cores that this process may run on."""
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            sys.modules["distributed"].get_worker()
+            return 1  # Inside a task, where the cluster has already shared out the cores.
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return int(dask.config.get("num_workers", None) or available or 1)
 

@@ -10,6 +10,8 @@ import netCDF4
 import xarray as xr
 from scipy.io import netcdf_file
 
+_HARMLESS = r"Unable to decode time axis|Variable\(s\) referenced|.*onsolidated metadata|.*separate the stored chunks"
+
 
 def require(module: str, purpose: str) -> None:
     """Refuse work that needs a package of the `distributed` extra, if it is absent."""
@@ -44,8 +46,7 @@ def open_file(path: str | os.PathLike[str], chunks: Any = None, **options: Any) 
         if not path.is_dir():
             _check_classic(path)
         with warnings.catch_warnings():
-            for expected in ("Unable to decode time axis", ".*onsolidated metadata", ".*separate the stored chunks"):
-                warnings.filterwarnings("ignore", expected)
+            warnings.filterwarnings("ignore", _HARMLESS)
             engine = "zarr" if path.is_dir() else "netcdf4"
             return xr.open_dataset(path, engine=engine, chunks=chunks, decode_timedelta=False, **options)
     except Exception as error:  # Each backend has its own exceptions for a damaged file.

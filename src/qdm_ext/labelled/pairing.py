@@ -6,14 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
-from qdm_ext.kernels.bilinear import TOLERANCE, wrapped
-from qdm_ext.kernels.jit import Array
 from qdm_ext.labelled.grids import Place, Remap, is_location
+from qdm_ext.labelled.labels import as_text, find, shared_labels
 from qdm_ext.labelled.options import listed, warn
 
 _ENSEMBLE_DIMS = {"realization", "member", "member_id", "ensemble", "number", "period", "model", "run", "scenario"}
+_STATION_DIMS = {"station", "location", "site"}
 Whole = Literal["obs", "model", "neither"]
 
 
@@ -120,11 +119,13 @@ def _select_scalars(both: Pair, whole: Whole) -> None:
     for single, many, role, other_role in (("obs", "model", *both.roles), ("model", "obs", *both.roles[::-1])):
         for name, coord in getattr(both, single).coords.items():
             other = getattr(both, many)
+            if whole != "neither" and not coord.ndim and name in _STATION_DIMS and name in other.coords:
+                other = other if other[name].ndim else other.expand_dims(name)  # A list of one, which must match.
             if coord.ndim or name in both.ignore or name not in other.indexes:
                 continue
             if name in _ENSEMBLE_DIMS and single == "obs":  # ERA5's scalar `number` is no member of the model.
                 continue
-            found = _find(coord.values[None], other[name].values, other_role)[0]
+            found = find(coord.values[None], other[name].values, other_role)[0]
             if found < 0:
                 raise ValueError(
                     f"`{role}` is at {name}={coord.values}, which `{other_role}` lacks. Select the same place in both, "
@@ -141,8 +142,8 @@ def _pair_leftovers(both: Pair) -> None:
     if not obs_only or not model_only:
         return
     if len(obs_only) == len(model_only) == 1:
-        labels = _labels(both.obs, obs_only[0], both.model, model_only[0])
-        if labels and labels[0].dtype.kind in "USO" and (_find(labels[0], labels[1], both.roles[1]) >= 0).any():
+        labels = shared_labels(both.obs, obs_only[0], both.model, model_only[0])
+        if labels and labels[0].dtype.kind in "USO" and (find(labels[0], labels[1], both.roles[1]) >= 0).any():
             both.renames[model_only[0]] = obs_only[0]
             return
     raise ValueError(
@@ -151,55 +152,9 @@ def _pair_leftovers(both: Pair) -> None:
     )
 
 
-def _labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[Array, Array] | None:
-    """Give the labels of both lists, by the best kind that both have: names, an index, or positions."""
-
-    def kinds(obj: Any, dim: str) -> dict[str, Array]:
-        along = {name: coord for name, coord in obj.coords.items() if coord.dims == (dim,)}
-        ids = [coord.values for coord in along.values() if coord.attrs.get("cf_role") == "timeseries_id"]
-        found = {"id": ids[0]} if ids else {}
-        if dim in along:
-            found.setdefault("id" if along[dim].dtype.kind in "USOT" else "index", along[dim].values)
-            found["index"] = along[dim].values
-        for name, coord in along.items():
-            if coord.dtype.kind in "USOT" and len(set(coord.values)) == coord.size:
-                found[f"text {name}"] = coord.values
-        place = Place.of(obj, [d for d in obj.dims if d != dim])
-        if place and place.dims:
-            found["position"] = np.stack(np.broadcast_arrays(place.lat, wrapped(place.lon + 0.0123)), axis=-1)
-        return found
-
-    ours, theirs = kinds(obs, obs_dim), kinds(model, model_dim)
-    order = ["id", *(kind for kind in ours if kind.startswith("text")), "index", "position"]
-    return next(((ours[kind], theirs[kind]) for kind in order if kind in ours and kind in theirs), None)
-
-
-def _text(labels: Array) -> list[str]:
-    return [(label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip() for label in labels]
-
-
-def _find(wanted: Array, among: Array, role: str) -> Array:
-    """Give the place of each wanted label, or -1."""
-    if {wanted.dtype.kind, among.dtype.kind} <= set("fiu") and "f" in (wanted.dtype.kind, among.dtype.kind):
-        points, queries = (np.nan_to_num(a.reshape(len(a), -1).astype(float), nan=-1e3) for a in (among, wanted))
-        reach = TOLERANCE if among.ndim == 2 else 2.0**-23 * np.abs(points).max()
-        if points.shape == queries.shape and np.all(np.abs(points - queries) <= reach):
-            return np.arange(len(points))
-        distance, place = KDTree(points).query(queries, p=np.inf)
-        return np.where(distance <= reach, place, -1)
-    texts, asked = _text(among), _text(wanted)
-    if texts == asked:
-        return np.arange(len(texts))
-    places = {text: k for k, text in enumerate(texts)}
-    if len(places) < len(texts):
-        repeated = next(text for k, text in enumerate(texts) if places[text] != k)
-        raise ValueError(f"`{role}` has the label {repeated!r} more than once. Give each station its own label.")
-    return np.array([places.get(text, -1) for text in asked])
-
-
 def _pair_labels(both: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None:
     obs_role, model_role = both.roles
-    labels = _labels(both.obs, obs_dim, both.model, model_dim)
+    labels = shared_labels(both.obs, obs_dim, both.model, model_dim)
     sizes = both.obs.sizes[obs_dim], both.model.sizes[model_dim]
     if labels is None:
         if sizes[0] != sizes[1]:
@@ -208,13 +163,13 @@ def _pair_labels(both: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None
                 "Give both a coordinate to pair them by."
             )
         return
-    in_model, in_obs = _find(labels[0], labels[1], model_role), _find(labels[1], labels[0], obs_role)
+    in_model, in_obs = find(labels[0], labels[1], model_role), find(labels[1], labels[0], obs_role)
     side = 1 if whole == "model" else 0
     lacking = labels[side][(in_model, in_obs)[side] < 0]
     if len(lacking):
         message = (
             f"`{both.roles[side]}` has {len(lacking)} entries along {obs_dim!r} that `{both.roles[1 - side]}` lacks: "
-            f"{listed(_text(lacking), 5)}."
+            f"{listed(as_text(lacking), 5)}."
         )
         if whole != "neither" or len(lacking) == sizes[0]:
             raise ValueError(f"{message} Stations pair up by label and are not interpolated: select those in both.")

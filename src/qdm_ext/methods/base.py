@@ -228,7 +228,9 @@ class Method(Trained, stored=False):
         plan = self._plan_adjusting(setting, **own)
 
         prop = self.group.prop
-        groups = _groups(sim, self.group, self.ds.sizes[prop])
+        window = 1 if plan.pointwise else self.group.window
+        groups = Groups(sim.axis, prop, window, sim.members(self.group.add_dims), self.ds.sizes[prop])
+        groups.check(role)
         unseen = [label for label in self.ds[prop].values[groups.needed()].tolist() if label in self.unseen]
         if unseen:
             raise ValueError(

@@ -53,7 +53,7 @@ class QuantileMatching(Method):
 
     def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str = "constant") -> Adjusting:
         rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
-        plan = Adjusting(partial(_apply, multiply=setting.multiply, rule=rule), ("hist_q", "ref_q"))
+        plan = Adjusting(partial(_apply, multiply=setting.multiply, rule=rule), ("hist_q", "ref_q"), pointwise=True)
         return applied_to_wet_days(plan, setting)
 
     def _curves(self, ds: xr.Dataset) -> Curves:

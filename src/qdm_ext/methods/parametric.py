@@ -100,7 +100,8 @@ class ParametricQuantileMapping(Method):
         if sim_dist is not None and mapping == "stationary":
             raise ValueError(f"sim_dist is not used by mapping='stationary'. Choose {options.listed(MAPPINGS[1:])}.")
         apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
-        return applied_to_wet_days(Adjusting(apply, tuple(_tables(setting, self.dist, self.hist_dist))), setting)
+        tables = tuple(_tables(setting, self.dist, self.hist_dist))
+        return applied_to_wet_days(Adjusting(apply, tables, pointwise=mapping == "stationary"), setting)
 
     def _restore(self) -> None:
         _name(self.dist, "dist"), _name(self.hist_dist, "dist")

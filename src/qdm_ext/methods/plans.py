@@ -98,6 +98,8 @@ class Adjusting:
     apply: sweep.Apply
     tables: tuple[str, ...]
     has_ranks: bool = False
+    pointwise: bool = False
+    """Whether a value's result depends on no other value of `sim`, so that its window need not be read."""
     finish: Callable[[dict[str, Array], Array], None] | None = None
     """A last step on whole series: it gets the block's inputs, and changes `scen` (cells, time) in place."""
 

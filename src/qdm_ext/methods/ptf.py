@@ -1,6 +1,5 @@
 """Parametric transfer functions, fitted to the quantile-quantile relation."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -22,12 +21,11 @@ from qdm_ext.labelled import options
 from qdm_ext.methods.base import Method
 from qdm_ext.methods.display import Curves, transfer_curves
 from qdm_ext.methods.plans import Adjusting, Table, Training, quantile_tables
+from qdm_ext.methods.ptf_options import custom_names, limits_of, probabilities, starting_values
 from qdm_ext.methods.settings import Setting
 from qdm_ext.methods.wet_days import wet_tables
 
 _SHOWN = np.append(np.linspace(0, 0.95, 20), [0.98, 0.99, 0.995, 1.0])  # The pairs that are kept, for plots.
-_TAKEN = {"cost", "converged", "status", "ceiling", "fallback", "wet_threshold", "ref_q", "hist_q", "sim", "quantiles"}
-_TAKEN |= {"group", "month", "season", "dayofyear"}
 
 
 class PTF(Method):
@@ -93,16 +91,16 @@ class PTF(Method):
     ) -> Training:
         mae = options.one_of("cost", cost, ("RSS", "MAE")) == "MAE"
         maxiter = options.whole_number("maxiter", maxiter, 1)
-        nodes, start = _probabilities(qstep), _starting_values(start)
+        nodes, start = probabilities(qstep), starting_values(start)
         solver: Callable[[Array, Array, Array], tuple[Array, Array]]
         if callable(transfun):
-            names = _custom_names(transfun, start)
-            limits = _limits(bounds, names)
+            names = custom_names(transfun, start)
+            limits = limits_of(bounds, names)
             solver = CustomFit(transfun, start, limits, mae, maxiter)
         else:
             names = PARAMETERS[options.one_of("transfun", transfun, PARAMETERS)]
             options.only_known(start, names, f"start with transfun={transfun!r}")
-            limits = _limits(bounds, names)
+            limits = limits_of(bounds, names)
             solver = _BuiltInFit.of(transfun, mae, limits, start, maxiter)
         tables = {name: Table(f"Parameter {name} of the transfer function") for name in names}
         tables |= {"cost": Table(f"{cost} of the fit"), "converged": Table("Whether the fit converged", dtype=bool)}
@@ -119,7 +117,9 @@ class PTF(Method):
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
         tables = (*self.parameter_names, *(wet_tables(setting) if setting.dry else ()))
-        return Adjusting(partial(_apply, function=self._transfer(), wet=setting.dry is not None), tables)
+        return Adjusting(
+            partial(_apply, function=self._transfer(), wet=setting.dry is not None), tables, pointwise=True
+        )
 
     def _transfer(self) -> "_Transfer":
         if self.transfun == "custom" and self._function is None:
@@ -134,7 +134,7 @@ class PTF(Method):
         if transfun is not None:
             if not custom or not callable(transfun):
                 raise ValueError(f"transfun takes the custom function of a PTF; this one has {self.transfun!r}.")
-            _custom_names(transfun, dict.fromkeys(self.parameter_names, 1.0))
+            custom_names(transfun, dict.fromkeys(self.parameter_names, 1.0))
         self._function = transfun
         self._transfer()
 
@@ -144,48 +144,6 @@ class PTF(Method):
         return transfer_curves(
             x, self._transfer()(x, tables, False), self.train_units, (tables["hist_q"], tables["ref_q"])
         )
-
-
-def _probabilities(qstep: Any) -> Array:
-    if qstep is None:
-        return np.empty(0)
-    if not options.is_number(qstep) or not 1e-5 <= qstep < 1:
-        raise ValueError(f"qstep must be None, or at least 1e-5 and under 1, not {qstep!r}.")
-    return np.append(np.arange(np.ceil(1 / qstep - 1e-9)) * qstep, 1.0)
-
-
-def _starting_values(start: Any) -> dict[str, float]:
-    start = {} if start is None else start
-    if not isinstance(start, Mapping) or not all(options.is_number(v) and np.isfinite(v) for v in start.values()):
-        raise ValueError(f"start must give a number for each parameter, as in {{'a': 1, 'b': 1}}, not {start!r}.")
-    return {str(name): float(value) for name, value in start.items()}
-
-
-def _custom_names(function: Callable[..., Any], start: Mapping[str, float]) -> tuple[str, ...]:
-    if not start:
-        raise ValueError("A custom transfun needs start, with a value for each parameter: start={'a': 1, 'b': 1}.")
-    if taken := _TAKEN & start.keys():
-        raise ValueError(f"The trained dataset already uses the name {options.listed(taken)}. Rename that parameter.")
-    try:
-        inspect.signature(function).bind(None, **start)
-    except TypeError as error:
-        raise ValueError(f"transfun cannot be called as f(x, {options.listed(start)}): {error}. Check start.") from None
-    return tuple(start)
-
-
-def _limits(bounds: Any, names: tuple[str, ...]) -> Array:
-    limits = np.tile([-np.inf, np.inf], (len(names), 1))
-    if bounds is not None and not isinstance(bounds, Mapping):
-        raise ValueError(f"bounds must give limits by parameter, as in {{'c': (0, 2)}}, not {bounds!r}.")
-    options.only_known(bounds or {}, names, "bounds")
-    for name, pair in (bounds or {}).items():
-        row = limits[names.index(name)]
-        valid = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
-        if valid := valid and all(end is None or options.is_number(end) for end in pair):
-            row[:] = [free if end is None else end for free, end in zip(row, pair, strict=True)]
-        if not valid or not (row[0] <= row[1] and row[0] < np.inf and row[1] > -np.inf):
-            raise ValueError(f"The bounds of {name} must be (low, high) with low <= high, not {pair!r}.")
-    return limits
 
 
 @dataclass(frozen=True)

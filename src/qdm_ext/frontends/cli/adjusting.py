@@ -10,7 +10,7 @@ from qdm_ext.frontends.builtin import BuiltIn
 from qdm_ext.frontends.cli import flags
 from qdm_ext.frontends.cli.arguments import method_options
 from qdm_ext.frontends.cli.engine import Engine
-from qdm_ext.frontends.cli.reading import Inputs, expand
+from qdm_ext.frontends.cli.reading import Inputs
 from qdm_ext.frontends.cli.staging import staged
 from qdm_ext.frontends.cli.writing import as_dataset, provenance, write
 from qdm_ext.frontends.dispatch import Runner, method_names
@@ -129,13 +129,9 @@ def train(
     """
     runner, engine, inputs = Runner.of(method), Engine(workers, memory_limit, scheduler), Inputs()
     given = method_options(ctx.args, runner.train_options, f"training {method}")
+    inputs.unused(*(("--ref", ref) if runner.adjusts_obs else ("--sim", sim)), f"training {method}")
     if runner.adjusts_obs:
         other = inputs.series("--sim", sim, sim_var or var, ("--sim-period", sim_period))
-        inputs.paths += expand(ref or [], "--ref")
-    elif sim or sim_period:
-        raise ValueError(
-            f"{method} is trained on --ref and --hist. Give --sim to `qdm-ext adjust`, or use `qdm-ext run`."
-        )
     else:
         other = inputs.series("--ref", ref, ref_var or var, period_of("--ref", ref_period, train_period))
     past = inputs.series("--hist", hist, hist_var or var, period_of("--hist", hist_period, train_period))
@@ -191,10 +187,11 @@ def adjust(
     saved = restore(ds, trained, **functions)
     runner = Runner.of(type(getattr(saved, "trained", saved)))
     given = _with_series(given, inputs, sim_var or var)
-    flag, other = ("--ref", "--sim") if runner.adjusts_obs else ("--sim", "--ref")
-    if (sim or sim_period) if runner.adjusts_obs else (ref or ref_period or train_period):
+    flag, files, other = ("--ref", ref, ("--sim", sim)) if runner.adjusts_obs else ("--sim", sim, ("--ref", ref))
+    if not files:
         what = "the observations" if runner.adjusts_obs else "the model"
-        raise ValueError(f"{runner.cls.__name__} is applied to {what}: pass {flag} and {flag}-period, not {other}.")
+        raise ValueError(f"Missing option {flag}: {runner.cls.__name__} is applied to {what}.")
+    inputs.unused(*other, f"applying {runner.cls.__name__}")
     if runner.adjusts_obs:
         source = inputs.series(flag, ref, ref_var or var, period_of(flag, ref_period, train_period))
     else:

@@ -11,7 +11,7 @@ from scipy import stats
 from qdm_ext.kernels.distributions import NAMES
 from qdm_ext.labelled import options
 
-_FILE_FLAGS = ("--ref", "--hist", "--sim", "--daily", "--daily-min", "--daily-max", "--scen")
+_LIST_FLAGS = ("--ref", "--hist", "--sim", "--daily", "--daily-min", "--daily-max", "--methods")
 _WORDS = {"true": True, "false": False, "none": None}
 
 
@@ -21,7 +21,7 @@ def with_repeated_flags(words: Sequence[str]) -> list[str]:
     flag = None
     for word in words:
         if word.startswith("-"):
-            flag = word if word in _FILE_FLAGS else None
+            flag = word if word in _LIST_FLAGS else None
         elif out == ["adjust"]:
             out.append("--trained")
         elif flag and out[-1] != flag:

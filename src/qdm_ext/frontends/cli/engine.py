@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import logging
+import os
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
@@ -43,6 +44,12 @@ class _Advance(Callback):
 
     def _finish(self, *_: Any) -> None:
         self._bar.tasks[0].total = None  # More may follow, of a length that is not known.
+
+
+def _set_up_worker() -> None:
+    # Each open NetCDF file holds tens of megabytes of chunk cache, though no chunk is read twice.
+    xr.set_options(file_cache_maxsize=2)
+    logging.disable()  # The command reports what went wrong, in one line.
 
 
 def _task_counts(dask_scheduler: Any) -> tuple[int, int]:
@@ -129,7 +136,9 @@ class Engine:
         require("distributed", "A cluster")
         import distributed
 
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        if not os.environ.get("QDM_EXT_DEBUG"):
+            logging.disable()
+            stack.callback(logging.disable, logging.NOTSET)
         if self.scheduler:
             try:
                 return stack.enter_context(distributed.Client(self.scheduler, timeout="10s"))
@@ -140,6 +149,11 @@ class Engine:
         scratch = tempfile.TemporaryDirectory(
             prefix="qdm-ext-", dir=dask.config.get("temporary-directory", None), ignore_cleanup_errors=True
         )
+        # dask's default lets a shuffle hold 1 GiB in each worker, which could leave a small one paused for good.
+        settings = {"distributed.p2p.comm.buffer": "64 MiB"}
+        # Importing xclim adds a root log handler, through which starting workers would print their every step.
+        settings["distributed.nanny.pre-spawn-environ.DASK_LOGGING__DISTRIBUTED"] = "critical"
+        stack.enter_context(dask.config.set(settings))
         # One thread a worker: NetCDF reads hold a lock per process, and dask limits BLAS and OpenMP to match.
         cluster = distributed.LocalCluster(
             n_workers=self.workers or cores(),
@@ -152,4 +166,6 @@ class Engine:
             local_directory=stack.enter_context(scratch),
             silence_logs=logging.CRITICAL,
         )
-        return stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        client.register_worker_callbacks(_set_up_worker)
+        return client

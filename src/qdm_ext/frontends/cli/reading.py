@@ -96,6 +96,12 @@ class Inputs:
     attrs: dict[str, dict[str, object]] = field(default_factory=dict)
     """The global attributes of the first file of each flag."""
 
+    def unused(self, flag: str, patterns: Sequence[str] | None, step: str) -> None:
+        """Note an input that this step does not need, so that one script can serve all methods."""
+        if patterns:
+            self.paths += expand(patterns, flag)
+            options.warn(f"{flag} is not used in {step}.")
+
     def series(
         self, flag: str, patterns: Sequence[str] | None, name: str | None, period: tuple[str, str | None]
     ) -> xr.DataArray:
