@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 
 def pin(cores):
     """Restrict this process, with the threads that it already has, to that many cores."""
     allowed = sorted(os.sched_getaffinity(os.getppid()))[:cores]
+    threadpool_limits(cores)  # Spare BLAS threads would spin on the same core, and slow the peers unfairly.
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), allowed)
 
@@ -64,9 +66,9 @@ def seconds(func, *arrays, repeat=3):
     return min(times)
 
 
-def alternating(theirs, ours, *arrays, rounds=3):
+def alternating(theirs, ours, *arrays, rounds=2, repeat=3):
     """Give the best times of two functions run in turn, so that a noisy spell on the machine costs both alike."""
-    times = [(seconds(theirs, *arrays, repeat=1), seconds(ours, *arrays)) for _ in range(rounds)]
+    times = [(seconds(theirs, *arrays, repeat=1), seconds(ours, *arrays, repeat=repeat)) for _ in range(rounds)]
     return tuple(map(min, zip(*times, strict=True)))
 
 

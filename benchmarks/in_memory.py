@@ -9,7 +9,7 @@ import tracemalloc
 from functools import partial
 
 import qdm_ext
-from harness import announce, daily, pin, row, seconds, trio
+from harness import alternating, announce, daily, pin, row, seconds, trio
 
 METHODS = {"QuantileDeltaChange": "tas", "ECDFm": "tas", "CDFt": "pr", "QuantileMatching": "pr", "PTF": "pr"}
 METHODS["NormalQuantileMapping"] = "tas"
@@ -40,10 +40,10 @@ def main():
     announce()
     arrays = trio("tas", 64)
     pin(1)
-    one = seconds(monthly, *arrays)
     short, long = (seconds(monthly, *trio("tas", 32, years)) for years in (15, 150))
-    pin(2)
-    two = seconds(monthly, *arrays)
+    one, two = alternating(
+        lambda *a: (pin(1), monthly(*a)), lambda *a: (pin(2), monthly(*a)), *arrays, rounds=4, repeat=1
+    )
     row("ECDFm, monthly", "before (s)", "after (s)", "ratio", "goal")
     row("two cores for one, 4,096 cells", one, two, one / two, "at least 1.6")
     row("150 years for 15, 1,024 cells", short, long, long / short, "at most 13")

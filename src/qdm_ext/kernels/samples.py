@@ -80,19 +80,22 @@ class Sample:
 
     def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
         self.pool, self.count, self.own, self._edge = pool, count, own, edge
+        self._ordered: Array | None = None
 
     @property
     def values(self) -> Array:
         """The values to adjust (rows, own)."""
         return np.ascontiguousarray(self.pool[:, : self.own])
 
-    @cached_property
+    @property
     def ordered(self) -> Array:
         """The sorted pool (rows, n). Only the first `count` values of a row mean anything."""
-        ordered = np.sort(self.pool, axis=1)
-        if self._edge:
-            dry.spread_sorted(ordered, self.count, self._edge)
-        return ordered
+        # Not a cached_property: in Python 3.11 all instances share its lock, and threads would sort in turn.
+        if self._ordered is None:
+            self._ordered = np.sort(self.pool, axis=1)
+            if self._edge:
+                dry.spread_sorted(self._ordered, self.count, self._edge)
+        return self._ordered
 
     @property
     def maximum(self) -> Array:
@@ -120,7 +123,7 @@ class Sample:
     def above(self, level: Array, origin: Array) -> "Sample":
         """Keep the values over `level` (rows,), less `origin` (rows,)."""
         sample = Sample(*quantiles.excess(self.ordered, self.count, level, origin))
-        sample.ordered = sample.pool
+        sample._ordered = sample.pool
         return sample
 
 

@@ -150,7 +150,9 @@ class Engine:
             prefix="qdm-ext-", dir=dask.config.get("temporary-directory", None), ignore_cleanup_errors=True
         )
         # dask's default lets a shuffle hold 1 GiB in each worker, which could leave a small one paused for good.
-        settings = {"distributed.p2p.comm.buffer": "64 MiB"}
+        settings: dict[str, Any] = {"distributed.p2p.comm.buffer": "64 MiB", "distributed.p2p.storage.buffer": "16 MiB"}
+        # The shuffle hands over chunks faster than they are adjusted. Those that wait go back to disk.
+        settings["distributed.worker.memory.target"] = 0.12
         # Importing xclim adds a root log handler, through which starting workers would print their every step.
         settings["distributed.nanny.pre-spawn-environ.DASK_LOGGING__DISTRIBUTED"] = "critical"
         stack.enter_context(dask.config.set(settings))
