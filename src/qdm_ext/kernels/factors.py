@@ -60,6 +60,8 @@ class Factors:
             cap = np.where(hist_q < self.trace, MAX_TRACE_CHANGE * hist_q, np.inf)
         if self.interp == "nearest":
             scen = _nearest(x, p, af, cap, self.multiply, *self._search)
+        elif self.interp == "linear" and cap is None:
+            scen = _linear_unlimited(x, p, af, self.multiply, *self._search, self.nodes, tables.offset)
         else:
             between = _linear if self.interp == "linear" else _cubic
             scen = between(x, p, af, cap, self.multiply, *self._search, self.nodes, tables.offset)
@@ -127,6 +129,35 @@ def _linear(
                 if there == there:
                     here += abs(offsets[j]) * (there - here)
             out[r, j] = here
+    return out
+
+
+@compiled
+def _linear_unlimited(
+    x: Array, p: Array, af: Array, multiply: bool, upper: Array, guess: Array, nodes: Array, offset: Array
+) -> Array:
+    """As `_linear` with no cap. The factors then do not depend on the value, and are lines worked out once a row."""
+    out = np.empty_like(x)
+    own, size, first, last = af.shape[1] // 2, nodes.size, nodes[0], nodes[-1]
+    lines = np.empty(6 * size)  # For each node: the start and slope in the group before, this one and the next.
+    for r in range(x.shape[0]):
+        for side in range(3):
+            g = own + (side - 1) * own
+            table = af[r, own if np.isnan(af[r, g, 0]) else g]
+            for k in range(size):
+                rise = np.float64(table[k + 1]) - table[k] if k + 1 < size else 0.0
+                lines[6 * k + 2 * side] = table[k]
+                lines[6 * k + 2 * side + 1] = rise / (nodes[k + 1] - nodes[k]) if k + 1 < size else 0.0
+        values, ps, offsets, row = x[r], p[r], offset[r % offset.shape[0]], out[r]
+        for j in range(values.size):
+            q = ps[j] if ps[j] > first else first  # NaN too: its value is NaN, and so is the result.
+            q = q if q < last else last
+            k = _node(q, upper, guess)
+            t, near = q - nodes[_u(k)], 6 * k + 2
+            far = near + (2 if offsets[j] > 0 else -2)
+            factor = lines[_u(near)] + t * lines[_u(near + 1)]
+            factor += abs(offsets[j]) * (lines[_u(far)] + t * lines[_u(far + 1)] - factor)
+            row[j] = values[j] * factor if multiply else values[j] + factor
     return out
 
 

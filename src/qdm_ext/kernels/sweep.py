@@ -84,6 +84,7 @@ Apply = Callable[[Sample, Tables], dict[str, Array]]
 def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple[slice, slice]]:
     # At least 32 cells, which fill two cache lines when time comes first, unless the rows are very long.
     tile = 8 if slide else max(min(_BATCH_VALUES // width // 16 * 16, 128), min(32, 4 * _BATCH_VALUES // width), 1)
+    tile = min(tile, 8 * -(-cells // (8 * -(-cells // tile))))  # Even tiles: a small last one costs as many calls.
     span = groups if slide else max(_BATCH_VALUES // (width * min(tile, cells)), 1)
     for g in range(0, groups, span):
         for c in range(0, cells, tile):

@@ -153,7 +153,7 @@ def run_blocks(
                 view[...] = flat[name].reshape(view.shape)
 
     widest = max([*(o.cell_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
-    share = max(math.prod(sizes.values()) // (8 * threads), 64, 2**18 // widest)
+    share = max(math.prod(sizes.values()) // (8 * threads), 256 // threads, 2**18 // widest)
     blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1))))
     if threads == 1 or len(blocks) == 1:
         for block in blocks:
