@@ -86,7 +86,7 @@ def test_what_training_never_saw(method):
         trained.adjust(
             adjusted(method, ref, sim).sel(time=summer[0].time if method == "QuantileDeltaChange" else summer[2].time)
         )
-    single, _ = train(method, *(da[:, 0] for da in summer))
+    single, _ = train(method, *(da[:, 0] for da in summer), group="time")
     with pytest.raises(ValueError, match="is at station=[ab], which .* lacks"):
         single.adjust(adjusted(method, ref, sim)[:, 1])
     with pytest.raises(ValueError, match="'interpolation'.*Valid options"):
