@@ -231,7 +231,7 @@ class TimeAxis:
             stamps = months + ((day - 1) * DAY + second).astype("timedelta64[s]")
             if np.datetime_data(like.dtype)[0] != "ns" or 1678 <= year.min() <= year.max() <= 2261:
                 return exists, stamps.astype(like.dtype)
-        date = cftime.DatetimeProlepticGregorian if like.dtype.kind == "M" else type(like.values[0])
+        date: Any = cftime.DatetimeProlepticGregorian if like.dtype.kind == "M" else type(like.values[0])
         calendar = {"calendar": self.calendar} if date is cftime.datetime else {}
         parts = np.stack([year, month, day, second // 3600, second // 60 % 60], axis=1).tolist()
         return exists, np.array([date(*part, **calendar) for part in parts], object)
