@@ -4,18 +4,22 @@ from pathlib import Path
 import pytest
 
 import qdm_ext
+from qdm_ext.methods.base import Method
 
-LAYERS = ["kernels", "labelled", "methods", "frontends"]
+LAYERS = [
+    *("kernels", "options", "cf", "engine", "files", "display", "framework", "methods"),
+    *("dispatch", "evaluation", "demo", "cli"),
+]
 ROOT = Path(qdm_ext.__file__).parent
 
 
 def imports(layer):
-    for path in (ROOT / layer).rglob("*.py"):
+    for path in [*(ROOT / layer).rglob("*.py"), *ROOT.glob(f"{layer}.py")]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield node.module
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -24,6 +28,19 @@ def test_imports_point_down(layer):
     assert ours and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
+def test_every_part_has_a_layer():
+    assert {path.stem for path in ROOT.iterdir() if not path.name.startswith("_")} == {*LAYERS, "py"}
+
+
+def test_front_ends_use_no_private_member_of_a_method():
+    private = {name for name in dir(Method) if name.startswith("_") and not name.startswith("__")}
+    for path in [ROOT / "dispatch.py", *(ROOT / "cli").glob("*.py"), *(ROOT / "evaluation").glob("*.py")]:
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert not used & (private - {"_curves", "_repr_html_"}), path  # A Comparison has those two of its own.
+
+
 def test_kernels_know_no_labels_and_methods_no_dask():
     assert not {name.split(".")[0] for name in imports("kernels")} & {"xarray", "dask", "pint", "xsdba", "xclim"}
-    assert not {name.split(".")[0] for name in imports("methods")} & {"dask", "distributed", "cftime"}
+    for layer in ("framework", "methods"):
+        assert not {name.split(".")[0] for name in imports(layer)} & {"dask", "distributed", "cftime"}

@@ -8,22 +8,22 @@ from importlib.metadata import version
 
 import xsdba
 
-from qdm_ext.frontends.comparison import compare, validate
-from qdm_ext.frontends.demo_data import demo_data
-from qdm_ext.frontends.dispatch import adjust
-from qdm_ext.frontends.results import Comparison, Validation
-from qdm_ext.labelled.frequency import censor, pwet, wet_threshold
-from qdm_ext.labelled.regridding import regrid
+from qdm_ext.demo import demo_data
+from qdm_ext.dispatch import adjust
+from qdm_ext.engine.regridding import regrid
+from qdm_ext.evaluation.comparison import compare, validate
+from qdm_ext.evaluation.results import Comparison, Validation
+from qdm_ext.framework.frequency import censor, pwet, wet_threshold
+from qdm_ext.framework.trained import OUR_CLASSES as _OUR_CLASSES
+from qdm_ext.framework.trained import load
 from qdm_ext.methods.cdft import CDFt
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 from qdm_ext.methods.ecdfm import ECDFm
-from qdm_ext.methods.hourly import HourlyDisaggregation
+from qdm_ext.methods.hourly.method import HourlyDisaggregation
 from qdm_ext.methods.matching import QuantileMatching
 from qdm_ext.methods.normal import NormalQuantileMapping
 from qdm_ext.methods.parametric import ParametricQuantileMapping
-from qdm_ext.methods.ptf import PTF
-from qdm_ext.methods.trained import OUR_CLASSES as _OUR_CLASSES
-from qdm_ext.methods.trained import load
+from qdm_ext.methods.ptf.method import PTF
 
 __version__ = version("qdm-ext")
 __all__ = [

@@ -1,1 +1,1 @@
-"""Layer 4: numpy and numba on plain arrays. No xarray, no units."""
+"""Numerical work on plain arrays, with numpy and numba. No xarray, no units."""

@@ -6,11 +6,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from qdm_ext.kernels.dry import MAX_TRACE_CHANGE, DryDays, limit
-from qdm_ext.kernels.gather import gather, scatter
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.means import series_mean
-from qdm_ext.kernels.samples import GroupIndex, Reading, Sample, SlidingSample
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, limit
+from qdm_ext.kernels.sampling.gather import gather, scatter
+from qdm_ext.kernels.sampling.means import series_mean
+from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, SlidingSample
 
 MIN_VALUES = 5
 _BATCH_VALUES = 120_000

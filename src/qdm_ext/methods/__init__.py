@@ -1,1 +1,1 @@
-"""Layer 2: one small module per method, on one base class that talks to xsdba."""
+"""One module or folder per method."""

@@ -1,21 +1,22 @@
 """The CDF transform."""
 
 from functools import partial
-from typing import Any
+from typing import Self, Unpack
 
 import numpy as np
 import xarray as xr
 
-from qdm_ext.kernels.factors import difference
+from qdm_ext import options
+from qdm_ext.display.trained import Curves, quantile_curves
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.plans import Adjusting, Training, factor_table, quantile_tables
+from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.shared_options import KindOptions, Nodes
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.matching import transform
-from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.mapping.factors import difference
+from qdm_ext.kernels.mapping.matching import transform
+from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
-from qdm_ext.labelled import options
-from qdm_ext.methods.base import Method
-from qdm_ext.methods.display import Curves, quantile_curves
-from qdm_ext.methods.plans import Adjusting, Training, factor_table, quantile_tables
-from qdm_ext.methods.settings import Setting
 
 
 class CDFt(Method):
@@ -46,7 +47,20 @@ class CDFt(Method):
     _stochastic_removal = True
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000, shift: bool = True) -> Training:
+    def train(
+        cls,
+        ref: xr.DataArray,
+        hist: xr.DataArray,
+        *,
+        nquantiles: Nodes = 1000,
+        shift: bool = True,
+        **shared: Unpack[KindOptions],
+    ) -> Self:
+        """Learn the quantiles of both series."""
+        return cls._train_on(ref, hist, nquantiles=nquantiles, shift=shift, **shared)
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, shift: bool) -> Training:
         nodes, shift = options.nodes(nquantiles, ends=True), options.flag("shift", shift)
         tables = quantile_tables(setting) | {"mean_shift": factor_table("Correction of the mean bias", setting)}
         return Training(

@@ -1,22 +1,31 @@
 """Quantile delta change: the model's change at each quantile, applied to the observations."""
 
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 import xarray as xr
-from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
-from qdm_ext.kernels.dry import ratio
-from qdm_ext.kernels.factors import REACH, Factors, fit_factors
+from qdm_ext import options
+from qdm_ext.cf.series import Series
+from qdm_ext.display.trained import Curves, factor_curves
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.plans import Adjusting, Training, factor_table, factor_tables
+from qdm_ext.framework.roles import ProjectsObservations
+from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.shared_options import (
+    AdjustOptions,
+    Extrapolation,
+    Group,
+    Interp,
+    Kind,
+    Nodes,
+    SampleOptions,
+)
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.means import match_mean
-from qdm_ext.labelled import options
-from qdm_ext.labelled.series import Series
-from qdm_ext.methods.base import Method
-from qdm_ext.methods.display import Curves, factor_curves
-from qdm_ext.methods.plans import Adjusting, Training, factor_table, factor_tables
-from qdm_ext.methods.settings import Setting
+from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
+from qdm_ext.kernels.sampling.dry import ratio
+from qdm_ext.kernels.sampling.means import match_mean
 
 _PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 
@@ -37,8 +46,10 @@ class QuantileDeltaChange(Method):
     nquantiles : int or array of float, default 100
         For `train`. A count n gives the nodes (i + 0.5) / n.
     kind : {"auto", "+", "*"}
-        For `train`. "auto" is "*" for precipitation and "+" otherwise. The default `group` is "time.month" for "+",
-        and "time" for "*", where monthly ratios would distort the mean change of a model that mistimes the wet season.
+        For `train`. "auto" is "*" for precipitation and "+" otherwise.
+    group : str or xsdba.Grouper, optional
+        For `train`. The groups that are trained apart. The default is "time.month" for "+", and "time" for "*", where
+        monthly ratios would distort the mean change of a model that mistimes the wet season.
     max_factor : "auto", float or None
         For `train`. The largest ratio. "auto" is 5 for precipitation and no limit otherwise.
     interp : {"nearest", "linear", "cubic"}
@@ -59,12 +70,22 @@ class QuantileDeltaChange(Method):
 
     _stochastic_removal = True
     _slides = True
-    _adjusts_obs = True
+    _roles = ProjectsObservations()
     _required = (*Method._required, "future_year")
     _repr_hide_params = [*Method._repr_hide_params, "future_year"]
 
     @classmethod
-    def train(cls, ref: xr.DataArray, hist: xr.DataArray, **kwargs: Any) -> Self:
+    def train(
+        cls,
+        ref: xr.DataArray,
+        hist: xr.DataArray,
+        *,
+        nquantiles: Nodes = 100,
+        max_factor: Literal["auto"] | float | None = "auto",
+        kind: Kind = "auto",
+        group: Group | None = None,
+        **shared: Unpack[SampleOptions],
+    ) -> Self:
         """Learn the model's change.
 
         Parameters
@@ -73,21 +94,23 @@ class QuantileDeltaChange(Method):
             The **model** over the future period.
         hist : xarray.DataArray
             The model over the reference period.
-        **kwargs
-            The train options of the class, and `group`, `wet_day`, `seed` and `skip_input_checks`.
 
         Returns
         -------
         The trained object, on the model's grid.
         """
-        future, past = cls._read_training(ref, hist, ("ref", "hist"), kwargs)
+        future, past = (
+            Series.of(da, role, not shared.get("skip_input_checks")) for da, role in ((ref, "ref"), (hist, "hist"))
+        )
         (a, b), (c, d) = future.axis.span, past.axis.span
-        if min(b, d) - max(a, c) >= 0.9 * min(b - a, d - c):
+        if future.role == "ref" and min(b, d) - max(a, c) >= 0.9 * min(b - a, d - c):
             options.warn(
                 "The two training series cover the same dates. QuantileDeltaChange is trained on the model alone, "
                 "train(future_model, historical_model), and the observations go to adjust."
             )
-        return cls._train_on(future, past, kwargs)
+        return cls._train_on(
+            future, past, nquantiles=nquantiles, max_factor=max_factor, kind=kind, group=group, **shared
+        )
 
     @classmethod
     def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
@@ -98,7 +121,7 @@ class QuantileDeltaChange(Method):
         return "time" if kind == "*" else "time.month"
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 100, max_factor: Any = "auto") -> Training:
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, max_factor: Any) -> Training:
         nodes = options.nodes(nquantiles, ends=False)
         if isinstance(max_factor, str) and max_factor == "auto":
             max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
@@ -116,40 +139,41 @@ class QuantileDeltaChange(Method):
             {"mean_change": (factor_table("The model's change in the mean", setting), mean_change)},
         )
 
-    def adjust(self, sim: xr.DataArray, **kwargs: Any) -> Any:
+    def adjust(
+        self,
+        sim: xr.DataArray,
+        *,
+        interp: Interp = "nearest",
+        extrapolation: Extrapolation = "constant",
+        preserve_mean_change: bool = False,
+        time_axis: Literal["obs", "future"] = "obs",
+        **shared: Unpack[AdjustOptions],
+    ) -> xr.DataArray:
         """Apply the change to observations.
 
         Parameters
         ----------
         sim : xarray.DataArray
             The **observations**, on any grid or stations that the model covers.
-        **kwargs
-            The adjust options of the class, and `skip_input_checks`.
 
         Returns
         -------
         xarray.DataArray
             The projection, with the layout, units and grid of the observations.
         """
-        return self._projected(sim, "obs", kwargs)
-
-    def _projected(self, da: xr.DataArray, role: str, given: dict[str, Any]) -> Any:
-        out, obs = self._adjusted(da, role, given)
-        if given.get("time_axis") == "future":
-            out = obs.moved_to(self.future_year, out)
-        return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
+        return self._adjusted(
+            sim,
+            interp=interp,
+            extrapolation=extrapolation,
+            preserve_mean_change=preserve_mean_change,
+            time_axis=time_axis,
+            **shared,
+        )
 
     def _plan_adjusting(
-        self,
-        setting: Setting,
-        /,
-        *,
-        interp: str = "nearest",
-        extrapolation: str = "constant",
-        preserve_mean_change: bool = False,
-        time_axis: str = "obs",
+        self, setting: Setting, /, *, interp: str, extrapolation: str, preserve_mean_change: bool, time_axis: str
     ) -> Adjusting:
-        options.one_of("time_axis", time_axis, ("obs", "future"))
+        year = self.future_year if options.one_of("time_axis", time_axis, ("obs", "future")) == "future" else None
         factors = Factors(
             self._nodes,
             setting.multiply,
@@ -158,9 +182,9 @@ class QuantileDeltaChange(Method):
             scale=1.0 if setting.multiply else setting.scale,
         )
         if not options.flag("preserve_mean_change", preserve_mean_change):
-            return Adjusting(factors, ("af",), has_ranks=True)
+            return Adjusting(factors, ("af",), has_ranks=True, year=year)
         finish = partial(_match_mean, factors=factors, edge=setting.dry.edge if setting.dry else -1.0)
-        return Adjusting(factors, ("af", "mean_change"), has_ranks=True, finish=finish)
+        return Adjusting(factors, ("af", "mean_change"), has_ranks=True, finish=finish, year=year)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Change")

@@ -1,16 +1,17 @@
 """Equidistant and equiratio CDF matching."""
 
 from functools import partial
-from typing import Any
+from typing import Self, Unpack
 
 import xarray as xr
 
-from qdm_ext.kernels.factors import REACH, Factors, fit_factors
-from qdm_ext.labelled import options
-from qdm_ext.methods.base import Method
-from qdm_ext.methods.display import Curves, factor_curves
-from qdm_ext.methods.plans import Adjusting, Training, factor_tables
-from qdm_ext.methods.settings import Setting
+from qdm_ext import options
+from qdm_ext.display.trained import Curves, factor_curves
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.plans import Adjusting, Training, factor_tables
+from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.shared_options import AdjustOptions, Extrapolation, Interp, KindOptions, Nodes
+from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
 
 
 class ECDFm(Method):
@@ -44,13 +45,29 @@ class ECDFm(Method):
     _slides = True
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 100) -> Training:
+    def train(
+        cls, ref: xr.DataArray, hist: xr.DataArray, *, nquantiles: Nodes = 100, **shared: Unpack[KindOptions]
+    ) -> Self:
+        """Learn the bias at each quantile."""
+        return cls._train_on(ref, hist, nquantiles=nquantiles, **shared)
+
+    def adjust(
+        self,
+        sim: xr.DataArray,
+        *,
+        interp: Interp = "nearest",
+        extrapolation: Extrapolation = "constant",
+        **shared: Unpack[AdjustOptions],
+    ) -> xr.DataArray:
+        """Remove the bias from the model."""
+        return self._adjusted(sim, interp=interp, extrapolation=extrapolation, **shared)
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes) -> Training:
         nodes = options.nodes(nquantiles, ends=False)
         return Training(partial(fit_factors, nodes=nodes, multiply=setting.multiply), factor_tables(setting), nodes)
 
-    def _plan_adjusting(
-        self, setting: Setting, /, *, interp: str = "nearest", extrapolation: str = "constant"
-    ) -> Adjusting:
+    def _plan_adjusting(self, setting: Setting, /, *, interp: str, extrapolation: str) -> Adjusting:
         factors = Factors(
             self._nodes,
             setting.multiply,

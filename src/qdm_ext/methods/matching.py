@@ -1,21 +1,26 @@
 """Empirical quantile matching."""
 
 from functools import partial
-from typing import Any
+from typing import Literal, Self, Unpack
 
 import xarray as xr
 
-from qdm_ext.kernels.factors import difference
+from qdm_ext import options
+from qdm_ext.display.trained import Curves, quantile_curves
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.plans import Adjusting, Training, factor_tables, quantile_tables
+from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.shared_options import (
+    AdjustOptions,
+    KindOptions,
+    Nodes,
+)
+from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.matching import EXTRAPOLATIONS, match
-from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.mapping.factors import difference
+from qdm_ext.kernels.mapping.matching import EXTRAPOLATIONS, match
+from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
-from qdm_ext.labelled import options
-from qdm_ext.methods.base import Method
-from qdm_ext.methods.display import Curves, quantile_curves
-from qdm_ext.methods.plans import Adjusting, Training, factor_tables, quantile_tables
-from qdm_ext.methods.settings import Setting
-from qdm_ext.methods.wet_days import applied_to_wet_days, trained_on_wet_days
 
 
 class QuantileMatching(Method):
@@ -44,14 +49,31 @@ class QuantileMatching(Method):
     """
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Any = 1000) -> Training:
+    def train(
+        cls, ref: xr.DataArray, hist: xr.DataArray, *, nquantiles: Nodes = 1000, **shared: Unpack[KindOptions]
+    ) -> Self:
+        """Learn the pairs of quantiles."""
+        return cls._train_on(ref, hist, nquantiles=nquantiles, **shared)
+
+    def adjust(
+        self,
+        sim: xr.DataArray,
+        *,
+        extrapolation: Literal["constant", "nan", "flat", "linear"] = "constant",
+        **shared: Unpack[AdjustOptions],
+    ) -> xr.DataArray:
+        """Map the model through the pairs of quantiles."""
+        return self._adjusted(sim, extrapolation=extrapolation, **shared)
+
+    @classmethod
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes) -> Training:
         nodes = options.nodes(nquantiles, ends=True)
         tables = factor_tables(setting) | quantile_tables(setting)
         return trained_on_wet_days(
             Training(partial(_fit, nodes=nodes, multiply=setting.multiply), tables, nodes), setting
         )
 
-    def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str = "constant") -> Adjusting:
+    def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str) -> Adjusting:
         rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
         plan = Adjusting(partial(_apply, multiply=setting.multiply, rule=rule), ("hist_q", "ref_q"), pointwise=True)
         return applied_to_wet_days(plan, setting)

@@ -1,11 +1,14 @@
 """Quantile mapping between normal distributions."""
 
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
-from qdm_ext.labelled import options
+import xarray as xr
+
+from qdm_ext import options
+from qdm_ext.framework.plans import Training
+from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.shared_options import TrainOptions
 from qdm_ext.methods.parametric import ParametricQuantileMapping
-from qdm_ext.methods.plans import Training
-from qdm_ext.methods.settings import Setting
 
 
 class NormalQuantileMapping(ParametricQuantileMapping):
@@ -20,12 +23,19 @@ class NormalQuantileMapping(ParametricQuantileMapping):
     Parameters
     ----------
     mapping : {"stationary", "cdft", "equidistant", "equiratio"}
-        For `adjust`, as for `ParametricQuantileMapping`.
+        For `adjust`. As for `ParametricQuantileMapping`: all but the first fit `sim` too.
     sim_dist : frozen scipy distribution, optional
         For `adjust`. Replaces the fit to `sim`.
     """
 
     _repr_hide_params = [*ParametricQuantileMapping._repr_hide_params, "dist"]
+
+    @classmethod
+    def train(  # type: ignore[override]
+        cls, ref: xr.DataArray, hist: xr.DataArray, **shared: Unpack[TrainOptions]
+    ) -> Self:
+        """Learn the mean and the standard deviation of both series."""
+        return cls._train_on(ref, hist, **shared)
 
     @classmethod
     def from_distributions(cls, ref: Any, hist: Any, *, units: str) -> Self:

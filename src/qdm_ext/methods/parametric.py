@@ -2,27 +2,31 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 import xarray as xr
 from scipy import stats
 
-from qdm_ext.kernels import distributions
-from qdm_ext.kernels.distributions import Fitted, parameter_names, transfer
-from qdm_ext.kernels.dry import MAX_TRACE_CHANGE, ratio
-from qdm_ext.kernels.factors import difference
-from qdm_ext.kernels.frequency import use_fallback
+from qdm_ext import options
+from qdm_ext.cf.units import Variable, repaired
+from qdm_ext.display.trained import Curves, transfer_curves
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.plans import Adjusting, Table, Training
+from qdm_ext.framework.settings import Setting, resolve_kind
+from qdm_ext.framework.shared_options import (
+    AdjustOptions,
+    TrainOptions,
+)
+from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
+from qdm_ext.kernels.fitting import distributions
+from qdm_ext.kernels.fitting.distributions import Fitted, parameter_names, transfer
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.mapping.factors import difference
+from qdm_ext.kernels.mapping.frequency import use_fallback
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio
+from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables
-from qdm_ext.labelled import options
-from qdm_ext.labelled.units import Variable, repaired
-from qdm_ext.methods.base import Method
-from qdm_ext.methods.display import Curves, transfer_curves
-from qdm_ext.methods.plans import Adjusting, Table, Training
-from qdm_ext.methods.settings import Setting, resolve_kind
-from qdm_ext.methods.wet_days import applied_to_wet_days, trained_on_wet_days
 
 MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
 
@@ -45,7 +49,8 @@ class ParametricQuantileMapping(Method):
     Parameters
     ----------
     dist : str or scipy.stats.rv_continuous
-        For `train`; required. "norm", "gamma", "lognorm", "expon" and "weibull_min" are fitted for all cells at once,
+        For `train`. A continuous distribution of scipy.stats, or its name.
+        "norm", "gamma", "lognorm", "expon" and "weibull_min" are fitted for all cells at once,
         the last four with location 0. Any other goes through scipy, one cell at a time.
     mapping : {"stationary", "cdft", "equidistant", "equiratio"}
         For `adjust`. All but the first fit `sim` too.
@@ -57,9 +62,26 @@ class ParametricQuantileMapping(Method):
     Li, Sheffield and Wood (2010), J. Geophys. Res. 115, D10101.
     """
 
-    _has_kind = False
     _required = (*Method._required, "dist", "hist_dist")
     _repr_hide_params = [*Method._repr_hide_params, "hist_dist"]
+
+    @classmethod
+    def train(  # type: ignore[override]
+        cls, ref: xr.DataArray, hist: xr.DataArray, *, dist: str | stats.rv_continuous, **shared: Unpack[TrainOptions]
+    ) -> Self:
+        """Fit the distribution to both series."""
+        return cls._train_on(ref, hist, dist=dist, **shared)
+
+    def adjust(
+        self,
+        sim: xr.DataArray,
+        *,
+        mapping: Literal["stationary", "cdft", "equidistant", "equiratio"] = "stationary",
+        sim_dist: Any = None,
+        **shared: Unpack[AdjustOptions],
+    ) -> xr.DataArray:
+        """Map the model from one distribution to the other."""
+        return self._adjusted(sim, mapping=mapping, sim_dist=sim_dist, **shared)
 
     @classmethod
     def from_distributions(cls, ref: Any, hist: Any, *, units: str) -> Self:
@@ -86,15 +108,13 @@ class ParametricQuantileMapping(Method):
         return cls._from_tables(setting, tables, values | {"fallback": np.array([np.nan])}, names)
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, dist: Any = None) -> Training:
-        if dist is None:
-            raise ValueError(f"{cls.__name__} needs dist, a scipy.stats distribution such as 'gamma' or 'norm'.")
+    def _plan_training(cls, setting: Setting, /, *, dist: Any) -> Training:
         name = _name(dist, "dist")
         fit = partial(_fit, name=name, multiply=setting.multiply or setting.dry is not None)
         plan = Training(fit, _tables(setting, name, name), parameters={"dist": name, "hist_dist": name})
         return trained_on_wet_days(plan, setting)
 
-    def _plan_adjusting(self, setting: Setting, /, *, mapping: str = "stationary", sim_dist: Any = None) -> Adjusting:
+    def _plan_adjusting(self, setting: Setting, /, *, mapping: str, sim_dist: Any) -> Adjusting:
         if options.one_of("mapping", mapping, MAPPINGS) == "equiratio":
             resolve_kind("*", setting.variable, "ref", asked="mapping='equiratio'")
         if sim_dist is not None and mapping == "stationary":

@@ -1,0 +1,181 @@
+"""Pair the cells of the model with those of the observations: by position on grids, and by label elsewhere."""
+
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext.cf.grids import Place, Remap, is_location
+from qdm_ext.cf.stations import as_text, find, shared_labels
+from qdm_ext.options import listed, warn
+
+_ENSEMBLE_DIMS = {"realization", "member", "member_id", "ensemble", "number", "period", "model", "run", "scenario"}
+_STATION_DIMS = {"station", "location", "site"}
+Whole = Literal["obs", "model", "neither"]
+
+
+@dataclass
+class Pair:
+    """Observations and model (each a DataArray or a trained Dataset), cut and ordered so that their cells match."""
+
+    obs: Any
+    model: Any
+    roles: tuple[str, str]
+    ignore: Collection[str]
+    """Dimensions that are not cells: time, pooled members, groups and quantiles."""
+    renames: dict[str, str] = field(default_factory=dict)
+    """The observations' name for dimensions of the model."""
+    remap: Remap | None = None
+
+    def model_dims(self, dims: Iterable[Hashable]) -> tuple[str, ...]:
+        """Give dimensions of the model as they are once on the cells of the observations."""
+        names = [str(dim) for dim in dims]
+        if self.remap is None:
+            return tuple(self.renames.get(dim, dim) for dim in names)
+        source, target = self.remap.source_dims, self.remap.target.dims
+        if set(source) == set(target):
+            return tuple(names)
+        place = {dim: (target[k : k + 1]) for k, dim in enumerate(source)}
+        return tuple(new for dim in names for new in place.get(dim, (self.renames.get(dim, dim),)))
+
+    @property
+    def cell_dims(self) -> tuple[str, ...]:
+        """All dimensions of cells: those of the model alone, then the observations'."""
+        own = [str(dim) for dim in self.obs.dims if dim not in self.ignore]
+        return (*(d for d in self.model_dims(self.model.dims) if d not in self.ignore and d not in own), *own)
+
+    def coords(self, adjusted: Whole) -> xr.Dataset:
+        """Give the coordinates of a result: the grid of the observations, and time and scalars of the `adjusted`."""
+        obs, model = self.obs.coords.to_dataset(), self.model.coords.to_dataset()
+        if adjusted != "obs":
+            obs = obs.drop_dims(self.ignore, errors="ignore")
+        if adjusted != "model":
+            model = model.drop_dims(self.ignore, errors="ignore")
+        located = any(is_location(name, coord) for name, coord in obs.coords.items())
+
+        def is_grid(name: Hashable, coord: xr.DataArray) -> bool:
+            return is_location(name, coord) or "grid_mapping_name" in coord.attrs
+
+        model = model.drop_dims([*self.renames, *(self.remap.source_dims if self.remap else ())], errors="ignore")
+        model = model.drop_vars([n for n, c in model.coords.items() if located and is_grid(n, c)])
+        # Scalars such as height describe the array being adjusted. The other array's may contradict them.
+        if adjusted == "model":
+            obs = obs.drop_vars([n for n, c in obs.coords.items() if not c.ndim and not is_grid(n, c)])
+        else:
+            model = model.drop_vars([n for n, c in model.coords.items() if not c.ndim])
+        obs = obs.drop_vars([n for n, c in obs.coords.items() if not c.ndim and n in self.cell_dims])
+        model = model.drop_vars([n for n, c in model.coords.items() if n in obs.coords or not c.ndim and n in obs.dims])
+        merged: xr.Dataset = xr.merge([obs, model], compat="override", join="exact")
+        return merged.drop_attrs(deep=False)
+
+    def warn_outside(self, known: int = 0) -> int:
+        """Warn of points that the model does not cover, unless that many are `known`. Give their number."""
+        count = self.remap.outside if self.remap else 0
+        if self.remap and count not in (0, known):
+            warn(
+                f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.roles[0]}` lie outside the "
+                f"grid of `{self.roles[1]}`. They are NaN."
+            )
+        return count
+
+    def note(self, what: str) -> str:
+        """Say what was done to bring `what` onto the observations' cells, for the history."""
+        if self.remap is None:
+            return ""
+        done = "regridded by bilinear interpolation to" if self.remap.interpolates else "cut and reordered to"
+        return f"{what} {done} the grid of {self.roles[0]}"
+
+
+def pair(obs: Any, model: Any, roles: tuple[str, str], ignore: Collection[str], whole: Whole) -> Pair:
+    """Pair the cells. Every station of the side named `whole` must be found on the other."""
+    result = Pair(obs, model, roles, ignore)
+    obs_place, model_place = Place.of(obs, ignore), Place.of(model, ignore)
+    settled: tuple[str, ...] = ()
+    if obs_place and model_place and len(model_place.dims) == 2:
+        settled = obs_place.dims
+        same = [place for place in (model_place, model_place.transposed()) if place.equals(obs_place)]
+        if same:
+            result.renames = dict(zip(same[0].dims, obs_place.dims, strict=True))
+        else:
+            result.remap = Remap.between(model_place, obs_place, roles[1], roles[0])
+    else:
+        _select_scalars(result, whole)
+        obs_place, model_place = Place.of(result.obs, ignore), Place.of(result.model, ignore)
+        if obs_place and model_place and len(obs_place.dims) == len(model_place.dims) == 1:
+            result.renames = {model_place.dims[0]: obs_place.dims[0]} if model_place.dims != obs_place.dims else {}
+    _pair_leftovers(result)
+    source_dims = result.remap.source_dims if result.remap else ()
+    for dim in list(result.model.dims):
+        obs_dim = result.renames.get(dim, dim)
+        if dim not in ignore and dim not in source_dims and obs_dim not in settled and obs_dim in result.obs.dims:
+            _pair_labels(result, obs_dim, dim, whole)
+    return result
+
+
+def _select_scalars(both: Pair, whole: Whole) -> None:
+    """Where one side is a single station or member of the other's list, pick it there."""
+    for single, many, role, other_role in (("obs", "model", *both.roles), ("model", "obs", *both.roles[::-1])):
+        for name, coord in getattr(both, single).coords.items():
+            other = getattr(both, many)
+            if whole != "neither" and not coord.ndim and name in _STATION_DIMS and name in other.coords:
+                other = other if other[name].ndim else other.expand_dims(name)  # A list of one, which must match.
+            if coord.ndim or name in both.ignore or name not in other.indexes:
+                continue
+            if name in _ENSEMBLE_DIMS and single == "obs":  # ERA5's scalar `number` is no member of the model.
+                continue
+            found = find(coord.values[None], other[name].values, other_role)[0]
+            if found < 0:
+                raise ValueError(
+                    f"`{role}` is at {name}={coord.values}, which `{other_role}` lacks. Select the same place in both, "
+                    f"or drop that coordinate to use `{role}` everywhere."
+                )
+            setattr(both, many, other.isel({name: found}))
+
+
+def _pair_leftovers(both: Pair) -> None:
+    """Refuse to cross two unrelated dimensions, unless their labels show them to be one list under two names."""
+    model_dims = both.model_dims(both.model.dims)
+    obs_only = [d for d in both.obs.dims if d not in both.ignore and d not in model_dims and d not in _ENSEMBLE_DIMS]
+    model_only = [d for d in model_dims if d not in both.ignore and d not in both.obs.dims and d not in _ENSEMBLE_DIMS]
+    if not obs_only or not model_only:
+        return
+    if len(obs_only) == len(model_only) == 1:
+        labels = shared_labels(both.obs, obs_only[0], both.model, model_only[0])
+        if labels and labels[0].dtype.kind in "USO" and (find(labels[0], labels[1], both.roles[1]) >= 0).any():
+            both.renames[model_only[0]] = obs_only[0]
+            return
+    raise ValueError(
+        f"The cells of `{both.roles[0]}` ({listed(obs_only)}) and `{both.roles[1]}` ({listed(model_only)}) cannot be "
+        "paired. Give both latitude and longitude coordinates, with the model on a grid, or the same station labels."
+    )
+
+
+def _pair_labels(both: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None:
+    obs_role, model_role = both.roles
+    labels = shared_labels(both.obs, obs_dim, both.model, model_dim)
+    sizes = both.obs.sizes[obs_dim], both.model.sizes[model_dim]
+    if labels is None:
+        if sizes[0] != sizes[1]:
+            raise ValueError(
+                f"Along {obs_dim!r}, `{obs_role}` has {sizes[0]} entries and `{model_role}` has {sizes[1]}. "
+                "Give both a coordinate to pair them by."
+            )
+        return
+    in_model, in_obs = find(labels[0], labels[1], model_role), find(labels[1], labels[0], obs_role)
+    side = 1 if whole == "model" else 0
+    lacking = labels[side][(in_model, in_obs)[side] < 0]
+    if len(lacking):
+        message = (
+            f"`{both.roles[side]}` has {len(lacking)} entries along {obs_dim!r} that `{both.roles[1 - side]}` lacks: "
+            f"{listed(as_text(lacking), 5)}."
+        )
+        if whole != "neither" or len(lacking) == sizes[0]:
+            raise ValueError(f"{message} Stations pair up by label and are not interpolated: select those in both.")
+        warn(f"{message} They are left out.")
+    kept = np.flatnonzero(in_model >= 0)
+    if kept.size < sizes[0]:
+        both.obs = both.obs.isel({obs_dim: kept})
+    if not np.array_equal(in_model[kept], np.arange(sizes[1])):
+        both.model = both.model.isel({model_dim: in_model[kept]})

@@ -1,0 +1,144 @@
+"""One input, read and checked: its dates, its variable and its values."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext.cf.grids import is_location
+from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
+from qdm_ext.cf.units import Variable
+from qdm_ext.kernels.jit import float_type
+from qdm_ext.options import listed
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "coordinates", "least_significant_digit")
+
+
+def numeric_array(da: Any, role: str) -> xr.DataArray:
+    """Check that the argument called `role` is a DataArray of numbers, and unpack it if it was opened undecoded."""
+    if isinstance(da, xr.Dataset):
+        raise ValueError(f"`{role}` is a Dataset. Pass one of its variables: {listed(da.data_vars)}.")
+    if not isinstance(da, xr.DataArray):
+        raise ValueError(f"`{role}` must be an xarray.DataArray with a time axis and units, not {type(da).__name__}.")
+    if da.dtype.kind not in "fiu":
+        raise ValueError(f"`{role}` must hold numbers, not {da.dtype}. Convert it with .astype(float).")
+    if any(name in da.attrs for name in _PACKING):
+        packed = xr.Variable(da.dims, da.data, {name: da.attrs[name] for name in _PACKING if name in da.attrs})
+        da = da.copy(deep=False, data=xr.decode_cf(xr.Dataset({"packed": packed}))["packed"].data)
+        da.attrs = {name: value for name, value in da.attrs.items() if name not in _PACKING}
+    return da
+
+
+def lasting_attrs(da: xr.DataArray, coords: xr.Dataset) -> dict[str, Any]:
+    """Copy the attributes that stay true of new values on `coords`. Readers mask values outside a stale valid range."""
+    attrs = {name: value for name, value in da.attrs.items() if name not in _STALE}
+    mappings = [name for name, coord in coords.coords.items() if "grid_mapping_name" in coord.attrs]
+    if mappings:
+        attrs["grid_mapping"] = mappings[0]
+    elif any(dim not in coords.dims for dim in da.coords if dim in da.dims):
+        attrs.pop("grid_mapping", None)  # It described a grid that the result is no longer on.
+    return attrs
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """An input array with what was read from its labels."""
+
+    da: xr.DataArray
+    role: str
+    time_name: str
+    axis: TimeAxis
+    variable: Variable
+
+    @classmethod
+    def of(cls, da: Any, role: str, strict: bool = True) -> "Series":
+        """Read the argument called `role`. Nothing is computed, and the argument is left as it is."""
+        if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
+            return da
+        da = numeric_array(da, role)
+        if any(coord.attrs.get("is_variables") for coord in da.coords.values()):
+            raise ValueError(f"`{role}` stacks several variables. These methods are univariate: pass one at a time.")
+        name = find_time(da, role)
+        axis = TimeAxis.of(da[name], role)
+        if not da.size:
+            raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
+        dim = da[name].dims[0]
+        # Joining files along time repeats their latitudes and longitudes along it.
+        repeated = {n: c.variable for n, c in da.coords.items() if dim in c.dims and is_location(n, c)}
+        da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()})
+        return cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
+
+    @property
+    def time_dim(self) -> str:
+        """The dimension along which time runs."""
+        return str(self.da[self.time_name].dims[0])
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The float type of results."""
+        return float_type(self.da.dtype)
+
+    def core(self, pooled: Iterable[str] = ()) -> tuple[str, ...]:
+        """Give the dimensions that one cell's sample runs over: those of `pooled` that it has, then time."""
+        return (*(dim for dim in pooled if dim in self.da.dims and dim != self.time_dim), self.time_dim)
+
+    def members(self, pooled: Iterable[str]) -> int:
+        """Count the pooled members."""
+        return math.prod(self.da.sizes[dim] for dim in self.core(pooled)[:-1])
+
+    def check_step(self, step: int | None, other_role: str) -> None:
+        """Refuse a time step other than that of `other_role`."""
+        if step and self.axis.step and step != self.axis.step:
+            raise ValueError(
+                f"`{self.role}` has a time step of {step_name(self.axis.step)} and `{other_role}` one of "
+                f"{step_name(step)}. Resample them to the same time step."
+            )
+
+    def result_attrs(self, variable: Variable, coords: xr.Dataset) -> dict[str, Any]:
+        """Give the attributes of this series once it is adjusted to `variable`."""
+        attrs = lasting_attrs(self.da, coords)
+        if variable.standard_name:
+            attrs["standard_name"] = variable.standard_name
+        elif not variable.measures_like(self.variable):
+            attrs.pop("standard_name", None)  # A flux's name does not fit a rate or an amount.
+        return attrs if variable.units is None else attrs | {"units": variable.units}
+
+    def moved_to(self, year: int, result: xr.Dataset) -> xr.Dataset:
+        """Move a result on this time axis by whole years, to start in `year`, with valid and increasing dates."""
+        time = self.da[self.time_name]
+        exists, dates = self.axis.dates(time, year - int(self.axis.year.min()))
+        order = np.argsort(self.axis.seconds[exists])
+        steps = np.flatnonzero(exists)[order]
+        if not np.array_equal(steps, np.arange(exists.size)):
+            result = result.isel({self.time_dim: steps})
+        return self.redated(result, dates[order])
+
+    def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
+        """Replace everything that runs along time in a result's coordinates by new dates."""
+        result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
+        attrs = {name: value for name, value in self.da[self.time_name].attrs.items() if name != "bounds"}
+        return result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
+
+    def steps(self, wanted: Any) -> xr.DataArray:
+        """Select time steps by a mask, as a view where they are consecutive."""
+        places = np.flatnonzero(wanted)
+        run = places.size and places[-1] - places[0] + 1 == places.size
+        return self.da.isel({self.time_dim: slice(places[0], places[-1] + 1) if run else places})
+
+    def years(self, years: Any) -> xr.DataArray:
+        """Select whole years."""
+        return self.steps(np.isin(self.axis.year, years))
+
+    def converted(self, target: Variable, target_role: str) -> xr.DataArray:
+        """Give the values as floats in the units of `target`, with NaN for infinities."""
+        scale, offset = self.variable.conversion(target, self.role, target_role)
+        values = self.da.variable.astype(self.dtype)
+        if (scale, offset) != (1, 0):
+            values = (values.astype(np.float64) * scale + offset).astype(self.dtype)
+        da = self.da.copy(deep=False, data=values.where(np.isfinite(values)).data).drop_encoding()
+        da.attrs = self.result_attrs(target, self.da.coords.to_dataset())
+        return da

@@ -1,0 +1,182 @@
+"""Where a command's work runs: in memory, on threads, or on a dask.distributed cluster."""
+
+import contextlib
+import importlib.util
+import logging
+import os
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import xarray as xr
+from dask.callbacks import Callback
+from dask.utils import parse_bytes
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from qdm_ext import options
+from qdm_ext.engine.blocks import cores
+from qdm_ext.files.opening import require
+
+_IN_MEMORY_BYTES = 2**28
+_THREADED_BYTES = 2**30
+
+
+def _bytes(arrays: Iterable[xr.DataArray | xr.Dataset | None]) -> int:
+    return sum(item.nbytes for item in arrays if item is not None)
+
+
+class _Advance(Callback):
+    """Moves a progress bar as dask's threads finish tasks."""
+
+    def __init__(self, bar: Progress) -> None:
+        self._bar = bar
+
+    def _start_state(self, _graph: Any, state: Any) -> None:
+        self._bar.update(self._bar.task_ids[0], completed=0, total=len(state["waiting"]) + len(state["ready"]))
+
+    def _posttask(self, *_: Any) -> None:
+        self._bar.advance(self._bar.task_ids[0])
+
+    def _finish(self, *_: Any) -> None:
+        self._bar.tasks[0].total = None  # More may follow, of a length that is not known.
+
+
+def _set_up_worker() -> None:
+    # Each open NetCDF file holds tens of megabytes of chunk cache, though no chunk is read twice.
+    xr.set_options(file_cache_maxsize=2)
+    logging.disable()  # The command reports what went wrong, in one line.
+
+
+def _task_counts(dask_scheduler: Any) -> tuple[int, int]:
+    """Count the finished tasks, and all tasks. This runs on the scheduler."""
+    states = [group.states for group in dask_scheduler.task_groups.values()]
+    done = sum(count[state] for count in states for state in ("memory", "released", "forgotten"))
+    return done, sum(sum(count.values()) for count in states)
+
+
+@contextlib.contextmanager
+def _following(client: Any, bar: Progress) -> Iterator[None]:
+    """Move a progress bar as a cluster finishes tasks."""
+    stop = threading.Event()
+
+    def follow() -> None:
+        with contextlib.suppress(Exception):  # The work itself reports a cluster that is lost.
+            while not stop.wait(0.25):
+                done, total = client.run_on_scheduler(_task_counts)
+                bar.update(bar.task_ids[0], completed=done, total=total or None)
+
+    thread = threading.Thread(target=follow, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join(timeout=5)
+
+
+@dataclass
+class Engine:
+    """The cluster options of a command."""
+
+    workers: int | None = None
+    memory_limit: str | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers is not None or self.memory_limit):
+            raise ValueError(
+                "--scheduler joins an existing cluster; --workers and --memory-limit start one. Use one way."
+            )
+        if self.workers is not None:
+            options.whole_number("--workers", self.workers, 1)
+        try:
+            enough = self.memory_limit is None or parse_bytes(self.memory_limit) >= 5e8
+        except ValueError:
+            enough = False
+        if not enough:
+            raise ValueError(
+                f"--memory-limit {self.memory_limit!r} must be a size of at least 500MB a worker, such as 2GB."
+            )
+
+    @property
+    def _asked_for_cluster(self) -> bool:
+        return bool(self.workers or self.memory_limit or self.scheduler)
+
+    def result(self, work: Callable[..., Any], *inputs: Any) -> Any:
+        """Give `work(*inputs)`, lazily. A small job is done again in memory, where failed cells can be reported."""
+        lazy = work(*inputs)
+        return work(*self.loaded(*inputs)) if self._fits_in_memory(*inputs, lazy) else lazy
+
+    def loaded(self, *inputs: Any) -> list[Any]:
+        """Read the inputs whole, if they are small."""
+        small = self._fits_in_memory(*inputs)
+        return [item.compute() if small and item is not None else item for item in inputs]
+
+    def _fits_in_memory(self, *arrays: xr.DataArray | xr.Dataset | None) -> bool:
+        return not self._asked_for_cluster and _bytes(arrays) <= _IN_MEMORY_BYTES
+
+    @contextlib.contextmanager
+    def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:
+        """Start what the work needs. On leaving, nothing is still writing."""
+        large = _bytes(inputs) > _THREADED_BYTES
+        console = Console(stderr=True)
+        columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+        bar.add_task(label, total=None)
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(bar)
+            if self._asked_for_cluster or (large and importlib.util.find_spec("distributed")):
+                client = self._connect(stack)
+                if console.is_terminal:
+                    stack.enter_context(_following(client, bar))
+            else:
+                if large:
+                    options.warn("Without the package distributed, inputs chunked along time are held in memory.")
+                stack.enter_context(dask.config.set(pool=stack.enter_context(ThreadPoolExecutor(cores()))))
+                stack.enter_context(_Advance(bar))
+            yield
+
+    def _connect(self, stack: contextlib.ExitStack) -> Any:
+        require("distributed", "A cluster")
+        import distributed
+
+        if not os.environ.get("QDM_EXT_DEBUG"):
+            logging.disable()
+            stack.callback(logging.disable, logging.NOTSET)
+        if self.scheduler:
+            try:
+                return stack.enter_context(distributed.Client(self.scheduler, timeout="10s"))
+            except (OSError, ValueError) as error:
+                raise ValueError(
+                    f"--scheduler {self.scheduler} cannot be reached ({error}). Check the address."
+                ) from None
+        scratch = tempfile.TemporaryDirectory(
+            prefix="qdm-ext-", dir=dask.config.get("temporary-directory", None), ignore_cleanup_errors=True
+        )
+        # dask's default lets a shuffle hold 1 GiB in each worker, which could leave a small one paused for good.
+        settings: dict[str, Any] = {"distributed.p2p.comm.buffer": "64 MiB", "distributed.p2p.storage.buffer": "16 MiB"}
+        # The shuffle hands over chunks faster than they are adjusted. Those that wait go back to disk.
+        settings["distributed.worker.memory.target"] = 0.12
+        # Importing xclim adds a root log handler, through which starting workers would print their every step.
+        settings["distributed.nanny.pre-spawn-environ.DASK_LOGGING__DISTRIBUTED"] = "critical"
+        stack.enter_context(dask.config.set(settings))
+        # One thread a worker: NetCDF reads hold a lock per process, and dask limits BLAS and OpenMP to match.
+        cluster = distributed.LocalCluster(
+            n_workers=self.workers or cores(),
+            threads_per_worker=1,
+            memory_limit=self.memory_limit or "auto",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=stack.enter_context(scratch),
+            silence_logs=logging.CRITICAL,
+        )
+        client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        client.register_worker_callbacks(_set_up_worker)
+        return client

@@ -1,0 +1,1 @@
+"""The look of figures, and how a trained object shows itself."""

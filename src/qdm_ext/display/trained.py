@@ -1,0 +1,131 @@
+"""How a trained object shows itself: a figure of what it learned, and a short table in notebooks."""
+
+import calendar
+import html
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext import options
+from qdm_ext.cf.grids import Place
+from qdm_ext.kernels.bilinear import wrapped
+from qdm_ext.kernels.jit import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TABLE_DIMS = {"group", "month", "season", "dayofyear", "quantiles", "pairs", "hour", "fragment", "reference_day"}
+
+
+@dataclass(frozen=True)
+class Curves:
+    """One curve per group, as arrays (groups, n), with the labels and units of the axes."""
+
+    x: Array
+    y: Array
+    x_label: tuple[str, str | None]
+    y_label: tuple[str, str | None]
+    points: tuple[Array, Array] | None = None
+    """The data that the curves were fitted to."""
+    neutral: float | None = None
+    """The level that means no change. None draws the line y = x, where the axes have the same units."""
+
+
+def factor_curves(ds: xr.Dataset, kind: str, what: str) -> Curves:
+    """Show the table `af` against probability."""
+    af = ds["af"].transpose(..., "quantiles")
+    label = (f"{what}, as a ratio", None) if kind == "*" else (what, af.attrs.get("units"))
+    x = np.broadcast_to(ds["quantiles"].values, af.shape)
+    return Curves(x, af.values, ("Probability", None), label, neutral=float(kind == "*"))
+
+
+def transfer_curves(x: Array, y: Array, units: str | None, points: tuple[Array, Array] | None = None) -> Curves:
+    """Show observed against modelled values."""
+    return Curves(x, y, ("Model", units), ("Observed", units), points)
+
+
+def quantile_curves(ds: xr.Dataset) -> Curves:
+    """Show the table `ref_q` against `hist_q`, which was stored less any wet threshold."""
+    hist_q = ds["hist_q"] + ds.get("wet_threshold", 0.0)
+    return transfer_curves(hist_q.values, ds["ref_q"].values, ds["ref_q"].attrs.get("units"))
+
+
+def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, str]:
+    place = Place.of(ds)
+    dims = [str(dim) for dim in ds.dims if dim not in _TABLE_DIMS]
+    options.only_known(chosen, [*dict.fromkeys(dims + (["lat", "lon"] if place else []))], "plot")
+    chosen = dict(chosen)
+    if place and {"lat", "lon"} <= chosen.keys():
+        lat, lon = chosen.pop("lat"), chosen.pop("lon")
+        distance = np.hypot(place.lat - lat, wrapped(place.lon - lon) * np.cos(np.radians(lat)))
+        ds = ds.isel(dict(zip(place.dims, np.unravel_index(np.nanargmin(distance), place.shape), strict=True)))
+    for dim, label in chosen.items():
+        try:
+            ds = ds.sel({dim: label}, method="nearest" if ds[dim].dtype.kind == "f" else None)
+        except KeyError:
+            raise ValueError(
+                f"There is no {dim}={label!r}. Valid values: {options.listed(ds[dim].values, 8)}."
+            ) from None
+    trained = (ds["status"] <= 1).any([dim for dim in ds["status"].dims if dim in _TABLE_DIMS])
+    ds = ds.isel(dict(zip(trained.dims, np.unravel_index(trained.values.argmax(), trained.shape), strict=True)))
+    names = [n for n in ds.coords if not ds[n].ndim and (n in dims or str(n).lower()[:3] in ("lat", "lon"))]
+    values = [f"{n} {ds[n].values:.4g}" if ds[n].dtype.kind == "f" else f"{n} {ds[n].values}" for n in names]
+    return ds.compute(), ", ".join(values)
+
+
+def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
+    """Draw the curves of one cell, coloured by group."""
+    import matplotlib as mpl
+
+    from qdm_ext.display.style import COLOURS, new_figure, plain, tidy, with_units
+
+    ds, where = _one_cell(trained.ds, chosen)
+    curves, prop = trained._curves(ds), trained.group.prop
+    labels = ds[prop].values
+    shown = np.arange(labels.size) if labels.size <= 12 else np.arange(14, labels.size, 30)[:12]
+    figure = new_figure(7, 4.4)
+    ax = figure.subplots()
+    for k, g in enumerate(shown):
+        # Viridis out to midsummer and back, with the second half of the year dashed: no hue has to be told apart.
+        colour = COLOURS[k] if shown.size <= 4 else mpl.colormaps["viridis"](0.9 * min(k, 12 - k) / 6)
+        name = (
+            calendar.month_abbr[labels[g]]
+            if prop == "month"
+            else f"day {labels[g]}"
+            if prop == "dayofyear"
+            else labels[g]
+        )
+        ax.plot(curves.x[g], curves.y[g], "--" if k > 6 else "-", color=colour, linewidth=1.5, label=str(name))
+        if curves.points:
+            ax.plot(curves.points[0][g], curves.points[1][g], "o", color=colour, markersize=3.5, alpha=0.45, mew=0)
+    if curves.neutral is not None:
+        ax.axhline(curves.neutral, color="0.4", linewidth=0.8, zorder=1)
+    elif curves.x_label[1] == curves.y_label[1]:
+        low, high = ax.get_xlim()
+        ax.plot([low, high], [low, high], ":", color="0.4", linewidth=0.8, scalex=False, scaley=False)
+    ax.set(xlabel=with_units(*curves.x_label), ylabel=with_units(*curves.y_label))
+    ax.set_title(plain(type(trained).__name__ + (f" at {where}" if where else "")), loc="left")
+    if shown.size > 1:
+        figure.legend(loc="outside right center", frameon=False)
+    tidy(ax)
+    return figure
+
+
+def summary_html(trained: Any) -> str:
+    """Tabulate the options and the size of the tables. Nothing is computed."""
+    ds, group = trained.ds, trained.group
+    rows = {name: value for name, value in trained.items() if name not in trained._repr_hide_params}
+    rows["group"] = group.name + f", window {group.window}" * (group.window > 1)
+    rows["group"] += f", pooled over {options.listed(group.add_dims)}" * bool(group.add_dims)
+    rows["units"] = trained.train_units
+    rows["dimensions"] = options.listed(f"{dim}: {size}" for dim, size in ds.sizes.items())
+    rows["tables"] = f"{options.listed(ds.data_vars)} ({ds.nbytes / 1e6:.3g} MB{', lazy' * bool(ds.chunks)})"
+    cell = '<{0} style="text-align:left;padding:1px 8px">{1}</{0}>'
+    body = "".join(
+        f"<tr>{cell.format('th', html.escape(str(name)))}{cell.format('td', html.escape(str(value)))}</tr>"
+        for name, value in rows.items()
+    )
+    return f"<div><strong>{html.escape(type(trained).__name__)}</strong><table>{body}</table></div>"

@@ -1,0 +1,1 @@
+"""Runs a kernel over the cells of labelled arrays, in memory or on dask."""

@@ -1,0 +1,49 @@
+"""Map a function over the paired cells of labelled arrays: lazily if any is lazy, else on all cores."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import xarray as xr
+
+from qdm_ext.cf.pairing import Pair
+from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
+from qdm_ext.engine.graphs import build_graph, is_lazy, with_whole_core
+
+
+def whole_series(da: xr.DataArray, *core: str) -> xr.DataArray:
+    """Rechunk a lazy array so that each chunk has all of the `core` dimensions."""
+    if not da.chunks:
+        return da
+    return da.copy(deep=False, data=with_whole_core(operand(da, tuple(dim for dim in core if dim in da.dims))))
+
+
+def operand(da: xr.DataArray, core: tuple[str, ...], as_float: bool = True) -> Operand:
+    """Describe an array on the cells of the observations."""
+    return Operand(da.data, tuple(map(str, da.dims)), core, as_float=as_float)
+
+
+def model_operand(da: xr.DataArray, core: tuple[str, ...], cells: Pair, as_float: bool = True) -> Operand:
+    """Describe an array on the cells of the model, which is brought to those of the observations block by block."""
+    plain, remap = operand(da, core, as_float), cells.remap
+    return replace(
+        plain,
+        dims=tuple(cells.renames.get(dim, dim) for dim in plain.dims),
+        gathering=Gathering(remap.source_dims, remap.target.dims, remap.stencil) if remap else None,
+    )
+
+
+def map_cells(
+    label: str, func: CellFunction, operands: Mapping[str, Operand], results: Mapping[str, Result], cells: Pair
+) -> dict[str, xr.Variable]:
+    """Compute the `results`. Blocks follow the order of dimensions of the first one."""
+    known = {cells.renames.get(dim, dim): size for dim, size in cells.model.sizes.items()}
+    known |= {dim: size for dim, size in cells.obs.sizes.items() if dim not in cells.ignore}
+    first = next(iter(results.values()))
+    sizes = {dim: known[dim] for dim in first.dims if dim not in first.core}
+    if any(is_lazy(item.data) for item in operands.values()):
+        arrays = build_graph(label, func, operands, results, sizes, cells.remap)
+    else:
+        if cells.remap:  # Whole source series are interpolated at once, so blocks split the target's points first.
+            sizes = {dim: sizes[dim] for dim in cells.remap.target.dims} | sizes
+        arrays = run_blocks(func, operands, results, sizes, cores())
+    return {name: xr.Variable(results[name].dims, data) for name, data in arrays.items()}

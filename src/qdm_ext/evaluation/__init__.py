@@ -1,0 +1,1 @@
+"""Scores, comparisons of methods, and their figures and report."""

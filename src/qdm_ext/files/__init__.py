@@ -1,0 +1,1 @@
+"""Reading and writing: series, results and trained adjustments."""

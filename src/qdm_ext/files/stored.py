@@ -1,0 +1,69 @@
+"""The stored form's description: plain JSON that xsdba's jsonpickle can also read, and that we never execute."""
+
+import json
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from xsdba import Grouper
+
+from qdm_ext.engine.groups import as_grouper
+
+FORMAT = 1
+FORMAT_ATTRIBUTE = "qdm_ext_format"
+ATTRIBUTE = "_xsdba_adjustment"
+_GROUPER = "xsdba.base.Grouper"
+
+
+def describe(class_path: str, parameters: Mapping[str, Any]) -> str:
+    """Write a class's path and its parameters."""
+    state = {
+        name: {"py/object": _GROUPER, "py/state": value.parameters} if isinstance(value, Grouper) else value
+        for name, value in parameters.items()
+    }
+    return json.dumps({"py/object": class_path, "py/state": state}, allow_nan=False)
+
+
+def check_format(ds: xr.Dataset) -> None:
+    """Refuse a dataset written by a later release."""
+    version = ds.attrs.get(FORMAT_ATTRIBUTE, FORMAT)
+    if not isinstance(version, numbers.Real) or version not in range(1, 2**15):
+        raise ValueError(f"The attribute {FORMAT_ATTRIBUTE}={version!r} is not a format number. The file was edited.")
+    if float(version) > FORMAT:
+        raise ValueError(
+            f"This adjustment is stored in format {version} ({FORMAT_ATTRIBUTE}), which is newer than this qdm-ext "
+            f"reads (up to {FORMAT}). Upgrade qdm-ext."
+        )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"py/object", "py/state"} and value["py/object"] == _GROUPER:
+        state = _plain(value["py/state"])
+        return as_grouper(state["name"], state["window"], state["add_dims"])
+    if any(key.startswith("py/") for key in value):
+        raise ValueError("it names code to run")
+    return {key: _plain(item) for key, item in value.items()}
+
+
+def read_description(ds: xr.Dataset) -> tuple[str, dict[str, Any]]:
+    """Give the class's path and parameters. Only a Grouper is built; nothing is imported or called."""
+    if not isinstance(ds, xr.Dataset) or ATTRIBUTE not in ds.attrs:
+        raise ValueError(
+            f"This is not a trained adjustment: it has no attribute {ATTRIBUTE}. Save one with adj.ds.to_netcdf(path)."
+        )
+    check_format(ds)
+    try:
+        description = json.loads(ds.attrs[ATTRIBUTE])
+        if description.keys() != {"py/object", "py/state"}:
+            raise ValueError("it names code to run")
+        return str(description["py/object"]), dict(_plain(description["py/state"]))
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise ValueError(
+            f"This is not a trained adjustment of qdm-ext: its attribute {ATTRIBUTE} is refused ({error}). "
+            "Train it again."
+        ) from None

@@ -1,0 +1,146 @@
+"""Which series trains a method, which one it adjusts, and whose cells the result has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import xarray as xr
+
+from qdm_ext.cf.pairing import Pair, pair
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.units import Variable
+from qdm_ext.engine.blocks import Operand
+from qdm_ext.engine.cells import model_operand, operand
+
+TRAINING_SET = "the training set"
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A series and the trained tables, on the cells of the observations."""
+
+    cells: Pair
+    series: Operand
+    tables: dict[str, Operand]
+    own_dims: tuple[str, ...]
+    coords: xr.Dataset
+    note: str
+    """What was regridded, for the history."""
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The dimensions of the result: those of the tables alone, then the series' own."""
+        return (*(dim for dim in self.cells.cell_dims if dim not in self.own_dims), *self.own_dims)
+
+
+@dataclass(frozen=True)
+class WorkingUnits:
+    """The variable in the units of the observations, and the way there."""
+
+    variable: Variable
+    of_series: tuple[float, float] = (1.0, 0.0)
+    """The scale and offset that convert the series."""
+    of_tables: float = 1.0
+    """The scale that converts a trained difference."""
+
+
+class Roles(ABC):
+    """The parts that `ref` (the observations), `hist` and `sim` (the model) play in a method."""
+
+    trains: ClassVar[str]
+    """The series that training compares with `hist`."""
+    adjusts: ClassVar[str]
+    """The series that is adjusted."""
+    adjusted: ClassVar[str]
+    """The same, in words."""
+    argument: ClassVar[str]
+    """What messages call it in a direct call of `adjust`."""
+    cell_tables: ClassVar[tuple[str, ...]]
+    """The shared tables that `adjust` reads. They describe one cell each, and cannot be interpolated."""
+
+    @abstractmethod
+    def for_training(self, inputs: Mapping[str, Any], strict: bool) -> tuple[Any, Any]:
+        """Give the two arguments of `train`."""
+
+    @abstractmethod
+    def for_adjusting(self, da: Any, strict: bool) -> Any:
+        """Give the argument of `adjust`."""
+
+    @abstractmethod
+    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+        """Choose the units of the work."""
+
+    @abstractmethod
+    def place(
+        self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int
+    ) -> Placement:
+        """Pair the series with tables that run `along` some dimensions. Training reported `outside` points."""
+
+
+def _along(table: xr.DataArray, dims: Collection[str]) -> tuple[str, ...]:
+    return tuple(dim for dim in dims if dim in table.dims)
+
+
+class CorrectsModel(Roles):
+    """Learn the bias from `ref` and `hist`, and remove it from `sim`, which is brought to the cells of the tables."""
+
+    trains, adjusts, adjusted, argument = "ref", "sim", "the model", "sim"
+    cell_tables = ("status", "ceiling")
+
+    def for_training(self, inputs: Mapping[str, Any], strict: bool) -> tuple[Any, Any]:
+        """Give the two arguments of `train`."""
+        return inputs["ref"], inputs["hist"]
+
+    def for_adjusting(self, da: Any, strict: bool) -> Any:
+        """Give the argument of `adjust`."""
+        return da
+
+    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+        """Work in the units of the tables."""
+        conversion = series.variable.conversion(trained, series.role, TRAINING_SET)
+        return WorkingUnits(trained.informed_by(series.variable), of_series=conversion)
+
+    def place(
+        self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int
+    ) -> Placement:
+        """Interpolate the series."""
+        cells = pair(ds, series.da, (TRAINING_SET, series.role), {*core, *along}, whole="model")
+        cells.warn_outside(known=outside)
+        tables = {str(n): operand(t, _along(t, along), t.dtype.kind == "f") for n, t in cells.obs.data_vars.items()}
+        own, dims = model_operand(cells.model, core, cells), cells.model_dims(cells.model.dims)
+        return Placement(cells, own, tables, dims, cells.coords("model"), cells.note(series.role))
+
+
+class ProjectsObservations(Roles):
+    """Learn the change from `sim` and `hist`, and give it to `ref`, to whose cells the tables are brought."""
+
+    trains, adjusts, adjusted, argument = "sim", "ref", "the observations", "obs"
+    cell_tables = ()
+
+    def for_training(self, inputs: Mapping[str, Any], strict: bool) -> tuple[Any, Any]:
+        """Give the future under its own name, since `train` calls its first argument `ref`."""
+        future = Series.of(inputs["sim"], "sim", strict)
+        if inputs.get("ref") is not None:  # The observations may be the only ones to say that this is precipitation.
+            observed = Series.of(inputs["ref"], "ref", strict=False).variable
+            future = replace(future, variable=future.variable.informed_by(observed))
+        return future, inputs["hist"]
+
+    def for_adjusting(self, da: Any, strict: bool) -> Any:
+        """Give the observations under their own name."""
+        return Series.of(da, "ref", strict)
+
+    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+        """Work in the units of the series."""
+        scale = trained.conversion(series.variable, TRAINING_SET, series.role)[0]
+        return WorkingUnits(series.variable.informed_by(trained), of_tables=scale)
+
+    def place(
+        self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int
+    ) -> Placement:
+        """Interpolate the tables."""
+        cells = pair(series.da, ds, (series.role, TRAINING_SET), {*core, *along}, whole="obs")
+        cells.warn_outside()
+        tables = {str(n): model_operand(t, _along(t, along), cells) for n, t in cells.model.data_vars.items()}
+        own, dims = operand(cells.obs, core), tuple(map(str, cells.obs.dims))
+        return Placement(cells, own, tables, dims, cells.coords("obs"), cells.note("factors"))

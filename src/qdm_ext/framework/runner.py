@@ -1,0 +1,130 @@
+"""Any method, ours or xsdba's, behind one small interface with the same roles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import xarray as xr
+import xsdba
+from xsdba.adjustment import TrainAdjust
+
+from qdm_ext import options
+from qdm_ext.cf.units import Variable
+from qdm_ext.framework import hosted
+from qdm_ext.framework.method import Method
+from qdm_ext.framework.roles import Roles
+from qdm_ext.framework.signatures import Option
+from qdm_ext.framework.trained import OUR_CLASSES, Trained
+
+_MULTIVARIATE = ("MBCn", "PrincipalComponents", "NpdfTransform", "OTC", "dOTC")
+
+
+class Fitted(Protocol):
+    """A trained object."""
+
+    @property
+    def ds(self) -> xr.Dataset:
+        """The trained state."""
+
+    @property
+    def _variable(self) -> Variable: ...
+
+    def adjust(self, sim: xr.DataArray, /, *args: Any, **given: Any) -> Any:
+        """Adjust a series."""
+
+
+class _Trainer(Protocol):
+    """One of our classes, or one of xsdba's with our preparation of its inputs."""
+
+    __name__: str
+    _roles: Roles
+
+    def _train_options(self) -> dict[str, Option]: ...
+
+    def _adjust_options(self) -> dict[str, Option]: ...
+
+    def train(self, ref: Any, hist: Any, **given: Any) -> Fitted: ...
+
+
+def method_names() -> list[str]:
+    """List the methods that can be called by name: ours, then xsdba's."""
+    return sorted(cls.__name__ for cls in OUR_CLASSES.values() if issubclass(cls, Method)) + list(hosted.NAMES)
+
+
+@dataclass(frozen=True)
+class Runner:
+    """A method behind the roles `ref` (the observations), `hist` and `sim` (the model)."""
+
+    _trainer: _Trainer
+
+    @classmethod
+    def of(cls, method: Any) -> "Runner":
+        """Find a method by name or class."""
+        name = getattr(method, "__name__", method)
+        if isinstance(name, str) and name in _MULTIVARIATE:
+            raise ValueError(
+                f"{name} is multivariate: call it from xsdba. Valid methods: {options.listed(method_names())}."
+            )
+        if not (isinstance(method, type) and issubclass(method, TrainAdjust)) or name == "HourlyDisaggregation":
+            options.one_of("method", name, method_names())
+            method = OUR_CLASSES.get(f"qdm_ext.{name}") or getattr(xsdba.adjustment, name)
+        return cls(method if issubclass(method, Method) else hosted.Host(method))
+
+    @classmethod
+    def restore(cls, ds: xr.Dataset, **functions: Any) -> tuple["Runner", Fitted]:
+        """Restore one of our classes, or one of xsdba's univariate ones. Nothing that the dataset names is run."""
+        if theirs := hosted.Hosted.restore(ds):
+            return cls.of(type(theirs.trained)), theirs
+        ours = Trained.from_dataset(ds, **functions)
+        return cls.of(type(ours)), ours
+
+    @property
+    def name(self) -> str:
+        """The name of the class."""
+        return self._trainer.__name__
+
+    @property
+    def roles(self) -> Roles:
+        """Which series trains it, and which one it adjusts."""
+        return self._trainer._roles
+
+    @property
+    def train_options(self) -> dict[str, Option]:
+        """The options of `train`."""
+        return self._trainer._train_options()
+
+    @property
+    def adjust_options(self) -> dict[str, Option]:
+        """The options of `adjust`."""
+        return self._trainer._adjust_options()
+
+    @property
+    def options(self) -> dict[str, Option]:
+        """The options of both steps."""
+        return self.train_options | self.adjust_options
+
+    def split(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Sort options into those of `train` and those of `adjust`."""
+        options.only_known(given, self.options, self.name)
+        steps = self.train_options, self.adjust_options
+        first, second = ({name: value for name, value in given.items() if name in valid} for valid in steps)
+        return first, second
+
+    def train(self, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Fitted:
+        """Train on the two of the `inputs` that the method needs."""
+        return self._trainer.train(*self.roles.for_training(inputs, not given.get("skip_input_checks")), **given)
+
+    def apply(self, trained: Fitted, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+        """Adjust the one of the `inputs` that the method adjusts."""
+        series = self.roles.for_adjusting(inputs[self.roles.adjusts], not given.get("skip_input_checks"))
+        return trained.adjust(series, **given)
+
+    def run(self, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
+        """Train and adjust."""
+        inputs, (for_train, for_adjust) = {"ref": ref, "hist": hist, "sim": sim}, self.split(given)
+        return self.apply(self.train(inputs, for_train), inputs, for_adjust)
+
+
+def variable_of(trained: Fitted) -> Variable:
+    """Give the variable that an object was trained on."""
+    return trained._variable

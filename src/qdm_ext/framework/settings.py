@@ -1,0 +1,75 @@
+"""The options that methods share, resolved for one variable: `kind` and `wet_day`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qdm_ext import options
+from qdm_ext.cf.units import Variable, is_water, quantity_text
+from qdm_ext.kernels.sampling.dry import DryDays
+
+DRY_THRESHOLD = "0.05 mm/d"
+TRACE = "0.5 mm/d"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a method may know of the data, in the units that it works in."""
+
+    variable: Variable
+    kind: str
+    dry: DryDays | None
+    """None where `wet_day` is off."""
+    scale: float = 1.0
+    """Converts a trained difference to the units of the work."""
+
+    @property
+    def multiply(self) -> bool:
+        """Whether corrections are ratios."""
+        return self.kind == "*"
+
+    @property
+    def trace(self) -> float:
+        """The amount under which ratios are limited, or zero."""
+        return self.dry.trace if self.dry else 0.0
+
+
+def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'") -> str:
+    """Choose "+" or "*", and refuse ratios on a scale with an offset."""
+    if options.one_of("kind", kind, ("auto", "+", "*")) == "auto":
+        return "*" if variable.is_precipitation else "+"
+    if kind == "*" and variable.has_offset:
+        raise ValueError(
+            f"{asked} takes ratios, which mean nothing on a scale with an offset: `{role}` is in {variable.units}. "
+            "Use differences (kind='+'), or convert to K."
+        )
+    return str(kind)
+
+
+def resolve_wet_day(wet_day: Any, variable: Variable) -> bool | str:
+    """Give True, False or a quantity as text."""
+    wet_day = quantity_text(wet_day)
+    if isinstance(wet_day, bool | np.bool_):
+        return bool(wet_day)
+    if not isinstance(wet_day, str) or (wet_day != "auto" and not any(map(str.isdigit, wet_day))):
+        raise ValueError(f"Unknown wet_day={wet_day!r}. Valid values: 'auto', True, False, or a quantity: '0.1 mm/d'.")
+    return variable.is_precipitation if wet_day == "auto" else wet_day
+
+
+def dry_days(wet_day: bool | str, variable: Variable, removal: bool) -> DryDays | None:
+    """Express the thresholds in the variable's units. Stochastic `removal` needs one over zero."""
+    if wet_day is False:
+        return None
+    water = is_water(variable.units or "")
+    threshold = variable.value_of(wet_day, "wet_day") if isinstance(wet_day, str) else 0.0
+    if threshold < 0 or not np.isfinite(threshold) or variable.has_offset:
+        raise ValueError(f"wet_day={wet_day!r} needs a threshold of zero or more, on a scale that starts at zero.")
+    if removal and threshold == 0:
+        if not water:
+            raise ValueError(
+                f"wet_day={wet_day!r} means {DRY_THRESHOLD}, but the data's units are {variable.units!r}. "
+                "Give a threshold over zero in those units, or wet_day=False."
+            )
+        threshold = variable.value_of(DRY_THRESHOLD, "wet_day")
+    return DryDays(threshold, variable.value_of(TRACE, "wet_day") if water else 10 * threshold)

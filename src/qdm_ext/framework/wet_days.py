@@ -1,0 +1,32 @@
+"""Turn the plans of a method into ones that adjust the wet-day frequency first."""
+
+from dataclasses import replace
+from functools import partial
+
+from qdm_ext.framework.plans import Adjusting, Table, Training
+from qdm_ext.framework.settings import Setting
+from qdm_ext.kernels.mapping.frequency import apply_wet_days, fit_wet_days
+
+
+def wet_tables(setting: Setting) -> dict[str, Table]:
+    """Describe the tables of a method that censors the model."""
+    return {
+        "wet_threshold": Table("Model value under which a day is dry", setting.variable.units),
+        "fallback": Table("Ratio of wet-day means, used where there was too little to fit", "1"),
+    }
+
+
+def trained_on_wet_days(plan: Training, setting: Setting) -> Training:
+    """Fit wet days only, if the variable has dry days."""
+    if setting.dry is None:
+        return plan
+    fit = partial(fit_wet_days, fit=plan.fit, dry=setting.dry)
+    return replace(plan, fit=fit, tables={**plan.tables, **wet_tables(setting)})
+
+
+def applied_to_wet_days(plan: Adjusting, setting: Setting) -> Adjusting:
+    """Map wet days only, if the variable has dry days."""
+    if setting.dry is None:
+        return plan
+    apply = partial(apply_wet_days, apply=plan.apply, dry=setting.dry)
+    return replace(plan, apply=apply, tables=tuple(dict.fromkeys([*plan.tables, *wet_tables(setting)])))

@@ -1,0 +1,1 @@
+"""Fits of distributions and of transfer functions."""

@@ -1,0 +1,1 @@
+"""Daily cycles, and the spreading of daily values over them."""

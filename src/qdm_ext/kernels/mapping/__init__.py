@@ -1,0 +1,1 @@
+"""The empirical maps from a sample to its adjusted values."""

@@ -1,0 +1,70 @@
+"""Frequency adjustment (Themessl et al. 2011): censor the model to the observed wet fraction, then map wet days."""
+
+import numpy as np
+
+from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, ratio
+from qdm_ext.kernels.sampling.quantiles import at_position
+from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.sweep import MIN_VALUES, Apply, Fit, Status, Tables
+
+
+@compiled
+def thresholds(ordered: Array, count: Array, wet: Array) -> Array:
+    """Give the levels (rows,) that the share `wet` (rows,) of the values of `ordered` (rows, n) exceeds."""
+    out = np.full(count.size, np.nan)
+    for r in range(count.size):
+        if count[r] and wet[r] == 1:  # Nothing is to be censored, and positive amounts stay as they are.
+            lowest = ordered[r, 0]
+            out[r] = 0.0 if lowest >= 0 else np.nextafter(lowest, ordered.dtype.type(-np.inf))
+        elif count[r] and 0 <= wet[r] < 1:
+            out[r] = at_position(ordered[r], count[r], (count[r] - 1) * (1 - wet[r]))
+    return out
+
+
+def wet_part(sample: Sample) -> Sample:
+    """Keep the values over zero."""
+    zero = np.zeros(sample.count.size)
+    return sample.above(zero, zero)
+
+
+def with_fallback(
+    tables: dict[str, Array], ref: Sample, hist: Sample, dry: DryDays, unfit: Array | bool = False
+) -> dict[str, Array]:
+    """Where `ref` or `hist` has too few wet days, replace the fit by the ratio of their means, and limit results."""
+    few = unfit | (np.minimum(ref.count, hist.count) < MIN_VALUES)
+    scale = np.nan_to_num(ratio(ref.mean, hist.mean), nan=1.0)
+    tables["fallback"] = np.where(few, scale, tables.get("fallback", np.nan))
+    tables["status"] = np.where(few, Status.TRAINED, tables.get("status", Status.TRAINED))
+    doubtful = np.isfinite(tables["fallback"]) | (hist.maximum < dry.trace)
+    tables["ceiling"] = np.where(doubtful, MAX_TRACE_CHANGE * np.nan_to_num(ref.maximum), np.inf)
+    return tables
+
+
+def use_fallback(scen: Array, x: Array, tables: Tables, multiply: bool = True) -> None:
+    """Adjust the rows of `x` (rows, n) that have no fit, in `scen`."""
+    fallback = tables["fallback"]
+    rows = np.isfinite(fallback)
+    if rows.any():
+        scen[rows] = x[rows] * fallback[rows, None] if multiply else x[rows] + fallback[rows, None]
+
+
+def fit_wet_days(ref: Sample, hist: Sample, fit: Fit, dry: DryDays) -> dict[str, Array]:
+    """Fit the wet observations to what the model has over its `wet_threshold`."""
+    ref_wet = wet_part(ref)
+    level = thresholds(hist.ordered, hist.count, ref_wet.count / ref.count)
+    hist_wet = hist.above(level, level)
+    return with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, dry) | {"wet_threshold": level}
+
+
+def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays) -> dict[str, Array]:
+    """Map what `sim` has over the `wet_threshold`. The rest is dry."""
+    pool = sim.pool - tables["wet_threshold"][:, None]
+    is_dry = pool <= 0
+    pool[is_dry] = np.nan
+    wet = Sample(pool, sim.count - is_dry.sum(axis=1), sim.own)
+    result = apply(wet, tables)
+    use_fallback(result["scen"], wet.values, tables)
+    # A day that is wet after censoring stays wet, or the observed frequency would be missed.
+    result["scen"] = np.where(is_dry[:, : sim.own], 0.0, np.maximum(result["scen"], dry.threshold))
+    return result

@@ -1,0 +1,151 @@
+"""Samples: what a method sees of a series. Each row is one group of one cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling import dry, quantiles, ranks, sliding
+from qdm_ext.kernels.sampling.gather import clean, gather
+
+
+@dataclass(frozen=True)
+class GroupIndex:
+    """The time steps of each group of one series, padded with -1."""
+
+    pool: Array
+    """(groups, n): the group's own steps in the first `own` columns, then the rest of their windows."""
+    own: int
+    table: Array
+    """(groups,): the group's place in the trained tables."""
+    offset: Array
+    """(groups, own): each step's distance from the middle of its group, in groups."""
+
+    @cached_property
+    def distinct(self) -> Array | None:
+        """Each pool with its repeats blanked, or None where no step repeats. Windows of one month overlap."""
+        if self.pool.shape[1] == self.own:
+            return None
+        steps = np.sort(self.pool, axis=1)
+        repeat = (steps[:, 1:] == steps[:, :-1]) & (steps[:, 1:] >= 0)
+        steps[:, 1:][repeat] = -1
+        return steps if repeat.any() else None
+
+    @cached_property
+    def slides(self) -> bool:
+        """Whether the pools overlap enough for a sliding window to beat sorting each one."""
+        return self.pool.shape[1] >= 5 * self.own and self.distinct is None
+
+    @cached_property
+    def flips(self) -> tuple[Array, Array]:
+        """The steps that enter or leave the pool from each group to the next, and the bounds of each run."""
+        pools = [self.pool[0, :0]] + [steps[steps >= 0] for steps in self.pool]
+        runs = [np.setxor1d(a, b, assume_unique=True) for a, b in zip(pools, pools[1:], strict=False)]
+        return np.concatenate(runs), np.cumsum([0] + [run.size for run in runs])
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How stored values become the numbers that a method works on."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    edge: float | None = None
+    """Values under it are dry, and read as zero."""
+    spread: bool = False
+    """Whether dry values are instead spread over (0, edge)."""
+    draws: Array | None = None
+    """(time,): numbers in (0, 1) that order the dry values."""
+
+    def read(self, block: Array, steps: Array) -> tuple[Array, Array]:
+        """Take `steps` (groups, n) of `block` (cells, time): values (cells x groups, n) and their valid count."""
+        flat = steps.ravel()
+        values = gather(block, flat)
+        rows = values.reshape(-1, steps.shape[1])
+        count = clean(rows, self.scale, self.offset)
+        if self.edge is not None:
+            stand_in = np.zeros(flat.size) if self.draws is None else self.edge * self.draws[flat]
+            dry.replace_dry(values, self.edge, stand_in.astype(values.dtype))
+        return rows, count
+
+    @property
+    def spread_edge(self) -> float:
+        """The edge under which values are spread, or zero."""
+        return self.edge if self.spread and self.edge else 0.0
+
+
+class Sample:
+    """Rows of values, NaN where missing. The first `own` columns belong to the group, the rest to its window."""
+
+    def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
+        self.pool, self.count, self.own, self._edge = pool, count, own, edge
+        self._ordered: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        """The values to adjust (rows, own)."""
+        return np.ascontiguousarray(self.pool[:, : self.own])
+
+    @property
+    def ordered(self) -> Array:
+        """The sorted pool (rows, n). Only the first `count` values of a row mean anything."""
+        # Not a cached_property: in Python 3.11 all instances share its lock, and threads would sort in turn.
+        if self._ordered is None:
+            self._ordered = np.sort(self.pool, axis=1)
+            if self._edge:
+                dry.spread_sorted(self._ordered, self.count, self._edge)
+        return self._ordered
+
+    @property
+    def maximum(self) -> Array:
+        """The largest value (rows,)."""
+        return np.fmax.reduce(self.pool, axis=1)
+
+    @property
+    def mean(self) -> Array:
+        """The mean (rows,), of the spread values where dry days are spread."""
+        return quantiles.moments(self.ordered if self._edge else self.pool, self.count)[0]
+
+    def quantiles(self, nodes: Array) -> Array:
+        """Give the quantiles (rows, nodes)."""
+        return quantiles.quantiles(self.ordered, self.count, nodes)
+
+    def ranked(self) -> tuple[Array, Array]:
+        """Give the values to adjust and their probabilities in the pool (rows, own)."""
+        p = ranks.rank_rows(*self.keyed())
+        return self.values, p
+
+    def keyed(self) -> tuple[Array, Array, Array, int, float, int]:
+        """Give what a kernel needs to rank the rows: pool, count, sorted keys, their mask, dry edge and `own`."""
+        return self.pool, self.count, *ranks.sorted_keys(self.pool), self._edge, self.own or self.pool.shape[1]
+
+    def above(self, level: Array, origin: Array) -> "Sample":
+        """Keep the values over `level` (rows,), less `origin` (rows,)."""
+        sample = Sample(*quantiles.excess(self.ordered, self.count, level, origin))
+        sample._ordered = sample.pool
+        return sample
+
+
+class SlidingSample(Sample):
+    """All groups of a few cells, whose windows are never built. It has quantiles, ranks, count and maximum only."""
+
+    def __init__(self, block: Array, index: GroupIndex, reading: Reading) -> None:
+        series, count = reading.read(block, np.arange(block.shape[1], dtype=np.int32)[None])
+        ordered, place = sliding.order_series(series, count, *ranks.sorted_keys(series))
+        self._windows = (ordered, count, place, *index.flips)
+        self._index, self._edge = index, reading.spread_edge
+
+    @property
+    def maximum(self) -> Array:
+        """The largest value (rows,), known once the quantiles are."""
+        return self._maximum
+
+    def quantiles(self, nodes: Array) -> Array:
+        """Give the quantiles (rows, nodes)."""
+        out, self.count, self._maximum = sliding.window_quantiles(*self._windows, nodes, self._edge)
+        return out
+
+    def ranked(self) -> tuple[Array, Array]:
+        """Give the values to adjust and their probabilities in the window (rows, own)."""
+        return sliding.window_ranks(*self._windows, self._index.pool[:, : self._index.own], self._edge)

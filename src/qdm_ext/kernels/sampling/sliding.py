@@ -1,0 +1,149 @@
+"""Quantiles and ranks in overlapping windows, from one sort of the whole series.
+
+A window is a set of bits over the sorted series. Going to the next day of the year flips the bits of the steps that
+enter or leave, and counting bits gives ranks.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from qdm_ext.kernels.instructions import count_bits, lowest_bit
+from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.sampling.dry import spread
+from qdm_ext.kernels.sampling.ranks import order_row
+
+_u = np.uint64
+_ONES, _TOPS = _u(0x0101010101010101), _u(0x8080808080808080)
+_BIT_IN_BYTE = np.array([([k for k in range(8) if byte >> k & 1] + [0] * 8)[:8] for byte in range(256)], np.int8)
+
+
+@compiled
+def order_series(values: Array, count: Array, keys: Array, mask: int) -> tuple[Array, Array]:
+    """Give the sorted `values` (cells, time), and each step's place in them (-1 for NaN)."""
+    ordered = np.empty_like(values)
+    place = np.full(values.shape, -1, np.int32)
+    where = np.empty(values.shape[1], np.int32)
+    for c in range(values.shape[0]):
+        order_row(values[c], keys[c], mask, count[c], ordered[c], where)
+        for k in range(count[c]):
+            place[c, _u(where[k])] = k
+    return ordered, place
+
+
+@inlined
+def _slide(bits: Array, before: Array, place: Array, flips: Array, start: int, stop: int) -> int:
+    for i in range(start, stop):
+        k = place[_u(flips[_u(i)])]
+        if k >= 0:
+            bits[_u(k >> 6)] ^= _u(1) << _u(k & 63)
+    total = 0
+    for w in range(bits.size):
+        before[w] = total
+        total += count_bits(bits[w])
+    before[bits.size] = total
+    return total
+
+
+@inlined
+def _under(bits: Array, before: Array, k: int) -> int:
+    return before[_u(k >> 6)] + count_bits(bits[_u(k >> 6)] & ((_u(1) << _u(k & 63)) - _u(1)))
+
+
+@inlined
+def _nth_bit(word: Any, n: int) -> int:
+    """Find the set bit of rank `n` without branches: count bits by byte, find the byte, and look up the rest."""
+    counts = word - ((word >> _u(1)) & _u(0x5555555555555555))
+    counts = (counts & _u(0x3333333333333333)) + ((counts >> _u(2)) & _u(0x3333333333333333))
+    running = ((counts + (counts >> _u(4))) & _u(0x0F0F0F0F0F0F0F0F)) * _ONES
+    shift = _u(8 * count_bits((((_u(n) * _ONES) | _TOPS) - running) & _TOPS))
+    within = _u(n) - (((running << _u(8)) >> shift) & _u(255))
+    return int(np.int64(shift) + _BIT_IN_BYTE[(word >> shift) & _u(255), within])
+
+
+@compiled
+def _order_statistics(line: Array, bits: Array, before: Array, wanted: Array, word_of: Array, out: Array) -> None:
+    """Give the window's values of the ranks `wanted` (n,), and of the ranks after them, in `out` (2, n)."""
+    word_of[:] = 0
+    size = bits.size
+    while size > 1:  # All ranks take each halving of the search together.
+        half = size >> 1
+        for q in range(wanted.size):
+            word_of[q] += half * (before[_u(word_of[q] + half)] <= wanted[q])
+        size -= half
+    for q in range(wanted.size):
+        w = word_of[q]
+        bit = _nth_bit(bits[_u(w)], wanted[q] - before[_u(w)])
+        out[0, q] = out[1, q] = line[_u(64 * w + bit)]
+        if wanted[q] + 1 < before[bits.size]:
+            word = bits[_u(w)] & (~_u(1) << _u(bit))
+            while word == 0:
+                w += 1
+                word = bits[_u(w)]
+            out[1, q] = line[_u(64 * w + lowest_bit(word))]
+
+
+@compiled
+def window_quantiles(
+    ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, nodes: Array, edge: float
+) -> tuple[Array, Array, Array]:
+    """Give the quantiles (cells x groups, nodes), count and maximum (cells x groups,) of every window.
+
+    `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g.
+    """
+    groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
+    out = np.empty((ordered.shape[0] * groups, nodes.size))
+    size, top = np.empty(out.shape[0], np.int64), np.full(out.shape[0], np.nan)
+    before, pair = np.empty(words + 1, np.int64), np.empty((2, nodes.size + 1))
+    wanted, word_of = np.empty(nodes.size + 1, np.int64), np.empty(nodes.size + 1, np.int64)
+    for c in range(ordered.shape[0]):
+        bits, line, places = np.zeros(words, np.uint64), ordered[c], place[c]
+        first_wet = int(np.searchsorted(line[: count[c]], edge)) if edge > 0 else 0
+        for g in range(groups):
+            r = c * groups + g
+            size[r] = n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
+            if n == 0:
+                out[r] = np.nan
+                continue
+            for q in range(nodes.size):
+                wanted[q] = int((n - 1) * nodes[q])
+            wanted[-1] = n - 1
+            _order_statistics(line, bits, before, wanted, word_of, pair)
+            top[r], dry = pair[0, -1], _under(bits, before, first_wet)
+            for q in range(nodes.size):
+                k, low, high = wanted[q], pair[0, q], pair[1, q]
+                if k < dry:
+                    low = spread(k, dry, n, edge)
+                    high = spread(k + 1, dry, n, edge) if k + 1 < dry else high
+                out[r, q] = low + ((n - 1) * nodes[q] - k) * (high - low)
+    return out, size, top
+
+
+@compiled
+def window_ranks(
+    ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, own: Array, edge: float
+) -> tuple[Array, Array]:
+    """Give the values and probabilities (cells x groups, n) of each group's `own` (groups, n) steps in its window."""
+    groups, words = own.shape[0], ordered.shape[1] // 64 + 1
+    values = np.full((ordered.shape[0] * groups, own.shape[1]), np.nan, ordered.dtype)
+    p = np.full(values.shape, np.nan)
+    before = np.empty(words + 1, np.int64)
+    tie_start, tie_stop = np.empty(ordered.shape[1], np.int32), np.empty(ordered.shape[1], np.int32)
+    for c in range(ordered.shape[0]):
+        bits, line, places, valid = np.zeros(words, np.uint64), ordered[c], place[c], count[c]
+        for k in range(valid):
+            tie_start[k] = tie_start[k - 1] if k > 0 and line[k] == line[k - 1] else k
+        for k in range(valid - 1, -1, -1):
+            tie_stop[k] = tie_stop[k + 1] if k + 1 < valid and line[k] == line[k + 1] else k + 1
+        first_wet = int(np.searchsorted(line[:valid], edge)) if edge > 0 else 0
+        for g in range(groups):
+            r = c * groups + g
+            n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
+            dry = _under(bits, before, first_wet)
+            for j in range(own.shape[1]):
+                k = places[own[g, j]] if own[g, j] >= 0 else -1
+                if k >= 0:
+                    rank = 0.5 * (_under(bits, before, tie_start[k]) + _under(bits, before, tie_stop[k]) - 1)
+                    p[r, j] = rank / (n - 1) if n > 1 else 0.5
+                    values[r, j] = spread(rank, dry, n, edge) if k < first_wet else line[k]
+    return values, p

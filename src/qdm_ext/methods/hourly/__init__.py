@@ -1,0 +1,1 @@
+"""Disaggregation from daily to hourly values."""

@@ -1,0 +1,247 @@
+"""From daily series to hourly ones."""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from xsdba.formatting import update_history
+
+from qdm_ext import options
+from qdm_ext.cf.pairing import Pair, pair
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import DAY, step_name
+from qdm_ext.cf.variables import VARIABLES, physical_limits, recognise
+from qdm_ext.display.trained import Curves
+from qdm_ext.engine.blocks import Result
+from qdm_ext.engine.cells import map_cells, model_operand, operand
+from qdm_ext.engine.graphs import is_lazy
+from qdm_ext.engine.groups import Groups, as_grouper, group_labels
+from qdm_ext.engine.regridding import onto_obs
+from qdm_ext.framework.plans import STATUS, Table, report_status
+from qdm_ext.framework.signatures import refusing_others
+from qdm_ext.framework.trained import Trained, variable_parameters
+from qdm_ext.kernels.hourly.cycles import FRAGMENTS
+from qdm_ext.kernels.sampling.samples import Reading
+from qdm_ext.kernels.sweep import Status
+from qdm_ext.methods.hourly.blocks import LearnBlock, SpreadBlock
+
+
+class HourlyDisaggregation(Trained):
+    """Take daily values to the time step of an hourly, 3-hourly or 6-hourly reference.
+
+    Smooth variables get the reference's daily cycle for that month, on a curve that runs through midnight without a
+    jump. Radiation is shared out in proportion to its cycle. Precipitation gets the pattern of a reference day of the
+    same season with a similar total (the method of fragments).
+
+    Every day keeps its mean (its total, for amounts), and its minimum and maximum where they are given. Days run from
+    00:00 to 24:00 of the stamps, which are taken to be in the same time zone in the reference and in the daily data.
+    """
+
+    _required = (*Trained._required, "variable", "phase")
+    _repr_hide_params = [*Trained._repr_hide_params, "phase", "kind"]
+
+    @classmethod
+    @refusing_others
+    def train(
+        cls,
+        ref: xr.DataArray,
+        *,
+        variable: Literal["auto", "temperature", "precipitation", "humidity", "wind", "radiation", "other"] = "auto",
+        seed: int = 0,
+    ) -> Self:
+        """Learn the daily cycle, or the patterns of wet days, per cell and season.
+
+        Parameters
+        ----------
+        ref : xarray.DataArray
+            The sub-daily reference. Gaps are skipped.
+        variable : {"auto", "temperature", "precipitation", "humidity", "wind", "radiation", "other"}
+            Chooses the method and the physical limits. "auto" reads `standard_name`, the name and the units.
+            "other" is smooth and has no limits.
+        seed : int, default 0
+            Seeds the choice among similar wet days.
+
+        Returns
+        -------
+        The trained object. Its `ds` is lazy if `ref` is.
+        """
+        seed, series = options.whole_number("seed", seed, 0), Series.of(ref, "ref")
+        axis, step = series.axis, series.axis.step
+        if not step or step > DAY // 4 or DAY % step:
+            found = f"a time step of {step_name(step)}" if step else "a single date"
+            raise ValueError(f"`ref` must be sub-daily, such as hourly, 3-hourly or 6-hourly, but it has {found}.")
+        if options.one_of("variable", variable, ("auto", *VARIABLES)) == "auto":
+            variable = recognise(series.variable, series.da.name)  # type: ignore[assignment]
+        rains, per_day = variable == "precipitation", DAY // step
+        quantity = replace(series.variable, is_precipitation=rains)
+        group = as_grouper("time.season" if rains else "time.month")
+        phase = int(axis.seconds[0] % step)
+        axes = {group.prop: group_labels(group.prop), "hour": (phase + step * np.arange(per_day)) / 3600}
+        sizes = {dim: len(labels) for dim, labels in axes.items()} | {"fragment": FRAGMENTS}
+
+        cells = Pair(series.da, xr.Dataset(), ("ref", "ref"), [series.time_dim])
+        tables = _tables(variable, quantity.units) | {"status": (STATUS, ())}
+        results = {}
+        for name, (table, dims) in tables.items():
+            core = {dim: sizes[dim] for dim in (group.prop, *dims)}
+            results[name] = Result((*cells.cell_dims, *core), core, table.dtype)
+        day_groups = Groups(axis, group.prop, 1, 1, sizes[group.prop]).label(axis.days())
+        block = LearnBlock(variable, axis, per_day, day_groups, sizes[group.prop])
+        found_tables = map_cells("hourly-train", block, {"ref": operand(series.da, series.core())}, results, cells)
+        for name, (table, _) in tables.items():
+            found_tables[name].attrs = table.cf_attrs
+        ds = (
+            cells.coords("neither")
+            .drop_vars([*axes, *results], errors="ignore")
+            .assign_coords(axes)
+            .assign(found_tables)
+        )
+        report_status(ds["status"])
+        seen = np.isin(np.arange(sizes[group.prop]), day_groups[(axis.by_day(per_day) >= 0).any(axis=1)])
+        parameters = {"group": group, "kind": "*" if variable in ("precipitation", "radiation") else "+", "seed": seed}
+        parameters |= {"variable": variable, "phase": phase, "unseen": axes[group.prop][~seen].tolist()}
+        return cls._build(ds, parameters | variable_parameters(quantity))
+
+    @refusing_others
+    def adjust(
+        self,
+        daily: xr.DataArray,
+        daily_min: xr.DataArray | None = None,
+        daily_max: xr.DataArray | None = None,
+    ) -> xr.DataArray:
+        """Spread daily values over the steps of each day.
+
+        Parameters
+        ----------
+        daily : xarray.DataArray
+            Daily means, or daily totals where the units are an amount (mm, J m-2). Any calendar will do.
+        daily_min, daily_max : xarray.DataArray, optional
+            The smallest and the largest step of each day, on the days and cells of `daily`.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the time step and units of the reference, and the layout, calendar and cells of `daily`.
+            A NaN day gives NaN hours. It is lazy if an input is.
+        """
+        series = _daily(daily, "daily")
+        prop, per_day, target = self.group.prop, DAY // self.time_step, self._variable
+        days = Groups(series.axis, prop, 1, 1, self.ds.sizes[prop])
+        self._check_seasons(days)
+        # A daily total is shared out, so a step's mean is a part of it. A rate stays a rate.
+        scale, offset = replace(series.variable, step=DAY).conversion(target, "daily", "the reference")
+        readings = {"daily": Reading(scale / per_day if target.is_amount and self.kind == "*" else scale, offset)}
+        tables = self.ds[[name for name in self.tables if name != "status"]]
+        cells = pair(series.da, tables, ("daily", "the reference"), {series.time_dim, prop, "hour", "fragment"}, "obs")
+        cells.warn_outside()
+        if cells.remap and self.variable == "precipitation":
+            cells.remap = cells.remap.to_nearest()  # A mean of patterns would rain in every hour.
+        operands = {"daily": operand(cells.obs, series.core())}
+        for role, given in (("daily_min", daily_min), ("daily_max", daily_max)):
+            if given is not None:
+                extreme = _daily(given, role)
+                own = replace(extreme.variable, step=self.time_step)
+                readings[role] = Reading(*own.conversion(target, role, "the reference"))
+                operands[role] = operand(_on_days_of(series, cells.obs, extreme), series.core())
+        for name, table in cells.model.data_vars.items():
+            operands[name] = model_operand(
+                table, tuple(d for d in (prop, "fragment", "hour") if d in table.dims), cells
+            )
+
+        own_dims = tuple(map(str, cells.obs.dims))
+        dims = (*(dim for dim in cells.cell_dims if dim not in own_dims), *own_dims)
+        results = {"scen": Result(dims, {series.time_dim: series.axis.seconds.size * per_day}, series.dtype)}
+        if not any(is_lazy(item.data) for item in operands.values()):
+            results["unmet"] = Result(cells.cell_dims, {}, np.int64)
+        block = SpreadBlock(self.variable, days, per_day, readings, physical_limits(self.variable, target), self.seed)
+        found = map_cells("hourly-adjust", block, operands, results, cells)
+        if "unmet" in found and (unmet := int(found["unmet"].sum())):
+            options.warn(
+                f"On {unmet} days, the mean, the extremes and the physical limits cannot all hold. "
+                "The limits come first, then the mean."
+            )
+        return self._labelled(found["scen"], series, cells)
+
+    def _check_seasons(self, days: Groups) -> None:
+        prop, status = self.group.prop, self.ds["status"]
+        lacking = np.isin(self.ds[prop].values, self.unseen)
+        if not is_lazy(status.data):
+            lacking |= (status != Status.TRAINED).all([dim for dim in status.dims if dim != prop]).values
+        needed = days.needed()
+        if lacking[needed].any():
+            raise ValueError(
+                f"The reference lacks a season that `daily` needs: {prop} "
+                f"{options.listed(self.ds[prop].values[needed[lacking[needed]]])}. Train on a reference that covers it."
+            )
+
+    def _labelled(self, values: xr.Variable, series: Series, cells: Pair) -> xr.DataArray:
+        midnights = np.sort(series.axis.seconds) // DAY * DAY
+        seconds = (midnights[:, None] + self.phase + np.arange(0, DAY, self.time_step)).ravel()
+        dates = replace(series.axis, seconds=seconds).dates(series.da[series.time_name])[1]
+        coords = series.redated(cells.coords("obs"), dates)
+        call = f"{self}.adjust(daily)"
+        history = update_history(
+            "; ".join(filter(None, [f"Disaggregated with {call}", cells.note("cycles")])), series.da
+        )
+        attrs = series.result_attrs(self._variable, coords) | {"history": history, "disaggregation": call}
+        for name in ("cell_methods", "frequency", "long_name"):  # They describe daily values.
+            attrs.pop(name, None)
+        return xr.DataArray(values.data, coords.coords, values.dims, series.da.name, attrs)
+
+    def _restore(self) -> None:
+        options.one_of("variable", self.variable, VARIABLES)
+
+    def _curves(self, ds: xr.Dataset) -> Curves:
+        if self.variable == "precipitation":
+            y = (
+                (ds["pattern"] * ds["daily_mean"]).sum("fragment", skipna=False) / ds["daily_mean"].sum("fragment")
+            ).values
+            label: tuple[str, str | None] = ("Precipitation, relative to the daily mean", None)
+        else:
+            y = ds["cycle"].values
+            label = ("Mean" if self.variable == "radiation" else "Departure from the daily mean", self.train_units)
+        x = np.broadcast_to(ds["hour"].values, y.shape)
+        return Curves(x, y, ("Hour of the stamps", None), label, neutral=float(self.variable == "precipitation"))
+
+
+def _tables(variable: str, units: str | None) -> dict[str, tuple[Table, tuple[str, ...]]]:
+    """Describe each table, with its dimensions after the group."""
+    if variable == "precipitation":
+        return {
+            "pattern": (Table("Steps of a wet day, relative to its mean", "1", dtype=np.float32), ("fragment", "hour")),
+            "daily_mean": (Table("Mean step of that wet day", units), ("fragment",)),
+        }
+    if variable == "radiation":
+        return {"cycle": (Table("Mean of each step", units), ("hour",))}
+    return {
+        "cycle": (Table("Mean departure of each step from the daily mean", units), ("hour",)),
+        "daily_mean": (Table("Mean", units), ()),
+        "daily_range": (Table("Mean daily range", units), ()),
+    }
+
+
+def _daily(da: Any, role: str) -> Series:
+    series = Series.of(da, role)
+    if series.axis.step not in (None, DAY):
+        raise ValueError(
+            f"`{role}` must be daily, but it has a time step of {step_name(series.axis.step or 0)}. "
+            "Resample it to days."
+        )
+    return series
+
+
+def _on_days_of(daily: Series, cut: xr.DataArray, extreme: Series) -> xr.DataArray:
+    """Order daily extremes like the daily means."""
+    ours, theirs = daily.axis.keys, extreme.axis.keys
+    da = extreme.da
+    if not np.array_equal(ours, theirs):
+        if not np.isin(ours, theirs).all():
+            raise ValueError(f"`{extreme.role}` lacks some of the days of `daily`. Give both the same dates.")
+        order = np.argsort(theirs)
+        da = da.isel({extreme.time_dim: order[np.searchsorted(theirs, ours, sorter=order)]})
+    cells = pair(cut, da, ("daily", extreme.role), {daily.time_dim, extreme.time_dim}, whole="obs")
+    if (cells.remap and (cells.remap.interpolates or cells.remap.outside)) or set(cells.cell_dims) - set(cut.dims):
+        raise ValueError(f"`{extreme.role}` is not on the cells of `daily`. Give both the same grid and members.")
+    da = onto_obs(cells)
+    return xr.DataArray(da.data, dims=[daily.time_dim if dim == extreme.time_dim else dim for dim in da.dims])
