@@ -7,7 +7,7 @@ import qdm_ext
 from qdm_ext.methods.base import Method
 
 LAYERS = [
-    *("kernels", "options", "cf", "engine", "files", "display", "framework", "methods"),
+    *("kernels", "notices", "options", "cf", "engine", "files", "display", "framework", "methods"),
     *("dispatch", "evaluation", "demo", "cli"),
 ]
 ROOT = Path(qdm_ext.__file__).parent
@@ -34,7 +34,7 @@ def test_every_part_has_a_layer():
 
 def test_front_ends_use_no_private_member_of_a_method():
     private = {name for name in dir(Method) if name.startswith("_") and not name.startswith("__")}
-    for path in [ROOT / "dispatch.py", *(ROOT / "cli").glob("*.py"), *(ROOT / "evaluation").glob("*.py")]:
+    for path in [*(ROOT / "dispatch").glob("*.py"), *(ROOT / "cli").glob("*.py"), *(ROOT / "evaluation").glob("*.py")]:
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
         assert not used & (private - {"_curves", "_repr_html_"}), path  # A Comparison has those two of its own.

@@ -9,7 +9,7 @@ from importlib.metadata import version
 import xsdba
 
 from qdm_ext.demo import demo_data
-from qdm_ext.dispatch import adjust
+from qdm_ext.dispatch.api import adjust
 from qdm_ext.engine.regridding import regrid
 from qdm_ext.evaluation.comparison import compare, validate
 from qdm_ext.evaluation.results import Comparison, Validation
@@ -24,10 +24,12 @@ from qdm_ext.methods.matching import QuantileMatching
 from qdm_ext.methods.normal import NormalQuantileMapping
 from qdm_ext.methods.parametric import ParametricQuantileMapping
 from qdm_ext.methods.ptf.method import PTF
+from qdm_ext.notices import AdjustmentWarning
 
 __version__ = version("qdm-ext")
 __all__ = [
     "PTF",
+    "AdjustmentWarning",
     "CDFt",
     "Comparison",
     "ECDFm",

@@ -1,9 +1,8 @@
-"""Checks on options, and warnings that point at the caller."""
+"""Checks on options."""
 
 import difflib
 import inspect
 import numbers
-import warnings
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
@@ -12,14 +11,6 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 
 MAX_QUANTILES = 100_000
-
-
-def warn(message: str) -> None:
-    """Warn from the first frame outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] == "qdm_ext":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def listed(items: Iterable[Any], most: int = 200) -> str:

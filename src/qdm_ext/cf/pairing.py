@@ -9,7 +9,8 @@ import xarray as xr
 
 from qdm_ext.cf.grids import Place, Remap, is_location
 from qdm_ext.cf.stations import as_text, find, shared_labels
-from qdm_ext.options import listed, warn
+from qdm_ext.notices import warn
+from qdm_ext.options import listed
 
 _ENSEMBLE_DIMS = {"realization", "member", "member_id", "ensemble", "number", "period", "model", "run", "scenario"}
 _STATION_DIMS = {"station", "location", "site"}
@@ -45,6 +46,13 @@ class Pair:
         """All dimensions of cells: those of the model alone, then the observations'."""
         own = [str(dim) for dim in self.obs.dims if dim not in self.ignore]
         return (*(d for d in self.model_dims(self.model.dims) if d not in self.ignore and d not in own), *own)
+
+    @property
+    def cell_sizes(self) -> dict[str, int]:
+        """The size of each of `cell_dims`."""
+        known = {self.renames.get(dim, dim): size for dim, size in self.model.sizes.items()}
+        known |= {dim: size for dim, size in self.obs.sizes.items() if dim not in self.ignore}
+        return {dim: known[dim] for dim in self.cell_dims}
 
     def coords(self, adjusted: Whole) -> xr.Dataset:
         """Give the coordinates of a result: the grid of the observations, and time and scalars of the `adjusted`."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
-from qdm_ext.cf.units import Variable
+from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import float_type
 from qdm_ext.options import listed
 
@@ -21,7 +21,10 @@ _STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "coordinates"
 def numeric_array(da: Any, role: str) -> xr.DataArray:
     """Check that the argument called `role` is a DataArray of numbers, and unpack it if it was opened undecoded."""
     if isinstance(da, xr.Dataset):
-        raise ValueError(f"`{role}` is a Dataset. Pass one of its variables: {listed(da.data_vars)}.")
+        raise ValueError(
+            f"`{role}` is a Dataset. Pass one of its variables ({listed(da.data_vars)}), "
+            "or give qdm_ext.adjust three Datasets."
+        )
     if not isinstance(da, xr.DataArray):
         raise ValueError(f"`{role}` must be an xarray.DataArray with a time axis and units, not {type(da).__name__}.")
     if da.dtype.kind not in "fiu":
@@ -44,6 +47,13 @@ def lasting_attrs(da: xr.DataArray, coords: xr.Dataset) -> dict[str, Any]:
     return attrs
 
 
+def period_starts(da: xr.DataArray, time_name: str) -> xr.DataArray | None:
+    """Give the true first dates of the windows of ``xsdba.stack_periods``, whose time axis is a placeholder."""
+    if da[time_name].attrs.get("long_name") != "Placeholder time axis":
+        return None
+    return next((c for c in da.coords.values() if {"window", "stride"} <= c.attrs.keys() and c.size), None)
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """An input array with what was read from its labels."""
@@ -64,6 +74,8 @@ class Series:
             raise ValueError(f"`{role}` stacks several variables. These methods are univariate: pass one at a time.")
         name = find_time(da, role)
         axis = TimeAxis.of(da[name], role)
+        if (starts := period_starts(da, name)) is not None:
+            axis = axis.starting_at(TimeAxis.of(xr.DataArray(starts.values.ravel()[:1], dims="time"), role))
         if not da.size:
             raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
         dim = da[name].dims[0]

@@ -144,6 +144,11 @@ class TimeAxis:
         return self._months[0] % 12 + 1
 
     @property
+    def hour(self) -> Array:
+        """The hour of each step, from 0."""
+        return self.seconds % DAY // 3600
+
+    @property
     def day(self) -> Array:
         """The day of the month of each step, from 1."""
         count, starts, _ = self._months
@@ -202,6 +207,19 @@ class TimeAxis:
             seconds = self.seconds.min() + count * step
         seconds[number] = self.seconds
         return replace(self, seconds=seconds)
+
+    def starting_at(self, start: "TimeAxis") -> "TimeAxis":
+        """Move the axis, to begin at the one date of `start`."""
+        if (self.step or 0) < MONTH:
+            return replace(start, seconds=self.seconds - self.seconds.min() + start.seconds[0])
+        months = self._months[0] - self._months[0].min() + start.month[0] - 1
+        lengths = month_lengths(start.first_year + np.arange(months.max() // 12 + 1), start.calendar).ravel()
+        return replace(start, seconds=(np.cumsum(lengths) - lengths)[months] * DAY)
+
+    @property
+    def ymd(self) -> Array:
+        """Each step's day, written as the number YYYYMMDD."""
+        return self.year * 10_000 + self.month * 100 + self.day
 
     def days(self) -> "TimeAxis":
         """Give every day from the first to the last."""

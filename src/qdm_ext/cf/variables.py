@@ -1,55 +1,182 @@
-"""Which meteorological variable a series is, and the values that it can take."""
+"""What a series measures: its entry in the catalogue, its units and its limits."""
 
 import math
-import re
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, get_args
 
-from qdm_ext.cf.units import Variable, is_like, is_water, name_words
-from qdm_ext.options import listed
+import xarray as xr
 
-VARIABLES = ("temperature", "precipitation", "humidity", "wind", "radiation", "other")
-_SUNLIGHT = re.compile(
-    r"shortwave|solar|sw\w*|rs[du][st]\w*|ssrd?|fdir|glob\w*|ghi|dni|dhi|srad|radiation|rad|irradiance"
-)
-_NOT_SUNLIGHT = re.compile(r"longwave|thermal|lw\w*|rl[du][st]\w*|strd?|heat|hf[sl]s|net")
-_COMPONENT = re.compile(r"eastward|northward|upward|[uvwxy]|[uv]as?|[uv]wi?nd")
-_SPEED = re.compile(r"\w*wind\w*|speed|ws\w*|ff|si|gust")
-_HUMIDITY = re.compile(r"hum\w*|hu[rs]s?\w*|rh\w*|relhum|[qr]")
+from qdm_ext import options
+from qdm_ext.cf.catalogue import CATALOGUE, VariableName, is_likely_rain, recognise
+from qdm_ext.cf.timeaxis import DAY, MONTH
+from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, split_quantity
+
+_TOLD = "as told"
+_TRANSFORMED = "transformed"
 
 
-def recognise(variable: Variable, name: Any) -> str:
-    """Tell the variable from its standard name, its name and its units."""
-    units, words = variable.units or "", name_words(variable.standard_name or name)
+@dataclass(frozen=True)
+class Variable:
+    """The physical quantity of a series."""
 
-    def says(pattern: re.Pattern[str]) -> bool:
-        return any(map(pattern.fullmatch, words))
+    units: str | None
+    standard_name: str | None = None
+    name: str | None = None
+    """Its entry in the catalogue, or None where the labels do not say."""
+    detail: str = ""
+    """Which of its kind it is, such as "maximum"."""
+    is_difference: bool = False
+    step: int | None = None
+    """The time step in seconds, which links amounts to rates."""
 
-    if variable.is_precipitation:
-        return "precipitation"
-    if variable.is_temperature:
-        return "temperature"
-    if is_like(units, "W m-2", "J m-2"):
-        if says(_NOT_SUNLIGHT) and "shortwave" not in words:
-            return "other"
-        if says(_SUNLIGHT) or not words:
-            return "radiation"
-    elif is_like(units, "m/s") and says(_COMPONENT):
-        return "other"
-    elif is_like(units, "m/s") and says(_SPEED):
-        return "wind"
-    elif is_like(units, "1") and (says(_HUMIDITY) or units in ("%", "percent")):
-        return "humidity"
-    elif not is_water(units) or variable.standard_name:
-        return "other"
-    raise ValueError(
-        f"The variable of `ref` cannot be told from its name ({name!r}) and units ({units!r}). "
-        f"Set its standard_name, or pass variable= one of {listed(VARIABLES)}."
-    )
+    @classmethod
+    def of(cls, da: xr.DataArray, role: str, step: int | None, strict: bool = True) -> "Variable":
+        """Read the attributes of the argument called `role`."""
+        units = da.attrs.get("units")
+        if units is None and strict and "xsdba_transform" not in da.attrs:
+            raise ValueError(f"`{role}` has no `units` attribute. Set it, as in {role}.attrs['units'] = 'K'.")
+        units = None if units is None else repaired(str(units))
+        standard_name: str | None = str(da.attrs.get("standard_name") or "unknown").strip()
+        standard_name = None if standard_name == "unknown" else standard_name
+        name, detail = recognise(da.name, standard_name, da.attrs.get("long_name"), units)
+        if "xsdba_transform" in da.attrs and not units:
+            name, detail = "signed", _TRANSFORMED
+        difference = da.attrs.get("units_metadata") == "temperature: difference" or name == "temperature_range"
+        return cls(units, standard_name, name, detail, difference, step)
 
+    def told(self, name: Any) -> "Variable":
+        """Take the option `variable`, which overrides the labels unless it is "auto"."""
+        if options.one_of("variable", name, get_args(VariableName)) == "auto":
+            return self
+        entry = CATALOGUE[name]
+        if entry.noise and is_known(self.units) and not entry.suits(self.units or ""):
+            raise ValueError(f"variable={name!r} does not fit the units {self.units!r}. Check both.")
+        difference = self.is_difference or name == "temperature_range"
+        return replace(self, name=name, detail=_TOLD, is_difference=difference)
 
-def physical_limits(name: str, variable: Variable) -> tuple[float, float]:
-    """Give the least and the most that the variable can be, in its units."""
-    if name in ("temperature", "other"):
-        return -math.inf, math.inf
-    is_share = name == "humidity" and is_like(variable.units or "", "1")
-    return 0.0, variable.value_of("100 %", "humidity") if is_share else math.inf
+    def informed_by(self, other: "Variable") -> "Variable":
+        """Fill in what this series does not say of itself from another series of the same quantity."""
+        # Kelvins alone say "temperature", which any further word of the other series makes more exact.
+        vague = self.name is None or (self.name == "temperature" and not self.detail and other.name is not None)
+        source = other if vague or other.detail in (_TOLD, _TRANSFORMED) else self
+        return replace(
+            self,
+            units=other.units if self.units is None else self.units,
+            name=source.name,
+            detail=source.detail,
+            is_difference=self.is_difference or other.is_difference,
+            step=self.step or other.step,
+        )
+
+    def differs_from(self, other: "Variable") -> bool:
+        """Tell whether the labels of both plainly name different variables."""
+        if _TOLD in (self.detail, other.detail) or None in (self.name, other.name):
+            return False
+        if self.name == other.name:
+            return bool(self.detail and other.detail and self.detail != other.detail)
+        return not any(side.name == "temperature" and not side.detail for side in (self, other))
+
+    def __str__(self) -> str:
+        words = {"signed": "signed data", "radiation": "shortwave"}.get(self.name or "", str(self.name))
+        return words.replace("_", " ") + (f" ({self.detail})" if self.detail else "")
+
+    @property
+    def is_precipitation(self) -> bool:
+        """Whether it has wet and dry days."""
+        return self.name == "precipitation"
+
+    @property
+    def is_likely_rain(self) -> bool:
+        """Whether nothing but its units says what it is, and those are the units of rain."""
+        return self.name is None and is_likely_rain(self.standard_name, self.units)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the most that it can be, in its units."""
+        entry = CATALOGUE[self.name or "other"]
+        if not entry.noise and not self.is_likely_rain:
+            return -math.inf, math.inf
+        has_end = entry.is_share and self.units is not None and is_like(self.units, "1")
+        return 0.0, self.value_of("100 %", "the limit") if has_end else math.inf
+
+    @property
+    def noise(self) -> float:
+        """How far past a limit a value may lie and still be this variable, in its units."""
+        if self.is_likely_rain:
+            return self.value_of("0.001 mm/d", "noise")
+        try:
+            return self.value_of(CATALOGUE[self.name or "other"].noise, "noise")
+        except ValueError:  # It has no limits, or units that cannot be read.
+            return math.inf
+
+    @property
+    def hourly(self) -> str | None:
+        """The variable whose daily cycle it follows, or None where that cannot be told."""
+        units = self.units or ""
+        if self.name is not None:
+            return "temperature" if self.is_temperature else CATALOGUE[self.name].hourly
+        if units in ("%", "percent"):
+            return "humidity"
+        doubtful = is_like(units, "W m-2", "J m-2") or (is_water(units) and not self.standard_name)
+        return None if doubtful else "other"
+
+    @property
+    def is_temperature(self) -> bool:
+        """Whether the units measure temperature."""
+        return is_like(self.units or "", "K")
+
+    @property
+    def is_amount(self) -> bool:
+        """Whether the units are those of water or energy gathered over a time step, as opposed to a rate."""
+        return is_like(self.units or "", "mm", "kg m-2", "J m-2")
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether zero on this scale is a convention, as for °C."""
+        return self.is_temperature and not self.is_difference and convert(self.units or "", "K", None)[1] != 0
+
+    def measures_like(self, other: "Variable") -> bool:
+        """Tell whether the units of both have the same dimensions."""
+        return self.units == other.units or (
+            is_known(other.units or "") and is_like(self.units or "", other.units or "")
+        )
+
+    def conversion(self, target: "Variable", role: str, target_role: str) -> tuple[float, float]:
+        """Give the scale and offset that take this series' values to the units of `target`."""
+        for a, b in ((self, target), (target, self)):
+            if a.is_precipitation and "wind" in (b.standard_name or ""):
+                raise ValueError(
+                    f"`{role}` and `{target_role}` are different variables: precipitation and {b.standard_name}. "
+                    "Pass the same variable in both."
+                )
+        if self.units is None or target.units is None or self.units == target.units:
+            return 1.0, 0.0
+        accumulates = any(v.name in ("precipitation", "runoff") or v.is_likely_rain for v in (self, target))
+        accumulates |= is_like(self.units, "J m-2", "W m-2")
+        step = self.step or target.step
+        try:
+            scale, offset = convert(self.units, target.units, step if accumulates and step and step < MONTH else None)
+        except ValueError as error:
+            way_out = "Check that they are the same variable, and their `units` attributes."
+            if accumulates and step and step >= MONTH:
+                way_out = "Months differ in length: turn totals into rates with xclim.core.units.amount2rate."
+            raise ValueError(
+                f"The units of `{role}` ({self.units!r}) cannot be converted to those of `{target_role}` "
+                f"({target.units!r}): {error}. {way_out}"
+            ) from None
+        return scale, 0.0 if self.is_difference or target.is_difference else offset
+
+    def value_of(self, quantity: str, name: str) -> float:
+        """Express the quantity given for the option `name`, such as "0.1 mm/d", in these units."""
+        number, units = split_quantity(quantity)
+        if not units:
+            raise ValueError(f"{name}={quantity!r} must be a number with units, such as '0.1 mm/d'.")
+        if self.units is None:
+            raise ValueError(f"{name}={quantity!r} needs data with a `units` attribute.")
+        try:
+            scale, offset = convert(repaired(units), self.units, self.step or DAY)
+        except ValueError as error:
+            raise ValueError(
+                f"{name}={quantity!r} cannot be converted to the units of the data ({self.units!r}): {error}."
+            ) from None
+        return number * scale + (0.0 if self.is_difference else offset)

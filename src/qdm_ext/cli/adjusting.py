@@ -1,22 +1,20 @@
 """The commands `run`, `train` and `adjust`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
 import typer
 import xarray as xr
 
-from qdm_ext.cf.series import Series
-from qdm_ext.cf.units import Variable
+from qdm_ext import options
 from qdm_ext.cli import flags
-from qdm_ext.cli.arguments import method_options
+from qdm_ext.cli.arguments import flag_of, method_options, methods_by_variable, names_by_input, one_name
 from qdm_ext.cli.execution import Engine
+from qdm_ext.dispatch.several import adjust_several
 from qdm_ext.files.opening import open_file
-from qdm_ext.files.reading import Inputs
-from qdm_ext.files.staging import staged
-from qdm_ext.files.writing import as_dataset, provenance, write
-from qdm_ext.framework.runner import Fitted, Runner, method_names, variable_of
+from qdm_ext.files.reading import Inputs, cut_to
+from qdm_ext.files.writing import as_file, provenance, write
+from qdm_ext.framework.runner import Fitted, Runner, method_names
 
 
 def period_of(flag: str, own: str | None, train_period: str | None) -> tuple[str, str | None]:
@@ -24,17 +22,17 @@ def period_of(flag: str, own: str | None, train_period: str | None) -> tuple[str
     return (f"{flag}-period", own) if own else ("--train-period", train_period)
 
 
-def _limits(variable: Variable, valid_min: str | None, valid_max: str | None) -> list[float | None]:
-    """Read the limits in the units of the result."""
-    limits: list[float | None] = []
-    for flag, text in (("--valid-min", valid_min), ("--valid-max", valid_max)):
+def _limits(inputs: Inputs, valid_min: str | None, valid_max: str | None) -> dict[str, Any]:
+    """Read the limits that are given: a number, none, a file, or what the library reads (auto, a quantity)."""
+    limits: dict[str, Any] = {}
+    for name, text in (("valid_min", valid_min), ("valid_max", valid_max)):
+        if text is None:
+            continue
         try:
-            limits.append(None if text is None else float(text))
+            limits[name] = None if text.lower() == "none" else float(text)
         except ValueError:
-            limits.append(variable.value_of(str(text), flag))
-    low, high = limits
-    if low != low or high != high or (low is not None and high is not None and low > high):
-        raise ValueError(f"--valid-min {valid_min} and --valid-max {valid_max} must be numbers, the lower one first.")
+            is_file = text.endswith((".nc", ".nc4", ".zarr")) or Path(text).is_file()
+            limits[name] = inputs.field(flag_of(name), text) if is_file else text
     return limits
 
 
@@ -60,22 +58,14 @@ def _with_series(given: dict[str, Any], inputs: Inputs, name: str | None) -> dic
     }
 
 
-def _result(
-    scen: xr.DataArray, limits: list[float | None], source: xr.DataArray, attrs: dict[str, object]
-) -> xr.Dataset:
-    if limits != [None, None]:
-        scen = scen.clip(*limits, keep_attrs=True).astype(scen.dtype)
-    return as_dataset(scen, source.name, attrs)
-
-
 def run(
     ctx: typer.Context,
-    method: flags.Method,
+    method: flags.Methods,
     output: flags.Output,
     ref: flags.Ref = None,
     hist: flags.Hist = None,
     sim: flags.Sim = None,
-    var: flags.Var = None,
+    var: flags.Vars = None,
     ref_var: flags.OwnVar = None,
     hist_var: flags.OwnVar = None,
     sim_var: flags.OwnVar = None,
@@ -83,6 +73,8 @@ def run(
     ref_period: flags.OwnPeriod = None,
     hist_period: flags.OwnPeriod = None,
     sim_period: flags.OwnPeriod = None,
+    temperature_order: flags.TemperatureOrder = "sort",
+    output_period: flags.OutputPeriod = None,
     valid_min: flags.Limit = None,
     valid_max: flags.Limit = None,
     overwrite: flags.Overwrite = False,
@@ -94,20 +86,51 @@ def run(
 
     Example:
 
-    qdm-ext run --method CDFt --var pr --ref obs.nc --hist 'model_*.nc' --sim 'model_*.nc'
-    --train-period 1981:2010 --sim-period 2071:2100 --group time.month -o out.nc
+    qdm-ext run --method ECDFm --var tasmax --var pr --ref obs.nc --hist 'model_*.nc' --sim 'model_*.nc'
+    --train-period 1981:2010 --group auto -o out.nc
     """
-    runner, engine, inputs = Runner.of(method), Engine(workers, memory_limit, scheduler), Inputs()
-    given = method_options(ctx.args, runner.options, method)
-    given = _with_series(given, inputs, sim_var or var)
-    obs = inputs.series("--ref", ref, ref_var or var, period_of("--ref", ref_period, train_period))
-    past = inputs.series("--hist", hist, hist_var or var, period_of("--hist", hist_period, train_period))
-    future = inputs.series("--sim", sim, sim_var or var, ("--sim-period", sim_period))
-    limits = _limits(Series.of(obs, "ref", strict=False).variable, valid_min, valid_max)
-    role = runner.roles.adjusts
-    with staged(output, inputs.paths, overwrite) as draft, engine.running(method, obs, past, future):
-        scen = engine.result(partial(runner.run, given=given), obs, past, future)
-        write(_result(scen, limits, {"ref": obs, "sim": future}[role], inputs.attrs[f"--{role}"]), draft)
+    engine, inputs, methods = Engine(workers, memory_limit, scheduler), Inputs(), methods_by_variable(method)
+    label = ", ".join(dict.fromkeys(methods.values()))
+    given = method_options(ctx.args, {n: o for m in methods.values() for n, o in Runner.of(m).options.items()}, label)
+    sort = options.one_of("--temperature-order", temperature_order.lower(), ("sort", "none")) == "sort"
+    var = var or [name for name in methods if name]
+    variables = names_by_input(var, {"ref": ref_var, "hist": hist_var, "sim": sim_var})
+    given = _with_series(given, inputs, variables[0]["sim"]) | _limits(inputs, valid_min, valid_max)
+    sources = {
+        "ref": (ref, period_of("--ref", ref_period, train_period)),
+        "hist": (hist, period_of("--hist", hist_period, train_period)),
+        "sim": (sim, ("--sim-period", sim_period)),
+    }
+    chosen: dict[Any, str] = {}
+    arrays: list[xr.DataArray] = []
+    for names, own in zip(variables, _methods_of(methods, variables, var), strict=True):
+        series = {
+            role: inputs.series(f"--{role}", files, names[role], period, [other[role] for other in variables])
+            for role, (files, period) in sources.items()
+        }
+        adjusts = Runner.of(own).roles.adjusts
+        chosen[series[adjusts].name] = own
+        arrays += series.values()
+
+    def adjusted(*arrays: Any) -> xr.Dataset:
+        by_name: Any = {name: arrays[3 * k : 3 * k + 3] for k, name in enumerate(chosen)}
+        return cut_to(adjust_several(chosen, by_name, given, sort), output_period, "--output-period")
+
+    with engine.writing(label, output, inputs.paths, overwrite, *arrays) as draft:
+        write(as_file(engine.result(adjusted, *arrays), inputs.attrs[f"--{adjusts}"]), draft)
+
+
+def _methods_of(methods: dict[str, str], variables: list[dict[str, str | None]], var: list[str]) -> list[str]:
+    """Give the method of each variable, which may be named as in any input."""
+    known = [[*var[k : k + 1], *names.values()] for k, names in enumerate(variables)]
+    if unknown := [name for name in methods if name and not any(name in names for names in known)]:
+        raise ValueError(f"--method names the variable {options.listed(unknown)}, and --var does not. Add it there.")
+    found = [next((methods[name] for name in [*names, ""] if name in methods), "") for names in known]
+    if "" in found:
+        raise ValueError(
+            f"No --method is given for {known[found.index('')][0]}. Add one without a variable, for the rest."
+        )
+    return found
 
 
 def train(
@@ -135,22 +158,22 @@ def train(
     Example:
 
     qdm-ext train --method ECDFm --var tasmax --ref obs.nc --hist 'model_*.nc' --train-period 1981:2010
-    --group time.month -o trained.nc
+    --group auto -o trained.nc
     """
     runner, engine, inputs = Runner.of(method), Engine(workers, memory_limit, scheduler), Inputs()
     given = method_options(ctx.args, runner.train_options, f"training {method}")
     role = runner.roles.trains
     offered = {
-        "ref": Source(ref, ref_var or var, period_of("--ref", ref_period, train_period)),
-        "sim": Source(sim, sim_var or var, ("--sim-period", sim_period)),
+        "ref": Source(ref, one_name(ref_var, var), period_of("--ref", ref_period, train_period)),
+        "sim": Source(sim, one_name(sim_var, var), ("--sim-period", sim_period)),
     }
     other = _chosen(inputs, offered, role, f"training {method}")
-    past = inputs.series("--hist", hist, hist_var or var, period_of("--hist", hist_period, train_period))
+    past = inputs.series("--hist", hist, one_name(hist_var, var), period_of("--hist", hist_period, train_period))
 
     def trained(other: xr.DataArray, past: xr.DataArray) -> xr.Dataset:
         return runner.train({role: other, "hist": past}, given).ds
 
-    with staged(output, inputs.paths, overwrite) as draft, engine.running(method, other, past):
+    with engine.writing(method, output, inputs.paths, overwrite, other, past) as draft:
         write(engine.result(trained, other, past).assign_attrs(history=provenance()), draft)
 
 
@@ -173,6 +196,7 @@ def adjust(
     ref_period: flags.OwnPeriod = None,
     sim_period: flags.OwnPeriod = None,
     train_period: flags.TrainPeriod = None,
+    output_period: flags.OutputPeriod = None,
     valid_min: flags.Limit = None,
     valid_max: flags.Limit = None,
     overwrite: flags.Overwrite = False,
@@ -192,20 +216,19 @@ def adjust(
     given = method_options(ctx.args, [*dict.fromkeys(everything), "transfun"], "adjusting")
     functions = {name: given.pop(name) for name in given.keys() & {"transfun"}}
     runner, saved = _restore(ds, trained, functions)
-    given, role = _with_series(given, inputs, sim_var or var), runner.roles.adjusts
+    given, role = _with_series(given, inputs, one_name(sim_var, var)), runner.roles.adjusts
     offered = {
-        "ref": Source(ref, ref_var or var, period_of("--ref", ref_period, train_period)),
-        "sim": Source(sim, sim_var or var, ("--sim-period", sim_period)),
+        "ref": Source(ref, one_name(ref_var, var), period_of("--ref", ref_period, train_period)),
+        "sim": Source(sim, one_name(sim_var, var), ("--sim-period", sim_period)),
     }
     if not offered[role].patterns:
         raise ValueError(f"Missing option --{role}: {runner.name} is applied to {runner.roles.adjusted}.")
     source = _chosen(inputs, offered, role, f"applying {runner.name}")
-    limits = _limits(
-        runner.roles.units(variable_of(saved), Series.of(source, role, False)).variable, valid_min, valid_max
-    )
+    given |= _limits(inputs, valid_min, valid_max)
 
-    def adjusted(ds: xr.Dataset, source: xr.DataArray) -> Any:
-        return runner.apply(_restore(ds, trained, functions)[1], {role: source}, given)
+    def adjusted(ds: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
+        scen = runner.apply(_restore(ds, trained, functions)[1], {role: source}, given)
+        return cut_to(scen.to_dataset(name=source.name), output_period, "--output-period")
 
-    with staged(output, inputs.paths, overwrite) as draft, engine.running(runner.name, source, ds):
-        write(_result(engine.result(adjusted, ds, source), limits, source, inputs.attrs[f"--{role}"]), draft)
+    with engine.writing(runner.name, output, inputs.paths, overwrite, source, ds) as draft:
+        write(as_file(engine.result(adjusted, ds, source), inputs.attrs[f"--{role}"]), draft)

@@ -13,6 +13,7 @@ from qdm_ext.cli import adjusting, comparing, demo, disaggregating
 from qdm_ext.cli.arguments import with_repeated_flags
 from qdm_ext.cli.flags import OPEN_OPTIONS
 from qdm_ext.cli.method_help import with_method_help
+from qdm_ext.notices import AdjustmentWarning
 
 app = typer.Typer(
     add_completion=False, rich_markup_mode="rich", context_settings={"help_option_names": ["-h", "--help"]}
@@ -42,7 +43,7 @@ def _about(
     Example:
 
     qdm-ext run --method ECDFm --var tasmax --ref obs.nc --hist model.nc --sim model.nc
-    --train-period 1981:2010 --sim-period 2071:2100 -o out.nc
+    --train-period 1981:2010 --group auto -o out.nc
     """
 
 
@@ -80,7 +81,9 @@ def execute(words: list[str]) -> int:
     if status == 130:
         _say("error", "Interrupted. The output was not written.")
     elif not status:
-        for message in dict.fromkeys(str(item.message) for item in caught if item.category is UserWarning):
+        for message in dict.fromkeys(
+            str(item.message) for item in caught if item.category in (UserWarning, AdjustmentWarning)
+        ):
             _say("warning", message)
     return int(status or 0)
 

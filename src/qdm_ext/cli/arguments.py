@@ -3,7 +3,7 @@
 import ast
 import importlib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from scipy import stats
@@ -105,3 +105,33 @@ def method_options(words: Sequence[str], valid: Collection[str], where: str) -> 
             value = found[name] | value if isinstance(value, dict) else found[name] + value
         found[name] = value
     return found
+
+
+def one_name(*flags: Sequence[str] | None) -> str | None:
+    """Give the variable that the first of some flags names, for a command that takes one."""
+    for names in flags:
+        if len(set(names or ())) > 1:
+            raise ValueError(
+                f"This command takes one variable, not {options.listed(names or ())}. "
+                "Repeat it for each, or use `qdm-ext run`, which takes several."
+            )
+    return next((names[0] for names in flags if names), None)
+
+
+def names_by_input(var: Sequence[str] | None, own: Mapping[str, Sequence[str] | None]) -> list[dict[str, str | None]]:
+    """Give each variable's name in each input. An input's `own` names follow the order of `var`."""
+    lists = {role: list(dict.fromkeys(names or var or [])) for role, names in own.items()}
+    count = max(1, len(set(var or ())), *map(len, lists.values()))
+    for role, names in lists.items():
+        if count > 1 and len(names) != count:
+            raise ValueError(
+                f"There are {count} variables, and {len(names)} names for --{role}. "
+                f"Give --{role}-var once for each --var, in the same order."
+            )
+    return [{role: names[k] if names else None for role, names in lists.items()} for k in range(count)]
+
+
+def methods_by_variable(words: Sequence[str]) -> dict[str, str]:
+    """Read `NAME` and `VARIABLE=NAME`. The method of all other variables has the empty key."""
+    pairs = [item.rpartition("=") for word in words for item in word.split(",")]
+    return {variable.strip(): method.strip() for variable, _, method in pairs}

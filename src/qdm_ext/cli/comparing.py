@@ -7,11 +7,10 @@ import typer
 
 from qdm_ext.cli import flags
 from qdm_ext.cli.adjusting import period_of
-from qdm_ext.cli.arguments import method_options
+from qdm_ext.cli.arguments import method_options, one_name
 from qdm_ext.cli.execution import Engine
 from qdm_ext.evaluation import comparison
 from qdm_ext.files.reading import Inputs
-from qdm_ext.files.staging import staged
 from qdm_ext.files.writing import provenance
 from qdm_ext.framework.runner import Runner, method_names
 
@@ -55,17 +54,17 @@ def compare(
     valid = [option for runner in runners for option in runner.options]
     given = method_options(ctx.args, [*dict.fromkeys(valid)], "these methods")
     series = {
-        "--ref": inputs.series("--ref", ref, ref_var or var, period_of("--ref", None, train_period)),
-        "--hist": inputs.series("--hist", hist, hist_var or var, period_of("--hist", None, train_period)),
+        "--ref": inputs.series("--ref", ref, one_name(ref_var, var), period_of("--ref", None, train_period)),
+        "--hist": inputs.series("--hist", hist, one_name(hist_var, var), period_of("--hist", None, train_period)),
     }
     if sim or sim_period:
-        series["--sim"] = inputs.series("--sim", sim, sim_var or var, ("--sim-period", sim_period))
+        series["--sim"] = inputs.series("--sim", sim, one_name(sim_var, var), ("--sim-period", sim_period))
     about = {
         flag: f"{da.name}: {da.attrs.get('long_name', 'no long name')} ({da.attrs.get('units')}), "
         + " × ".join(f"{size} {dim}" for dim, size in da.sizes.items())
         for flag, da in series.items()
     }
-    with staged(output, inputs.paths, overwrite) as draft, engine.running("compare", *series.values()):
+    with engine.writing("compare", output, inputs.paths, overwrite, *series.values()) as draft:
         obs, past, *future = engine.loaded(*series.values())
         result = comparison.compare(obs, past, future[0] if future else None, names or None, folds=folds, **given)
         draft.write_text(report(result, about | {"command": provenance()}), encoding="utf-8")

@@ -4,12 +4,12 @@ from typing import Annotated, Any, cast
 
 import typer
 
-from qdm_ext.cf.variables import VARIABLES
+from qdm_ext.cf.catalogue import CATALOGUE
 from qdm_ext.cli import flags
+from qdm_ext.cli.arguments import one_name
 from qdm_ext.cli.execution import Engine
 from qdm_ext.files.reading import Inputs
-from qdm_ext.files.staging import staged
-from qdm_ext.files.writing import as_dataset, write
+from qdm_ext.files.writing import as_file, write
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
 
 
@@ -27,7 +27,7 @@ def hourly(
     ref_period: flags.OwnPeriod = None,
     daily_period: flags.OwnPeriod = None,
     variable: Annotated[
-        str, typer.Option(help=f"auto, or one of {', '.join(VARIABLES)}.", rich_help_panel="Method")
+        str, typer.Option(help=f"auto, or one of {', '.join(CATALOGUE)}.", rich_help_panel="Method")
     ] = "auto",
     seed: Annotated[int, typer.Option(help="Seeds the choice among similar wet days.", rich_help_panel="Method")] = 0,
     overwrite: flags.Overwrite = False,
@@ -44,14 +44,14 @@ def hourly(
     """
     engine, inputs, period = Engine(workers, memory_limit, scheduler), Inputs(), ("--daily-period", daily_period)
     series = [
-        inputs.series("--ref", ref, ref_var or var, ("--ref-period", ref_period)),
-        inputs.series("--daily", daily, daily_var or var, period),
+        inputs.series("--ref", ref, one_name(ref_var, var), ("--ref-period", ref_period)),
+        inputs.series("--daily", daily, one_name(daily_var, var), period),
         # Naming an extreme's variable without its files looks for it beside the means.
         *(
             inputs.series(flag, files or daily, name, period) if files or name else None
             for flag, files, name in (
-                ("--daily-min", daily_min, daily_min_var),
-                ("--daily-max", daily_max, daily_max_var),
+                ("--daily-min", daily_min, one_name(daily_min_var)),
+                ("--daily-max", daily_max, one_name(daily_max_var)),
             )
         ),
     ]
@@ -59,6 +59,6 @@ def hourly(
     def disaggregated(reference: Any, *days: Any) -> Any:
         return HourlyDisaggregation.train(reference, variable=cast(Any, variable), seed=seed).adjust(*days)
 
-    with staged(output, inputs.paths, overwrite) as draft, engine.running("hourly", *series):
+    with engine.writing("hourly", output, inputs.paths, overwrite, *series) as draft:
         scen = engine.result(disaggregated, *series)
-        write(as_dataset(scen, scen.name, inputs.attrs["--daily"]), draft)
+        write(as_file(scen.to_dataset(), inputs.attrs["--daily"]), draft)

@@ -6,9 +6,10 @@ import logging
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -18,9 +19,11 @@ from dask.utils import parse_bytes
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from qdm_ext import options
+from qdm_ext import notices, options
 from qdm_ext.engine.blocks import cores
+from qdm_ext.engine.ledger import keeping
 from qdm_ext.files.opening import require
+from qdm_ext.files.staging import staged
 
 _IN_MEMORY_BYTES = 2**28
 _THREADED_BYTES = 2**30
@@ -108,7 +111,7 @@ class Engine:
         return bool(self.workers or self.memory_limit or self.scheduler)
 
     def result(self, work: Callable[..., Any], *inputs: Any) -> Any:
-        """Give `work(*inputs)`, lazily. A small job is done again in memory, where failed cells can be reported."""
+        """Give `work(*inputs)`, lazily. A small job is done again in memory, which is faster."""
         lazy = work(*inputs)
         return work(*self.loaded(*inputs)) if self._fits_in_memory(*inputs, lazy) else lazy
 
@@ -119,6 +122,12 @@ class Engine:
 
     def _fits_in_memory(self, *arrays: xr.DataArray | xr.Dataset | None) -> bool:
         return not self._asked_for_cluster and _bytes(arrays) <= _IN_MEMORY_BYTES
+
+    @contextlib.contextmanager
+    def writing(self, label: str, output: Path, read: Sequence[Path], overwrite: bool, *inputs: Any) -> Iterator[Path]:
+        """Give the path to write `output` to, with all that the work needs. What its tasks find is warned of."""
+        with staged(output, read, overwrite) as draft, keeping(draft.parent), self.running(label, *inputs):
+            yield draft
 
     @contextlib.contextmanager
     def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:
@@ -136,7 +145,7 @@ class Engine:
                     stack.enter_context(_following(client, bar))
             else:
                 if large:
-                    options.warn("Without the package distributed, inputs chunked along time are held in memory.")
+                    notices.warn("Without the package distributed, inputs chunked along time are held in memory.")
                 stack.enter_context(dask.config.set(pool=stack.enter_context(ThreadPoolExecutor(cores()))))
                 stack.enter_context(_Advance(bar))
             yield

@@ -69,7 +69,7 @@ def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, st
             raise ValueError(
                 f"There is no {dim}={label!r}. Valid values: {options.listed(ds[dim].values, 8)}."
             ) from None
-    trained = (ds["status"] <= 1).any([dim for dim in ds["status"].dims if dim in _TABLE_DIMS])
+    trained = (~ds["status"].isin([2, 3, 4])).any([dim for dim in ds["status"].dims if dim in _TABLE_DIMS])
     ds = ds.isel(dict(zip(trained.dims, np.unravel_index(trained.values.argmax(), trained.shape), strict=True)))
     names = [n for n in ds.coords if not ds[n].ndim and (n in dims or str(n).lower()[:3] in ("lat", "lon"))]
     values = [f"{n} {ds[n].values:.4g}" if ds[n].dtype.kind == "f" else f"{n} {ds[n].values}" for n in names]
@@ -85,7 +85,13 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
     ds, where = _one_cell(trained.ds, chosen)
     curves, prop = trained._curves(ds), trained.group.prop
     labels = ds[prop].values
-    shown = np.arange(labels.size) if labels.size <= 12 else np.arange(14, labels.size, 30)[:12]
+    shown = (
+        np.arange(labels.size)
+        if labels.size <= 12
+        else np.arange(0, 24, 2)
+        if prop == "hour"
+        else np.arange(14, labels.size, 30)[:12]
+    )
     figure = new_figure(7, 4.4)
     ax = figure.subplots()
     for k, g in enumerate(shown):
@@ -96,6 +102,8 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
             if prop == "month"
             else f"day {labels[g]}"
             if prop == "dayofyear"
+            else f"{labels[g]} h"
+            if prop == "hour"
             else labels[g]
         )
         ax.plot(curves.x[g], curves.y[g], "--" if k > 6 else "-", color=colour, linewidth=1.5, label=str(name))
@@ -120,7 +128,7 @@ def summary_html(trained: Any) -> str:
     rows = {name: value for name, value in trained.items() if name not in trained._repr_hide_params}
     rows["group"] = group.name + f", window {group.window}" * (group.window > 1)
     rows["group"] += f", pooled over {options.listed(group.add_dims)}" * bool(group.add_dims)
-    rows["units"] = trained.train_units
+    rows["variable"], rows["units"] = trained.variable or "not recognised", trained.train_units
     rows["dimensions"] = options.listed(f"{dim}: {size}" for dim, size in ds.sizes.items())
     rows["tables"] = f"{options.listed(ds.data_vars)} ({ds.nbytes / 1e6:.3g} MB{', lazy' * bool(ds.chunks)})"
     cell = '<{0} style="text-align:left;padding:1px 8px">{1}</{0}>'

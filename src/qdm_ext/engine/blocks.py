@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,9 +16,13 @@ import numpy as np
 
 from qdm_ext.kernels.bilinear import Stencil, weighted_sum
 from qdm_ext.kernels.jit import Array, float_type
+from qdm_ext.notices import Findings
 
-CellFunction = Callable[[dict[str, Array], dict[str, Array]], None]
-"""Reads inputs (cells, core) and fills outputs (cells, core), each with its core dimensions flattened."""
+CellFunction = Callable[[dict[str, Array], dict[str, Array]], Findings | None]
+"""Reads inputs (cells, core) and fills outputs (cells, core), each with its core dimensions flattened.
+
+It may give counts of what the user should hear of.
+"""
 _BLOCK_BYTES = 16 * 2**20
 
 
@@ -135,11 +140,11 @@ def run_blocks(
     results: Mapping[str, Result],
     sizes: Mapping[str, int],
     threads: int,
-) -> dict[str, Array]:
+) -> tuple[dict[str, Array], Findings]:
     """Compute the `results` over the cells `sizes`. Blocks are views where the layout allows, else small copies."""
     out = {name: np.empty([{**sizes, **r.core}[dim] for dim in r.dims], r.dtype) for name, r in results.items()}
 
-    def run(where: dict[str, slice]) -> None:
+    def run(where: dict[str, slice]) -> Findings:
         cells = math.prod(cut.stop - cut.start for cut in where.values())
         part: Any = (*where.values(), ...)
         views = {
@@ -147,18 +152,16 @@ def run_blocks(
             for name, r in results.items()
         }
         flat = {name: view.reshape(cells, -1) for name, view in views.items()}
-        func({name: _read(operand, where) for name, operand in operands.items()}, flat)
+        findings = func({name: _read(operand, where) for name, operand in operands.items()}, flat)
         for name, view in views.items():
             if not np.may_share_memory(flat[name], view):
                 view[...] = flat[name].reshape(view.shape)
+        return findings or Counter()
 
     widest = max([*(o.cell_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
     share = max(math.prod(sizes.values()) // (8 * threads), 256 // threads, 2**18 // widest)
     blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1))))
     if threads == 1 or len(blocks) == 1:
-        for block in blocks:
-            run(block)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(run, blocks))  # An error or Ctrl-C cancels the blocks that have not begun.
-    return out
+        return out, sum(map(run, blocks), Counter())
+    with ThreadPoolExecutor(threads) as pool:  # An error or Ctrl-C cancels the blocks that have not begun.
+        return out, sum(pool.map(run, blocks), Counter())

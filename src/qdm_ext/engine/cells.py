@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from qdm_ext import notices
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
 from qdm_ext.engine.graphs import build_graph, is_lazy, with_whole_core
@@ -35,7 +36,7 @@ def model_operand(da: xr.DataArray, core: tuple[str, ...], cells: Pair, as_float
 def map_cells(
     label: str, func: CellFunction, operands: Mapping[str, Operand], results: Mapping[str, Result], cells: Pair
 ) -> dict[str, xr.Variable]:
-    """Compute the `results`. Blocks follow the order of dimensions of the first one."""
+    """Compute the `results`. Blocks follow the order of dimensions of the first one. Findings are warned of."""
     known = {cells.renames.get(dim, dim): size for dim, size in cells.model.sizes.items()}
     known |= {dim: size for dim, size in cells.obs.sizes.items() if dim not in cells.ignore}
     first = next(iter(results.values()))
@@ -45,5 +46,6 @@ def map_cells(
     else:
         if cells.remap:  # Whole source series are interpolated at once, so blocks split the target's points first.
             sizes = {dim: sizes[dim] for dim in cells.remap.target.dims} | sizes
-        arrays = run_blocks(func, operands, results, sizes, cores())
+        arrays, findings = run_blocks(func, operands, results, sizes, cores())
+        notices.report(findings)
     return {name: xr.Variable(results[name].dims, data) for name, data in arrays.items()}

@@ -27,6 +27,7 @@ from qdm_ext.engine.blocks import (
     slices,
     take_cells,
 )
+from qdm_ext.engine.ledger import Ledger
 from qdm_ext.kernels.bilinear import Grid, Stencil
 from qdm_ext.kernels.jit import Array
 
@@ -128,12 +129,14 @@ class _Plan:
     source_dims: tuple[str, ...]
     grid: Grid | None
     width: int
+    ledger: Ledger | None
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
     """What one task alone needs."""
 
+    name: str
     sizes: dict[str, int]
     target: Place | None
     origins: dict[str, list[tuple[int, int]]]
@@ -161,7 +164,9 @@ def _adjust_block(plan: _Plan, block: _Block, *chunks: list[Array]) -> Any:
             source[here] = take_cells(part, operand.dims, plan.source_dims, (rows[here] - top, columns[here] - left))
         dims = ("__source__", *(operand.dims[k] for k in others))
         operands[name] = replace(operand, data=source, dims=dims, gathering=gathering)
-    out = run_blocks(plan.func, operands, plan.results, block.sizes, threads=1)
+    out, findings = run_blocks(plan.func, operands, plan.results, block.sizes, threads=1)
+    if plan.ledger:
+        plan.ledger.record(block.name, findings)
     return out if len(out) > 1 else out.popitem()[1]
 
 
@@ -193,7 +198,8 @@ def build_graph(
     source_dims = remap.source_dims if remap else ()
     width = next((o.sizes[source_dims[1]] for o in operands.values() if o.gathering), 0)
     bare = {key: replace(operand, data=None, gathering=None) for key, operand in operands.items()}
-    layer: dict[Any, Any] = {plan_key: _Plan(func, bare, results, source_dims, remap.grid if remap else None, width)}
+    plan = _Plan(func, bare, results, source_dims, remap.grid if remap else None, width, Ledger.current())
+    layer: dict[Any, Any] = {plan_key: plan}
 
     def index_in(dims: tuple[str, ...], core: Any, number: Mapping[str, int]) -> tuple[int, ...]:
         return tuple(0 if dim in core else number[dim] for dim in dims)
@@ -201,9 +207,10 @@ def build_graph(
     first = next(iter(results.values()))
     numbers = [dict(zip(chunks, n, strict=True)) for n in itertools.product(*(range(len(c)) for c in chunks.values()))]
     parts = {dim: slices(pieces) for dim, pieces in chunks.items()}
-    for number in numbers:
+    for serial, number in enumerate(numbers):
         where = {dim: parts[dim][k] for dim, k in number.items()}
-        block = _Block({d: chunks[d][k] for d, k in number.items()}, remap.target.part(where) if remap else None, {})
+        own_sizes = {dim: chunks[dim][k] for dim, k in number.items()}
+        block = _Block(f"{token}-{serial}", own_sizes, remap.target.part(where) if remap else None, {})
         needs = []
         for key, operand in operands.items():
             places = [number]

@@ -8,11 +8,12 @@ import numpy as np
 from xsdba import Grouper
 
 from qdm_ext import options
-from qdm_ext.cf.timeaxis import MONTH, TimeAxis
+from qdm_ext.cf.periods import Window, within
+from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import GroupIndex
 
-GROUPS = ("time", "time.month", "time.season", "time.dayofyear")
+GROUPS = ("time", "time.month", "time.season", "time.dayofyear", "time.hour")
 SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 
@@ -38,6 +39,8 @@ def group_labels(prop: str, *axes: TimeAxis) -> Array:
     """Give the coordinate of the trained tables along their groups."""
     if prop == "season":
         return np.array(SEASONS)
+    if prop == "hour":
+        return np.arange(24)
     return np.arange(
         1, 1 + (max(a.longest_year for a in axes) if prop == "dayofyear" else 12 if prop == "month" else 1)
     )
@@ -72,6 +75,8 @@ class Groups:
     """The number of groups in the trained tables."""
     trained: tuple[int, ...] | None = None
     """For training, the tables' groups to fill. None takes the series' own groups, to adjust them."""
+    moving: tuple[Window, ...] = ()
+    """For adjusting, the windows of years that are ranked apart. With none, the series is taken whole."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -83,6 +88,8 @@ class Groups:
             raise ValueError(f"window={self.window} is longer than `{role}` ({length} steps). Use a shorter window.")
         if self.prop == "dayofyear" and (self.axis.step or 0) >= MONTH:
             raise ValueError(f"`{role}` is not daily, so it cannot be grouped by day of year. Use group='time.month'.")
+        if self.prop == "hour" and (self.axis.step or 0) >= DAY:
+            raise ValueError(f"`{role}` is not sub-daily, so it cannot be grouped by hour. Use group='auto'.")
 
     @property
     def _own_size(self) -> int:
@@ -92,6 +99,8 @@ class Groups:
         """Give the group of each step of an axis, from 0, in its own calendar."""
         if self.prop == "group":
             return np.zeros(axis.seconds.size, int)
+        if self.prop == "hour":
+            return axis.hour
         return axis.month % 12 // 3 if self.prop == "season" else getattr(axis, self.prop) - 1
 
     @cached_property
@@ -127,12 +136,31 @@ class Groups:
         passed = np.full(self.axis.seconds.size, 0.5) if step == MONTH else self.axis.month_passed
         return (passed if self.prop == "month" else (self.axis.month % 3 + passed) / 3) - 0.5
 
+    @property
+    def typical_size(self) -> int:
+        """The number of steps in a typical group of the series, its window and members included."""
+        steps = np.bincount(self.label(self.axis))
+        return int(np.median(steps[steps > 0])) * self.window * self.members
+
     @cached_property
     def index(self) -> GroupIndex:
         """The steps of each group."""
+        everywhere = np.ones(self.axis.seconds.size, bool)
+        return self._index(everywhere, everywhere)
+
+    @cached_property
+    def indexes(self) -> list[GroupIndex]:
+        """The steps of each group in each moving window. Every step is one window's own."""
+        moving = [self._index(within(self.axis, w.years), within(self.axis, w.kept)) for w in self.moving]
+        return moving or [self.index]
+
+    def _index(self, ranked: Array, kept: Array) -> GroupIndex:
         centres, label, place = self._centres
+        number = self.axis.number[ranked]
+        centres = [steps[(steps >= number.min()) & (steps <= number.max())] for steps in centres]
+        place = np.where(ranked[place], place, -1)
         if self.trained is None:
-            groups = np.unique(self.label(self.axis))
+            groups = np.unique(self.label(self.axis)[kept])
             table = nearest_days(self._own_size, self.size)[groups]
         else:
             table = np.array(self.trained)
@@ -144,7 +172,7 @@ class Groups:
         own, rest = [], []
         for group in groups:
             steps = padded[centres[group][:, None] + shifts]
-            is_own = (shifts == 0) & (label[centres[group]] == group)[:, None]
+            is_own = (shifts == 0) & (label[centres[group]] == group)[:, None] & kept[steps]
             own.append((copies + steps[is_own & (steps >= 0)]).ravel())
             rest.append((copies + steps[~is_own & (steps >= 0)]).ravel())
         first = _padded(own, -1, np.int32)

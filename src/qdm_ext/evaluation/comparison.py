@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -9,14 +10,16 @@ import numpy as np
 import xarray as xr
 import xsdba
 
-from qdm_ext import options
+from qdm_ext import notices, options
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
 from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.evaluation.statistics import describe
-from qdm_ext.framework.runner import Runner
+from qdm_ext.framework import slips
+from qdm_ext.framework.runner import Runner, variable_of
 
 RAW = "raw"
 _Plan = tuple[Runner, dict[str, Any]]
@@ -85,16 +88,18 @@ def _folds(ref: Series, hist: Series, folds: Any) -> list[tuple[np.ndarray, np.n
     return [(np.setdiff1d(years, held), held) for held in np.array_split(years, folds)]
 
 
-def _described(ref: xr.DataArray, scen: xr.DataArray) -> xr.Dataset:
-    return describe(Series.of(ref, "ref"), Series.of(scen, "scen"))
+def _described(ref: xr.DataArray, scen: xr.DataArray, variable: Variable) -> xr.Dataset:
+    return describe(replace(Series.of(ref, "ref"), variable=variable), Series.of(scen, "scen"))
 
 
 def _held_out(plan: _Plan | None, ref: Series, hist: Series, fold: tuple[np.ndarray, np.ndarray]) -> xr.Dataset:
     training, held = fold
     scen = hist.years(held)
     if plan:
-        scen = plan[0].run(ref.years(training), hist.years(training), scen, plan[1])
-    return _described(ref.years(held), scen)
+        # The folds are our own choice of periods. Their slips, such as a future before its past, are no news.
+        with notices.muted(slips.DATES):
+            scen = plan[0].run(ref.years(training), hist.years(training), scen, plan[1])
+    return _described(ref.years(held), scen, ref.variable)
 
 
 def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tuple[xr.DataArray, list[xr.DataArray]]:
@@ -109,7 +114,7 @@ def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tu
         scen = runner.apply(trained, inputs, for_adjust)
         # The adjusted past: a method that learned from `sim` has only the observations themselves.
         past = ref.da if runner.roles.trains == "sim" else runner.apply(trained, {"sim": hist.da}, for_adjust)
-    return scen, [sc.levels_of(_described(ref.da, da)) for da in (past, scen)]
+    return scen, [sc.levels_of(_described(ref.da, da, ref.variable)) for da in (past, scen)]
 
 
 def _evaluate(plan: _Plan | None, ref: Series, hist: Series, sim: Series | None, folds: list[Any]) -> tuple[Any, ...]:
@@ -159,25 +164,27 @@ def compare(
     for model in filter(None, (past, future)):
         model.check_step(obs.axis.step, "ref")
         model.variable.conversion(obs.variable, model.role, "ref")
-    rains = obs.variable.informed_by(past.variable).is_precipitation
+    variable = variable_of([ref, hist, sim]).told(kwargs.get("variable", "auto"))
+    if variable.name != variable_of([ref, hist]).name:  # The folds do not see `sim`.
+        kwargs["variable"] = variable.name
+    obs, rains = replace(obs, variable=variable), variable.is_precipitation
     plans, blocks = _plans(methods, kwargs, rains), _folds(obs, past, folds)
 
-    found, failures = {}, {}
-    with warnings.catch_warnings(record=True) as caught, xsdba.set_options(extra_output=False):
-        warnings.simplefilter("always", UserWarning)
-        found[RAW] = _evaluate(None, obs, past, future, blocks)
-        notes = dict.fromkeys(str(item.message) for item in caught if item.category is UserWarning)
-        for label, plan in plans.items():
-            caught.clear()
+    found, failures, digest = {}, {}, notices.Digest()
+    for label, plan in {RAW: None, **plans}.items():
+        with warnings.catch_warnings(record=True) as caught, xsdba.set_options(extra_output=False):
+            warnings.simplefilter("always", UserWarning)
             try:
                 found[label] = _evaluate(plan, obs, past, future, blocks)
             except Exception as error:  # Whatever one method raises must not cost the others their results.
+                if plan is None:
+                    raise
                 failures[label] = f"{type(error).__name__}: {error}"
-                notes[f"{label} failed, and has no scores. {failures[label]}"] = None
-            said = [str(item.message) for item in caught if item.category is UserWarning]
-            notes |= dict.fromkeys(f"{label}: {text}" for text in said if text not in notes)
-    for note in notes:
-        options.warn(note)
+                digest.add(f"{label} failed, and has no scores. {failures[label]}", "")
+        for item in caught:
+            if item.category in (UserWarning, notices.AdjustmentWarning):
+                digest.add(str(item.message), label if plan else "")
+    digest.emit()
     return _gathered(found, failures, [RAW, *plans], [f"{held[0]}-{held[-1]}" for _, held in blocks], rains)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from dask.utils import parse_bytes
 
-from qdm_ext import options
+from qdm_ext import notices, options
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
@@ -101,6 +101,21 @@ def _joined(parts: list[Series], flag: str) -> xr.DataArray:
     return xr.DataArray(values.data, coords.coords, values.dims, first.da.name, first.da.attrs)
 
 
+def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
+    """Select a period of a result."""
+    if text is None:
+        return ds
+    first, last = period_bounds(text, flag)
+    series = Series.of(next(iter(ds.data_vars.values())), "the result", strict=False)
+    days, years = series.axis.ymd, series.axis.year
+    wanted, covers = np.flatnonzero((days >= first) & (days <= last)), f"covers {years.min()} to {years.max()}"
+    if not wanted.size:
+        raise ValueError(f"{flag} {text} leaves the time axis empty: the result {covers}. Choose a period within it.")
+    if years.min() > first // 10_000 or years.max() < last // 10_000:
+        notices.warn(f"The result {covers}, which is only a part of {flag} {text}.")
+    return ds.isel({series.time_dim: slice(wanted[0], wanted[-1] + 1) if np.all(np.diff(wanted) == 1) else wanted})
+
+
 @dataclass
 class Inputs:
     """Opens the inputs of one command, and remembers them so that none is overwritten."""
@@ -113,12 +128,28 @@ class Inputs:
         """Note an input that this step does not need, so that one script can serve all methods."""
         if patterns:
             self.paths += expand(patterns, flag)
-            options.warn(f"{flag} is not used in {step}.")
+            notices.warn(f"{flag} is not used in {step}.")
+
+    def field(self, flag: str, pattern: str) -> xr.DataArray:
+        """Open the one variable of a file that need not have dates, or of files that have."""
+        paths = expand([pattern], flag)
+        self.paths += paths
+        if len(paths) > 1:
+            return self.series(flag, [pattern], None, ("", None))
+        return _variable(open_file(paths[0], chunks="auto", decode_coords="all"), None, paths[0], flag)
 
     def series(
-        self, flag: str, patterns: Sequence[str] | None, name: str | None, period: tuple[str, str | None]
+        self,
+        flag: str,
+        patterns: Sequence[str] | None,
+        name: str | None,
+        period: tuple[str, str | None],
+        among: Sequence[str | None] = (),
     ) -> xr.DataArray:
-        """Open the variable `name` lazily. `period` is a flag and its value."""
+        """Open the variable `name` lazily. `period` is a flag and its value.
+
+        A file may lack it if it has another of those that it is `among`.
+        """
         if not patterns:
             raise ValueError(f"Missing option {flag}: give it a file, several files or a glob.")
         first, last = period_bounds(period[1], period[0]) if period[1] else (-np.inf, np.inf)
@@ -126,21 +157,25 @@ class Inputs:
         for path in expand(patterns, flag):
             self.paths.append(path)
             ds = open_file(path, decode_coords="all")
+            if name not in ds.data_vars and any(other in ds.data_vars for other in among):
+                continue
             self.attrs.setdefault(flag, dict(ds.attrs))
             da = _variable(ds, name, path, flag)
             role = f"{flag} {path}"
             da = da.chunk(read_chunks(da, str(da[find_time(da, role)].dims[0])))
             whole = Series.of(da.assign_coords(da.coords.to_dataset().compute().coords), role, strict=False)
-            days = whole.axis.year * 10_000 + whole.axis.month * 100 + whole.axis.day
+            days = whole.axis.ymd
             years += [whole.axis.year.min(), whole.axis.year.max()]
             if (wanted := (days >= first) & (days <= last)).any():
                 parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), role, strict=False))
+        if not years:
+            raise ValueError(f"{flag}: no file has the variable {name!r}. Add its files, or name it with {flag}-var.")
         covers = f"{flag} covers {min(years)} to {max(years)}"
         if not parts:
             raise ValueError(
                 f"{period[0]} {period[1]} leaves the time axis empty: {covers}. Choose a period within it."
             )
         if period[1] and (min(years) > first // 10_000 or max(years) < last // 10_000):
-            options.warn(f"{covers}, which is only a part of {period[0]} {period[1]}.")
+            notices.warn(f"{covers}, which is only a part of {period[0]} {period[1]}.")
         parts.sort(key=lambda part: part.axis.span)
         return parts[0].da if len(parts) == 1 else _joined(parts, flag)

@@ -8,9 +8,10 @@ from typing import Any
 import xarray as xr
 from xsdba import Grouper
 
+from qdm_ext.cf.catalogue import recognise
 from qdm_ext.engine.groups import as_grouper
 
-FORMAT = 1
+FORMAT = 2
 FORMAT_ATTRIBUTE = "qdm_ext_format"
 ATTRIBUTE = "_xsdba_adjustment"
 _GROUPER = "xsdba.base.Grouper"
@@ -25,8 +26,8 @@ def describe(class_path: str, parameters: Mapping[str, Any]) -> str:
     return json.dumps({"py/object": class_path, "py/state": state}, allow_nan=False)
 
 
-def check_format(ds: xr.Dataset) -> None:
-    """Refuse a dataset written by a later release."""
+def check_format(ds: xr.Dataset) -> int:
+    """Give the format of a dataset, and refuse one written by a later release."""
     version = ds.attrs.get(FORMAT_ATTRIBUTE, FORMAT)
     if not isinstance(version, numbers.Real) or version not in range(1, 2**15):
         raise ValueError(f"The attribute {FORMAT_ATTRIBUTE}={version!r} is not a format number. The file was edited.")
@@ -35,6 +36,23 @@ def check_format(ds: xr.Dataset) -> None:
             f"This adjustment is stored in format {version} ({FORMAT_ATTRIBUTE}), which is newer than this qdm-ext "
             f"reads (up to {FORMAT}). Upgrade qdm-ext."
         )
+    return int(float(version))
+
+
+def migrated(parameters: Mapping[str, Any], version: int) -> dict[str, Any]:
+    """Bring the parameters of an earlier format up to this one."""
+    if version > 1:
+        return dict(parameters)
+    name = variable_of_format_1(*(parameters.get(key) for key in ("standard_name", "train_units", "precipitation")))
+    return {"variable": name, "detail": "", "hist_period": None} | dict(parameters)
+
+
+def variable_of_format_1(standard_name: Any, units: Any, is_precipitation: Any) -> str | None:
+    """Tell the variable from all that format 1 kept of it."""
+    if is_precipitation:
+        return "precipitation"
+    name = recognise(None, standard_name and str(standard_name), None, units and str(units))[0]
+    return "signed" if name == "precipitation" else name  # Its name had marked it as an anomaly.
 
 
 def _plain(value: Any) -> Any:

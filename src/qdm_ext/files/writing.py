@@ -25,15 +25,17 @@ def provenance() -> str:
     return f"{now:%Y-%m-%dT%H:%M:%SZ}: {shlex.join(['qdm-ext', *sys.argv[1:]])} ({versions})"
 
 
-def as_dataset(da: xr.DataArray, name: Any, source_attrs: Mapping[str, Any]) -> xr.Dataset:
+def as_file(ds: xr.Dataset, source_attrs: Mapping[str, Any]) -> xr.Dataset:
     """Make the file's dataset, keeping those global attributes of the source that are still true."""
     kept = {
         key: value for key, value in source_attrs.items() if key not in _STALE and not key.startswith(_STALE_PREFIXES)
     }
     line = provenance()
-    da = da.assign_attrs(history=f"{line}\n{da.attrs.get('history', '')}".strip())
-    history = f"{line}\n{kept.get('history', '')}".strip()
-    return da.to_dataset(name=name).assign_attrs(kept | {"Conventions": "CF-1.8", "history": history})
+    ds = ds.assign(
+        {n: da.assign_attrs(history=f"{line}\n{da.attrs.get('history', '')}".strip()) for n, da in ds.items()}
+    )
+    history = "\n".join(str(text) for text in (line, ds.attrs.get("history"), kept.get("history")) if text)
+    return ds.assign_attrs(kept | {"Conventions": "CF-1.8", "history": history})
 
 
 def _without_inherited_encoding(ds: xr.Dataset) -> xr.Dataset:

@@ -8,7 +8,8 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.cf.series import Series, lasting_attrs
-from qdm_ext.cf.units import Variable, quantity_text
+from qdm_ext.cf.units import quantity_text
+from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
 from qdm_ext.kernels.jit import Array

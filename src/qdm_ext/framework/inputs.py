@@ -1,17 +1,24 @@
 """Read and check what `train` and `adjust` are given, for our methods and xsdba's alike."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from xsdba import Grouper
 
 from qdm_ext import options
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.units import Variable
-from qdm_ext.engine.groups import as_grouper
-from qdm_ext.framework.roles import TRAINING_SET
+from qdm_ext.cf.timeaxis import DAY, MONTH
+from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.groups import Groups, as_grouper, group_labels
+from qdm_ext.framework import slips
+from qdm_ext.framework.roles import TRAINING_SET, Roles
 from qdm_ext.framework.settings import resolve_kind
+from qdm_ext.kernels.jit import Array
+
+_WINDOW, _WET_WINDOW = 31, 61
 
 
 @dataclass(frozen=True)
@@ -27,28 +34,67 @@ class TrainingInputs:
     group: Grouper
 
     @classmethod
-    def read(cls, ref: Any, hist: Any, given: dict[str, Any], default_group: Callable[[str], str]) -> "TrainingInputs":
-        """Read the series, and take the options that every method has out of `given`."""
+    def read(
+        cls,
+        ref: Any,
+        hist: Any,
+        given: dict[str, Any],
+        roles: Roles,
+        default_group: Callable[[str], str],
+        bounded: bool = False,
+    ) -> "TrainingInputs":
+        """Read the series, take the options that every method has out of `given`, and warn of slips."""
         strict = not given.pop("skip_input_checks", False)
         ref, hist = Series.of(ref, "ref", strict), Series.of(hist, "hist", strict)
         if strict:
             hist.check_step(ref.axis.step, ref.role)
-        conversion = hist.variable.conversion(ref.variable, hist.role, ref.role)
+        ref = replace(ref, variable=ref.variable.told(given.pop("variable", "auto")))
         variable = ref.variable.informed_by(hist.variable)
-        kind = resolve_kind(given.pop("kind", "auto"), variable, ref.role)
-        name = given.pop("group", None)
+        conversion = hist.variable.conversion(variable, hist.role, ref.role)
+        kind = resolve_kind(given.pop("kind", "auto"), variable, ref.role, bounded=bounded)
+        name, window = given.pop("group", None), given.pop("window", None)
         name = default_group(kind) if name is None else name
-        group = as_grouper(name, given.pop("window", None), given.pop("add_dims", None), ref.time_name)
+        if isinstance(name, str) and name == "auto":
+            name, window = _automatic_group(variable, window)
+        group = as_grouper(name, window, given.pop("add_dims", None), ref.time_name)
         for dim in group.add_dims:
             if dim not in ref.da.dims and dim not in hist.da.dims:
                 raise ValueError(f"add_dims names {dim!r}, but the dimensions are {options.listed(hist.da.dims)}.")
-        return cls(ref, hist, variable, conversion, kind, group)
+        inputs = cls(ref, hist, variable, conversion, kind, group)
+        for series, groups in zip((ref, hist), inputs.groups, strict=True):
+            groups.check(series.role)
+        slips.check_variable(variable)
+        slips.check_same(ref.variable, ref.role, hist)
+        roles.check_training(ref, Period.of(hist.axis))
+        slips.check_group_size(*inputs.groups)
+        return inputs
+
+    @property
+    def labels(self) -> Array:
+        """The coordinate of the tables along their groups."""
+        return group_labels(self.group.prop, self.ref.axis, self.hist.axis)
+
+    @cached_property
+    def groups(self) -> list[Groups]:
+        """The groups of `ref` and of `hist`."""
+        prop, window, pooled = self.group.prop, self.group.window, self.group.add_dims
+        return [Groups(s.axis, prop, window, s.members(pooled), self.labels.size) for s in (self.ref, self.hist)]
 
 
-def read_adjusted(da: Any, role: str, trained: Variable, given: dict[str, Any]) -> Series:
-    """Read the series to adjust, and take `skip_input_checks` out of `given`."""
+def _automatic_group(variable: Variable, window: Any) -> tuple[str, Any]:
+    step = variable.step or DAY
+    if step == DAY:
+        return "time.dayofyear", (_WET_WINDOW if variable.is_precipitation else _WINDOW) if window is None else window
+    return "time.month" if step <= MONTH else "time.season" if step <= 3 * MONTH else "time", window
+
+
+def read_adjusted(da: Any, roles: Roles, trained: Variable, hist: Period | None, given: dict[str, Any]) -> Series:
+    """Read the series to adjust, take `skip_input_checks` out of `given`, and warn of slips."""
     strict = not given.pop("skip_input_checks", False)
-    series = Series.of(da, role, strict)
+    series = Series.of(da, roles.argument, strict)
     if strict:
         series.check_step(trained.step, TRAINING_SET)
+    slips.check_same(trained, TRAINING_SET, series)
+    if hist:
+        roles.check_adjusted(series, hist)
     return series

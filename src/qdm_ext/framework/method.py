@@ -10,19 +10,22 @@ import xarray as xr
 from xsdba.formatting import update_history
 from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
-from qdm_ext import options
+from qdm_ext import notices, options
 from qdm_ext.cf.pairing import Pair, pair
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
-from qdm_ext.engine.blocks import Result
+from qdm_ext.engine.blocks import Operand, Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
-from qdm_ext.engine.graphs import is_lazy
-from qdm_ext.engine.groups import Groups, as_grouper, group_labels
+from qdm_ext.engine.groups import Groups, as_grouper
+from qdm_ext.framework.blocks import AdjustBlock, Feed, TrainBlock
 from qdm_ext.framework.inputs import TrainingInputs, read_adjusted
-from qdm_ext.framework.plans import STATUS, AdjustBlock, Adjusting, Feed, Table, TrainBlock, Training, report_status
+from qdm_ext.framework.limits import SIDES, Screening, ValidRange
+from qdm_ext.framework.long_runs import LongRuns, described
+from qdm_ext.framework.plans import LIMITED, STATUS, Adjusting, Table, Training
 from qdm_ext.framework.roles import CorrectsModel, Placement, Roles
 from qdm_ext.framework.settings import Setting, dry_days, resolve_kind, resolve_wet_day
 from qdm_ext.framework.shared_options import AdjustOptions, KindOptions
-from qdm_ext.framework.signatures import Option, options_of, spelled_out
+from qdm_ext.framework.signatures import Option, options_of, shown, spelled_out
 from qdm_ext.framework.trained import Trained, variable_parameters
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import Reading
@@ -31,7 +34,7 @@ from qdm_ext.kernels.sampling.samples import Reading
 class Method(Trained, stored=False):
     """A univariate method. A subclass gives two plans, whose keyword-only parameters are its options."""
 
-    _required = (*Trained._required, "wet_day", "unseen", "regridded", "outside")
+    _required = (*Trained._required, "wet_day", "unseen", "regridded", "outside", "hist_period")
     _roles: ClassVar[Roles] = CorrectsModel()
     _stochastic_removal: ClassVar[bool] = False
     """Whether dry days take distinct values under the threshold. Otherwise they are zeros."""
@@ -49,8 +52,8 @@ class Method(Trained, stored=False):
             if not written[0].__module__.startswith("qdm_ext."):  # A user's own may pass ours on as **kwargs.
                 cls._options[step] = inherited.get(step, options_of(cls, getattr(Method, step))) | cls._options[step]
             docstring = next((f.__doc__ for f in written if "Parameters" in (f.__doc__ or "")), None)
-            shown = spelled_out(written[0], cls._options[step], docstring)
-            setattr(cls, step, classmethod(shown) if step == "train" else shown)
+            full = spelled_out(written[0], cls._options[step], docstring)
+            setattr(cls, step, classmethod(full) if step == "train" else full)
 
     @classmethod
     def _plan_training(cls, setting: Setting, /, *_: Any, **own: Any) -> Training:
@@ -98,8 +101,10 @@ class Method(Trained, stored=False):
         return cls._train_on(ref, hist, **shared)
 
     @classmethod
+    @notices.once_per_call()
     def _train_on(cls, first: Any, second: Any, /, **given: Any) -> Self:
-        inputs = TrainingInputs.read(first, second, given, cls._default_group)
+        bounded = "bounded" in cls._train_options().get("kind", Option(None, "")).choices
+        inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded)
         ref, hist, variable, kind, group = inputs.ref, inputs.hist, inputs.variable, inputs.kind, inputs.group
         wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable)
         seed = options.whole_number("seed", given.pop("seed", 0), 0)
@@ -110,8 +115,7 @@ class Method(Trained, stored=False):
             shared["ceiling"] = Table("Upper limit of results where training saw trace amounts only", variable.units)
         plan = replace(plan, tables={**plan.tables, **shared})
 
-        labels = group_labels(group.prop, ref.axis, hist.axis)
-        groups = [_groups(series, group, labels.size) for series in (ref, hist)]
+        labels, groups = inputs.labels, inputs.groups
         seen = groups[0].seen() & groups[1].seen()
         if not seen.any():
             raise ValueError(f"`{ref.role}` and `{hist.role}` share no {group.prop}. Select the same seasons in both.")
@@ -122,17 +126,19 @@ class Method(Trained, stored=False):
             Feed(hist_groups, cls._reading(setting, inputs.conversion, is_obs=False)),
             setting.dry,
             cls._slides,
+            # A model may overshoot a limit, and is screened only where that would spoil its dry days.
+            Screening.of(variable, ref.role, bool(setting.dry)) if cls._roles.trains == "ref" or setting.dry else None,
         )
         ignore = {ref.time_dim, hist.time_dim, *group.add_dims}
         cells = pair(ref.da, hist.da, (ref.role, hist.role), ignore, whole="neither")
         outside = cells.warn_outside()
         ds = cls._run_training(block, cells, ref, hist, group, labels)
-        report_status(ds["status"])
         return cls._build(
             ds,
             {"group": group, "kind": kind, "wet_day": wet_day, "seed": seed, **plan.parameters}
             | variable_parameters(variable)
             | cls._dated_parameters(ref)
+            | {"hist_period": list(Period.of(hist.axis))}
             | {"hist_calendar": hist.axis.calendar, "unseen": labels[~seen].tolist()}
             | {"regridded": cells.note(hist.role), "outside": outside},
         )
@@ -148,7 +154,9 @@ class Method(Trained, stored=False):
             core = {dim: len(values) for dim, values in axes.items() if table.by_quantile or dim == group.prop}
             dtype = np.result_type(ref.dtype, hist.dtype) if table.by_quantile else table.dtype
             results[name] = Result((*cells.cell_dims, *core), core, dtype)
-        results |= {name: Result(cells.cell_dims, {}, table.dtype) for name, (table, _) in plan.summaries.items()}
+        by_cell = {name: table for name, (table, _) in plan.summaries.items()}
+        by_cell |= {"limited": LIMITED} if block.screening else {}
+        results |= {name: Result(cells.cell_dims, {}, table.dtype) for name, table in by_cell.items()}
         for dim in cells.cell_dims:
             if dim in axes or dim in results:
                 raise ValueError(f"The dimension {dim!r} has a name that the trained tables use. Rename it.")
@@ -157,7 +165,7 @@ class Method(Trained, stored=False):
             "hist": model_operand(cells.model, hist.core(group.add_dims), cells),
         }
         variables = map_cells(f"{cls.__name__}-train", block, operands, results, cells)
-        for name, table in {**plan.tables, **{name: table for name, (table, _) in plan.summaries.items()}}.items():
+        for name, table in {**plan.tables, **by_cell}.items():
             variables[name].attrs = table.cf_attrs
         return (
             cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
@@ -171,7 +179,13 @@ class Method(Trained, stored=False):
         variables = {name: ("group", values[name], table.cf_attrs) for name, table in tables.items()}
         ds = xr.Dataset(variables | {"status": ("group", np.zeros(1, np.int8), STATUS.cf_attrs)}, {"group": [1]})
         shared = {"group": as_grouper("time"), "kind": setting.kind, "wet_day": False, "seed": 0}
-        untrained: dict[str, Any] = {"hist_calendar": None, "unseen": [], "regridded": "", "outside": 0}
+        untrained: dict[str, Any] = {
+            "hist_period": None,
+            "hist_calendar": None,
+            "unseen": [],
+            "regridded": "",
+            "outside": 0,
+        }
         return cls._build(ds, shared | dict(parameters) | variable_parameters(setting.variable) | untrained)
 
     @classmethod
@@ -199,17 +213,23 @@ class Method(Trained, stored=False):
         """
         return self._adjusted(sim, **shared)
 
+    @notices.once_per_call()
     def _adjusted(self, da: Any, /, **given: Any) -> Any:
-        sim = read_adjusted(da, self._roles.argument, self._variable, given)
+        known = self._adjust_options()
+        chosen = [f"{name}={shown(v)}" for name, v in given.items() if shown(v) != shown(known[name].default)]
+        sim = read_adjusted(da, self._roles, self._variable, self._hist_period, given)
         role, units = sim.role, self._roles.units(self._variable, sim)
-        resolve_kind(self.kind, units.variable, role)
+        resolve_kind(self.kind, units.variable, role, bounded=True)
         dry = dry_days(self.wet_day, units.variable, self._stochastic_removal)
-        setting = Setting(units.variable, self.kind, dry, units.of_tables)
+        setting = Setting(units.variable, self.kind, dry, *units.of_tables)
+        limits = {name: given.pop(name) for name in SIDES if name in given}
+        long_runs = LongRuns.read(given) if "window_years" in known else None
         plan = self._plan_adjusting(setting, **given)
 
-        prop = self.group.prop
+        prop, members = self.group.prop, sim.members(self.group.add_dims)
+        moving = long_runs.windows(sim, members, self._hist_period) if long_runs and not plan.pointwise else ()
         window = 1 if plan.pointwise else self.group.window
-        groups = Groups(sim.axis, prop, window, sim.members(self.group.add_dims), self.ds.sizes[prop])
+        groups = Groups(sim.axis, prop, window, members, self.ds.sizes[prop], moving=moving)
         groups.check(role)
         unseen = [label for label in self.ds[prop].values[groups.needed()].tolist() if label in self.unseen]
         if unseen:
@@ -220,47 +240,39 @@ class Method(Trained, stored=False):
         ds = self.ds[[*plan.tables, *(name for name in self._roles.cell_tables if name in self.tables)]]
         core = sim.core(self.group.add_dims)
         placed = self._roles.place(sim, core, ds, (prop, "quantiles"), self.outside)
+        valid, fields = ValidRange.read(limits, setting.variable, sim, placed.frame, members, plan.year)
+        if self.kind == "bounded" and not valid.has_both:
+            raise ValueError(
+                "kind='bounded' needs a variable with two limits, such as relative humidity. "
+                "Give valid_min and valid_max, or use another kind."
+            )
+        is_obs = self._roles.adjusts == "ref"
         block = AdjustBlock(
             plan,
-            Feed(groups, self._reading(setting, units.of_series, is_obs=self._roles.adjusts == "ref"), self.seed),
+            Feed(groups, self._reading(setting, units.of_series, is_obs), self.seed),
             {str(name): "quantiles" in table.dims for name, table in ds.data_vars.items() if prop in table.dims},
             self._slides,
+            valid,
+            Screening.of(setting.variable, role, bool(dry)) if is_obs else None,
         )
-        out = self._run_adjusting(block, placed, sim)
+        out = self._run_adjusting(block, placed, fields, sim)
 
-        known = self._adjust_options()
-        chosen = [f"{name}={_shown(v)}" for name, v in given.items() if _shown(v) != _shown(known[name].default)]
         call = f"{self}.adjust({role}, {', '.join(chosen)})"
-        notes = filter(None, [self.regridded, placed.note])
+        notes = filter(None, [self.regridded, placed.note, described(moving)])
         history = update_history("; ".join([f"Bias-adjusted with {call}", *notes]), sim.da)
         out["scen"].attrs = sim.result_attrs(setting.variable, out) | {"history": history, "bias_adjustment": call}
         if plan.year is not None:
             out = sim.moved_to(plan.year, out)
         return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
 
-    def _run_adjusting(self, block: AdjustBlock, placed: Placement, sim: Series) -> xr.Dataset:
-        operands, cells = {"sim": placed.series} | placed.tables, placed.cells
+    def _run_adjusting(
+        self, block: AdjustBlock, placed: Placement, fields: dict[str, Operand], sim: Series
+    ) -> xr.Dataset:
+        operands, cells = {"sim": placed.series} | placed.tables | fields, placed.cells
         results = {"scen": Result(placed.dims, {dim: sim.da.sizes[dim] for dim in placed.series.core}, sim.dtype)}
         if block.plan.has_ranks and OPTIONS[EXTRA_OUTPUT]:
             results["sim_q"] = results["scen"]
-        if not any(is_lazy(item.data) for item in operands.values()):
-            results["failed"] = Result(cells.cell_dims, {}, np.int32)
         variables = map_cells(f"{type(self).__name__}-adjust", block, operands, results, cells)
-        if "failed" in variables and (failed := int(variables.pop("failed").sum())):
-            options.warn(f"The fit to `{sim.role}` failed in {failed} groups of cells, which give NaN.")
         if "sim_q" in variables:
             variables["sim_q"].attrs = {"long_name": f"Group-wise probabilities of `{sim.role}`", "units": "1"}
         return placed.coords.assign(variables)
-
-
-def _groups(series: Series, group: Any, size: int) -> Groups:
-    groups = Groups(series.axis, group.prop, group.window, series.members(group.add_dims), size)
-    groups.check(series.role)
-    return groups
-
-
-def _shown(value: Any) -> str:
-    if hasattr(value, "dist"):  # A frozen distribution's repr is an address.
-        arguments = [*map(str, value.args), *(f"{name}={item}" for name, item in value.kwds.items())]
-        return f"{value.dist.name}({', '.join(arguments)})"
-    return repr(value)

@@ -1,21 +1,17 @@
-"""What a method hands to the base class, and the functions that run it on a block of cells."""
+"""What a method hands to the base class: its tables, and how to fill and apply them."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from qdm_ext import options
-from qdm_ext.engine.groups import Groups
 from qdm_ext.framework.settings import Setting
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import DryDays, uniform
-from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
+from qdm_ext.notices import Findings
 
 
 @dataclass(frozen=True)
@@ -47,14 +43,13 @@ _PROBLEMS = {
 }
 
 
-def report_status(status: xr.DataArray) -> None:
-    """Warn once of all that training could not do, unless finding out would compute a lazy array."""
-    if status.chunks:
-        return
-    counts = {problem: int(np.count_nonzero(status.values == code)) for code, problem in _PROBLEMS.items()}
-    problems = [f"{count} {problem}" for problem, count in counts.items() if count]
-    if problems:
-        options.warn(f"Of the groups of all cells, {'; '.join(problems)}. `ds.status` shows which.")
+LIMITED = Table("Whether the observations keep to the limits of the variable", dtype=np.int8)
+
+
+def status_findings(status: Array) -> Findings:
+    """Count all that training could not do."""
+    sentence = "Of the groups of all cells, {}. `ds.status` shows which."
+    return Counter({(sentence, problem): int(np.count_nonzero(status == code)) for code, problem in _PROBLEMS.items()})
 
 
 def factor_table(long_name: str, setting: Setting, by_quantile: bool = False) -> Table:
@@ -104,64 +99,3 @@ class Adjusting:
     """A last step on whole series: it gets the block's inputs, and changes `scen` (cells, time) in place."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""
-
-
-@dataclass(frozen=True, eq=False)
-class Feed:
-    """How the blocks of one series become sources of samples."""
-
-    groups: Groups
-    reading: Reading
-    seed: int | None = None
-
-    @cached_property
-    def _reading(self) -> Reading:
-        if self.seed is None or not self.reading.spread:
-            return self.reading
-        # Keyed on the date and not on the cell: chunks cannot matter, and new wet days are coherent in space.
-        keys = self.groups.axis.keys + (np.arange(self.groups.members)[:, None] << 48)
-        return replace(self.reading, draws=uniform(keys.ravel(), self.seed))
-
-    def source(self, block: Array) -> sweep.Source:
-        """Wrap a block (cells, time)."""
-        return sweep.Source(block, self.groups.index, self._reading)
-
-
-def _by_group(blocks: Mapping[str, Array], groups: int, by_quantile: Mapping[str, bool]) -> dict[str, Array]:
-    return {n: blocks[n].reshape(len(blocks[n]), groups, *([-1] if wide else [])) for n, wide in by_quantile.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class TrainBlock:
-    """Train the cells of one block."""
-
-    plan: Training
-    ref: Feed
-    hist: Feed
-    dry: DryDays | None
-    slide: bool
-
-    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        """Fill the tables."""
-        ref, hist = self.ref.source(inputs["ref"]), self.hist.source(inputs["hist"])
-        tables = _by_group(outputs, self.ref.groups.size, {n: t.by_quantile for n, t in self.plan.tables.items()})
-        sweep.train(self.plan.fit, ref, hist, self.dry, self.slide, tables)
-        for name, (_, summarise) in self.plan.summaries.items():
-            outputs[name][:, 0] = summarise(ref.mean(), hist.mean())
-
-
-@dataclass(frozen=True, eq=False)
-class AdjustBlock:
-    """Adjust the cells of one block."""
-
-    plan: Adjusting
-    sim: Feed
-    by_quantile: Mapping[str, bool]
-    slide: bool
-
-    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        """Fill `scen`."""
-        tables = _by_group(inputs, self.sim.groups.size, self.by_quantile)
-        sweep.adjust(self.plan.apply, self.sim.source(inputs["sim"]), tables, self.slide, outputs)
-        if self.plan.finish:
-            self.plan.finish(inputs, outputs["scen"])

@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import xarray as xr
 
 from qdm_ext.cf.pairing import Pair, pair
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.units import Variable
+from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
 from qdm_ext.engine.cells import model_operand, operand
+from qdm_ext.framework import slips
 
 TRAINING_SET = "the training set"
 
@@ -33,6 +36,12 @@ class Placement:
         """The dimensions of the result: those of the tables alone, then the series' own."""
         return (*(dim for dim in self.cells.cell_dims if dim not in self.own_dims), *self.own_dims)
 
+    @property
+    def frame(self) -> xr.DataArray:
+        """An array with the cells of the result, and no values of its own."""
+        coords, sizes = self.coords.drop_dims(self.series.core, errors="ignore").coords, self.cells.cell_sizes
+        return xr.DataArray(np.broadcast_to(0.0, list(sizes.values())), coords, list(sizes))
+
 
 @dataclass(frozen=True)
 class WorkingUnits:
@@ -41,8 +50,8 @@ class WorkingUnits:
     variable: Variable
     of_series: tuple[float, float] = (1.0, 0.0)
     """The scale and offset that convert the series."""
-    of_tables: float = 1.0
-    """The scale that converts a trained difference."""
+    of_tables: tuple[float, float] = (1.0, 0.0)
+    """Those that convert the tables."""
 
 
 class Roles(ABC):
@@ -68,6 +77,14 @@ class Roles(ABC):
         """Give the argument of `adjust`."""
 
     @abstractmethod
+    def check_training(self, series: Series, hist: Period) -> None:
+        """Warn of a period that does not suit the series that trains."""
+
+    @abstractmethod
+    def check_adjusted(self, series: Series, hist: Period) -> None:
+        """Warn of a period that does not suit the series that is adjusted."""
+
+    @abstractmethod
     def units(self, trained: Variable, series: Series) -> WorkingUnits:
         """Choose the units of the work."""
 
@@ -86,7 +103,7 @@ class CorrectsModel(Roles):
     """Learn the bias from `ref` and `hist`, and remove it from `sim`, which is brought to the cells of the tables."""
 
     trains, adjusts, adjusted, argument = "ref", "sim", "the model", "sim"
-    cell_tables = ("status", "ceiling")
+    cell_tables = ("status", "ceiling", "limited")
 
     def for_training(self, inputs: Mapping[str, Any], strict: bool) -> tuple[Any, Any]:
         """Give the two arguments of `train`."""
@@ -96,10 +113,17 @@ class CorrectsModel(Roles):
         """Give the argument of `adjust`."""
         return da
 
+    def check_training(self, series: Series, hist: Period) -> None:
+        """Compare the observed period with the model's."""
+        slips.check_reference(Period.of(series.axis), series.role, hist)
+
+    def check_adjusted(self, series: Series, hist: Period) -> None:
+        """Accept any period."""
+
     def units(self, trained: Variable, series: Series) -> WorkingUnits:
         """Work in the units of the tables."""
-        conversion = series.variable.conversion(trained, series.role, TRAINING_SET)
-        return WorkingUnits(trained.informed_by(series.variable), of_series=conversion)
+        variable = trained.informed_by(series.variable)
+        return WorkingUnits(variable, of_series=series.variable.conversion(variable, series.role, TRAINING_SET))
 
     def place(
         self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int
@@ -120,20 +144,24 @@ class ProjectsObservations(Roles):
 
     def for_training(self, inputs: Mapping[str, Any], strict: bool) -> tuple[Any, Any]:
         """Give the future under its own name, since `train` calls its first argument `ref`."""
-        future = Series.of(inputs["sim"], "sim", strict)
-        if inputs.get("ref") is not None:  # The observations may be the only ones to say that this is precipitation.
-            observed = Series.of(inputs["ref"], "ref", strict=False).variable
-            future = replace(future, variable=future.variable.informed_by(observed))
-        return future, inputs["hist"]
+        return Series.of(inputs["sim"], "sim", strict), inputs["hist"]
 
     def for_adjusting(self, da: Any, strict: bool) -> Any:
         """Give the observations under their own name."""
         return Series.of(da, "ref", strict)
 
+    def check_training(self, series: Series, hist: Period) -> None:
+        """Compare the future with the reference period."""
+        slips.check_future(Period.of(series.axis), series.role, hist)
+
+    def check_adjusted(self, series: Series, hist: Period) -> None:
+        """Compare the observed period with the model's."""
+        slips.check_reference(Period.of(series.axis), series.role, hist)
+
     def units(self, trained: Variable, series: Series) -> WorkingUnits:
         """Work in the units of the series."""
-        scale = trained.conversion(series.variable, TRAINING_SET, series.role)[0]
-        return WorkingUnits(series.variable.informed_by(trained), of_tables=scale)
+        variable = series.variable.informed_by(trained)
+        return WorkingUnits(variable, of_tables=trained.conversion(variable, TRAINING_SET, series.role))
 
     def place(
         self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int

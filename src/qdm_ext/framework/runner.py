@@ -1,16 +1,20 @@
 """Any method, ours or xsdba's, behind one small interface with the same roles."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Protocol
 
 import xarray as xr
 import xsdba
 from xsdba.adjustment import TrainAdjust
 
-from qdm_ext import options
-from qdm_ext.cf.units import Variable
-from qdm_ext.framework import hosted
+from qdm_ext import notices, options
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.variables import Variable
+from qdm_ext.framework.hosted.adjusting import Hosted
+from qdm_ext.framework.hosted.options import NAMES
+from qdm_ext.framework.hosted.training import Host
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.roles import Roles
 from qdm_ext.framework.signatures import Option
@@ -25,9 +29,6 @@ class Fitted(Protocol):
     @property
     def ds(self) -> xr.Dataset:
         """The trained state."""
-
-    @property
-    def _variable(self) -> Variable: ...
 
     def adjust(self, sim: xr.DataArray, /, *args: Any, **given: Any) -> Any:
         """Adjust a series."""
@@ -48,7 +49,7 @@ class _Trainer(Protocol):
 
 def method_names() -> list[str]:
     """List the methods that can be called by name: ours, then xsdba's."""
-    return sorted(cls.__name__ for cls in OUR_CLASSES.values() if issubclass(cls, Method)) + list(hosted.NAMES)
+    return sorted(cls.__name__ for cls in OUR_CLASSES.values() if issubclass(cls, Method)) + list(NAMES)
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,12 @@ class Runner:
         if not (isinstance(method, type) and issubclass(method, TrainAdjust)) or name == "HourlyDisaggregation":
             options.one_of("method", name, method_names())
             method = OUR_CLASSES.get(f"qdm_ext.{name}") or getattr(xsdba.adjustment, name)
-        return cls(method if issubclass(method, Method) else hosted.Host(method))
+        return cls(method if issubclass(method, Method) else Host(method))
 
     @classmethod
     def restore(cls, ds: xr.Dataset, **functions: Any) -> tuple["Runner", Fitted]:
         """Restore one of our classes, or one of xsdba's univariate ones. Nothing that the dataset names is run."""
-        if theirs := hosted.Hosted.restore(ds):
+        if theirs := Hosted.restore(ds):
             return cls.of(type(theirs.trained)), theirs
         ours = Trained.from_dataset(ds, **functions)
         return cls.of(type(ours)), ours
@@ -111,7 +112,12 @@ class Runner:
         return first, second
 
     def train(self, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Fitted:
-        """Train on the two of the `inputs` that the method needs."""
+        """Train on the two of the `inputs` that the method needs. What the third says of the variable counts too."""
+        given = dict(given)
+        if given.get("variable", "auto") == "auto" and "variable" in self.train_options:
+            roles = (self.roles.trains, "hist", self.roles.adjusts)
+            pair, all_three = (variable_of([inputs.get(role) for role in roles[:n]], roles) for n in (2, 3))
+            given |= {"variable": all_three.name} if all_three.name != pair.name else {}
         return self._trainer.train(*self.roles.for_training(inputs, not given.get("skip_input_checks")), **given)
 
     def apply(self, trained: Fitted, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
@@ -119,12 +125,16 @@ class Runner:
         series = self.roles.for_adjusting(inputs[self.roles.adjusts], not given.get("skip_input_checks"))
         return trained.adjust(series, **given)
 
+    @notices.once_per_call()
     def run(self, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
         """Train and adjust."""
         inputs, (for_train, for_adjust) = {"ref": ref, "hist": hist, "sim": sim}, self.split(given)
         return self.apply(self.train(inputs, for_train), inputs, for_adjust)
 
 
-def variable_of(trained: Fitted) -> Variable:
-    """Give the variable that an object was trained on."""
-    return trained._variable
+def variable_of(arrays: Sequence[Any], roles: Sequence[str] = ("ref", "hist", "sim")) -> Variable:
+    """Give the variable in the units of the first array, by what all of them say. None stands for an absent one."""
+    read = [
+        Series.of(da, role, strict=False).variable for da, role in zip(arrays, roles, strict=False) if da is not None
+    ]
+    return reduce(Variable.informed_by, read)

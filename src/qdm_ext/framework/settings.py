@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qdm_ext import options
-from qdm_ext.cf.units import Variable, is_water, quantity_text
+from qdm_ext.cf.units import is_water, quantity_text
+from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.sampling.dry import DryDays
 
 DRY_THRESHOLD = "0.05 mm/d"
@@ -22,7 +23,8 @@ class Setting:
     dry: DryDays | None
     """None where `wet_day` is off."""
     scale: float = 1.0
-    """Converts a trained difference to the units of the work."""
+    offset: float = 0.0
+    """With `scale`, it converts trained values to the units of the work."""
 
     @property
     def multiply(self) -> bool:
@@ -30,14 +32,14 @@ class Setting:
         return self.kind == "*"
 
     @property
-    def trace(self) -> float:
-        """The amount under which ratios are limited, or zero."""
-        return self.dry.trace if self.dry else 0.0
+    def trace(self) -> float | None:
+        """The amount under which ratios are limited. With None, it follows from the size of the data."""
+        return self.dry.trace if self.dry else None
 
 
-def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'") -> str:
-    """Choose "+" or "*", and refuse ratios on a scale with an offset."""
-    if options.one_of("kind", kind, ("auto", "+", "*")) == "auto":
+def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'", bounded: bool = False) -> str:
+    """Choose "+" or "*", or "bounded" for a method that has it, and refuse ratios on a scale with an offset."""
+    if options.one_of("kind", kind, ("auto", "+", "*", *["bounded"] * bounded)) == "auto":
         return "*" if variable.is_precipitation else "+"
     if kind == "*" and variable.has_offset:
         raise ValueError(
@@ -45,6 +47,17 @@ def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*
             "Use differences (kind='+'), or convert to K."
         )
     return str(kind)
+
+
+def largest_factor(max_factor: Any, kind: str) -> float:
+    """Check `max_factor`, a number or None."""
+    if max_factor is None:
+        return np.inf
+    if not (options.is_number(max_factor) and max_factor >= 1):
+        raise ValueError(f"max_factor must be None or a number of at least 1, not {max_factor!r}.")
+    if kind != "*":
+        raise ValueError(f"max_factor limits ratios, and kind is {kind!r}. Use kind='*', or leave max_factor out.")
+    return float(max_factor)
 
 
 def resolve_wet_day(wet_day: Any, variable: Variable) -> bool | str:

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Annotated, Literal, TypeAlias, TypedDict
 
+import xarray as xr
 from xsdba import Grouper
 
+from qdm_ext.cf.catalogue import VariableName
 from qdm_ext.framework.signatures import Option
 from qdm_ext.kernels.jit import Array
 
@@ -12,7 +14,13 @@ Nodes = int | Sequence[float] | Array
 Interp = Literal["nearest", "linear", "cubic"]
 Extrapolation = Literal["constant", "nan"]
 Kind = Literal["auto", "+", "*"]
-Group: TypeAlias = Literal["time", "time.month", "time.season", "time.dayofyear"] | Grouper
+FactorKind = Literal["auto", "+", "*", "bounded"]
+Group: TypeAlias = Literal["auto", "time", "time.month", "time.season", "time.dayofyear", "time.hour"] | Grouper
+Limit: TypeAlias = Literal["auto"] | float | str | xr.DataArray | None
+_LIMIT = (
+    "'auto' is the variable's physical limit. Otherwise None, a number in the units of the result, a quantity, or a "
+    "DataArray over cells and time, dayofyear, month or season."
+)
 
 
 class CheckOptions(TypedDict, total=False):
@@ -36,13 +44,22 @@ class SampleOptions(CheckOptions, total=False):
             "'auto' is True for precipitation.",
         ),
     ]
+    variable: Annotated[
+        VariableName, Option("auto", "What the series is, which sets its limits. 'auto' reads its names and units.")
+    ]
     seed: Annotated[int, Option(0, "Seeds the order of dry days.")]
 
 
 class TrainOptions(SampleOptions, total=False):
     """What every `train` takes."""
 
-    group: Annotated[Group, Option("time", "The groups that are trained apart.")]
+    group: Annotated[
+        Group,
+        Option(
+            "time",
+            "The groups that are trained apart. 'auto', which is recommended, is the day of the year with a window.",
+        ),
+    ]
 
 
 class KindOptions(TrainOptions, total=False):
@@ -53,3 +70,20 @@ class KindOptions(TrainOptions, total=False):
 
 class AdjustOptions(CheckOptions, total=False):
     """What every `adjust` takes."""
+
+    valid_min: Annotated[Limit, Option("auto", f"The least that a result may be. {_LIMIT}")]
+    valid_max: Annotated[Limit, Option("auto", f"The most that a result may be. {_LIMIT}")]
+
+
+class RankingOptions(AdjustOptions, total=False):
+    """What `adjust` takes where it ranks or fits `sim`."""
+
+    window_years: Annotated[
+        Literal["auto"] | int | None,
+        Option(
+            "auto",
+            "The years of a long run that are ranked together. 'auto' is 30, or the years of `hist` if more, and "
+            "applies to a run over 1.5 times as long. None takes the run whole.",
+        ),
+    ]
+    stride_years: Annotated[int, Option(10, "The years that take their results from each window.")]

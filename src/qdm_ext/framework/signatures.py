@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, ParamSpec, TypeVar, Unpack, get_args, get_origin, get_type_hints
 
+import xarray as xr
+
 from qdm_ext import options
 
 REQUIRED = inspect.Parameter.empty
@@ -33,6 +35,16 @@ class Option:
         """The words that it takes."""
         parts = (self.annotation, *get_args(self.annotation))
         return [word for part in parts if get_origin(part) is Literal for word in get_args(part)]
+
+
+def shown(value: Any) -> str:
+    """Write the value of an option in one line."""
+    if isinstance(value, xr.DataArray):
+        return f"<{value.name or 'array'} over {options.listed(value.dims) or 'nothing'}>"
+    if hasattr(value, "dist"):  # A frozen distribution's repr is an address.
+        arguments = [*map(str, value.args), *(f"{name}={item}" for name, item in value.kwds.items())]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    return repr(value)
 
 
 def declared(shared: Any) -> dict[str, Option]:
@@ -94,12 +106,12 @@ def spelled_out(function: Callable[..., Any], known: Mapping[str, Option], docst
                 raise ValueError(f"{name} needs {key}. {option.meaning}")
         return function(owner, *args, **given)
 
-    shown: Any = checked
-    shown.__signature__ = signature.replace(parameters=series + keywords)
-    shown.__annotations__ = function.__annotations__ | {p.name: p.annotation for p in keywords}
-    shown.__annotations__.pop("shared", None)
-    shown.__doc__ = _documented(docstring, known)
-    return shown
+    full: Any = checked
+    full.__signature__ = signature.replace(parameters=series + keywords)
+    full.__annotations__ = function.__annotations__ | {p.name: p.annotation for p in keywords}
+    full.__annotations__.pop("shared", None)
+    full.__doc__ = _documented(docstring, known)
+    return full
 
 
 def refusing_others(function: Callable[_P, _R]) -> Callable[_P, _R]:

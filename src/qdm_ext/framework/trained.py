@@ -1,13 +1,15 @@
 """What every trained object shares: its place in xsdba, its stored form and its display."""
 
 import os
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import xarray as xr
 from xsdba.adjustment import TrainAdjust
 
 from qdm_ext import options
-from qdm_ext.cf.units import Variable
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.variables import Variable
 from qdm_ext.files import stored
 from qdm_ext.files.opening import open_file
 
@@ -15,20 +17,28 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
-_VARIABLE = ("train_units", "standard_name", "precipitation", "difference", "time_step")
+_VARIABLE = ("train_units", "standard_name", "variable", "detail", "difference", "time_step")
 
 
 def variable_parameters(variable: Variable) -> dict[str, Any]:
     """Give the parameters that record what was trained on."""
-    values = variable.units, variable.standard_name, variable.is_precipitation, variable.is_difference, variable.step
-    return dict(zip(_VARIABLE, values, strict=True))
+    return dict(zip(_VARIABLE, astuple(variable), strict=True)) | {"precipitation": variable.is_precipitation}
 
 
 class Trained(TrainAdjust):
     """A trained object whose whole state is `ds`, and whose parameters are plain JSON."""
 
     ds: xr.Dataset
-    _repr_hide_params = [*_VARIABLE, "hist_calendar", "unseen", "regridded", "outside", "tables"]
+    _repr_hide_params = [
+        *_VARIABLE,
+        "precipitation",
+        "hist_period",
+        "hist_calendar",
+        "unseen",
+        "regridded",
+        "outside",
+        "tables",
+    ]
     _required: ClassVar[tuple[str, ...]] = (*_VARIABLE, "group", "kind", "seed", "tables")
 
     def __init_subclass__(cls, stored: bool = True) -> None:
@@ -55,6 +65,10 @@ class Trained(TrainAdjust):
     def _variable(self) -> Variable:
         return Variable(*(self[name] for name in _VARIABLE))
 
+    @property
+    def _hist_period(self) -> Period | None:
+        return Period(*self["hist_period"]) if self.get("hist_period") else None
+
     def set_dataset(self, ds: xr.Dataset) -> None:
         """Make a dataset the trained state.
 
@@ -63,7 +77,7 @@ class Trained(TrainAdjust):
         ds : xarray.Dataset
             The tables. It is not modified: `self.ds` shares its values and has its own attributes.
         """
-        stored.check_format(ds)
+        self.update(stored.migrated(self.parameters, stored.check_format(ds)))
         lacking = [name for name in self.tables if name not in ds.data_vars]
         if lacking:
             raise ValueError(
@@ -103,6 +117,7 @@ class Trained(TrainAdjust):
             )
         if not issubclass(found, cls):
             raise ValueError(f"This dataset holds a {found.__name__}, not a {cls.__name__}. Use qdm_ext.load.")
+        parameters = stored.migrated(parameters, stored.check_format(ds))
         lacking = [name for name in found._required if name not in parameters]
         if lacking or stored.FORMAT_ATTRIBUTE not in ds.attrs:
             what = options.listed(lacking or [stored.FORMAT_ATTRIBUTE])

@@ -7,6 +7,7 @@ from enum import IntEnum
 import numpy as np
 
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.limits import Limits
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, limit
 from qdm_ext.kernels.sampling.gather import gather, scatter
 from qdm_ext.kernels.sampling.means import series_mean
@@ -24,6 +25,13 @@ class Status(IntEnum):
     NO_DATA = 2
     TOO_FEW_VALUES = 3
     FIT_FAILED = 4
+    OUTSIDE_LIMITS = 5
+
+
+def unusable(status: Array, has_dry_days: bool) -> Array:
+    """Tell where results are NaN. Data far below zero cannot be given dry days."""
+    failed = (status >= Status.NO_DATA) & (status <= Status.FIT_FAILED)
+    return failed | (has_dry_days & (status == Status.OUTSIDE_LIMITS))
 
 
 @dataclass(frozen=True)
@@ -57,10 +65,26 @@ class Tables:
     """The trained tables (cells, groups, ...), seen from a batch: one entry per row of its sample."""
 
     def __init__(
-        self, tables: Mapping[str, Array], index: GroupIndex, cells: slice, groups: slice, wants_ranks: bool
+        self,
+        tables: Mapping[str, Array],
+        limits: Limits,
+        index: GroupIndex,
+        cells: slice,
+        groups: slice,
+        wants_ranks: bool,
     ) -> None:
         self._tables, self._cells, self._table = tables, cells, index.table[groups]
+        self._limits, self._steps = limits, index.pool[groups, : index.own]
         self.offset, self.wants_ranks = index.offset[groups], wants_ranks
+
+    def limits(self) -> tuple[Array, Array]:
+        """Give the least and the most (rows, own) that each value may become."""
+        own = self._limits.of(self._cells)
+        low, high = (
+            np.take(side, self._steps.ravel(), axis=1, mode="clip").reshape(-1, self._steps.shape[1])
+            for side in (own.low, own.high)
+        )
+        return low, high
 
     def __contains__(self, name: str) -> bool:
         return name in self._tables
@@ -116,30 +140,31 @@ def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool,
         for name, values in out.items():
             values[cells, place] = fitted[name].reshape(-1, place.size, *values.shape[2:])
     status[~seen.all(axis=0)] = Status.NO_DATA
-    unusable = status >= Status.NO_DATA
+    blank = unusable(status, False)
     for name, values in out.items():
         if name != "status":
-            values[unusable] = np.nan if values.dtype.kind == "f" else 0
+            values[blank] = np.nan if values.dtype.kind == "f" else 0
 
 
-def adjust(apply: Apply, sim: Source, tables: Mapping[str, Array], slide: bool, out: Mapping[str, Array]) -> None:
-    """Fill `scen` and, where `out` has them, `sim_q` (cells, time) and the count of `failed` groups (cells, 1)."""
+def adjust(
+    apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array]
+) -> int:
+    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time). Count the groups that failed."""
     index, reading = sim.index, sim.reading
     slide = slide and index.slides
     width = max(index.pool.shape[1], *(table[0, 0].size for table in tables.values()))
-    if "failed" in out:
-        out["failed"][:] = 0
+    failed = 0
     for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
-        here = Tables(tables, index, cells, groups, "sim_q" in out)
+        here = Tables(tables, limits, index, cells, groups, "sim_q" in out)
         with np.errstate(all="ignore"):
             result = apply(sim.sample(cells, groups, slide), here)
         scen = result["scen"]
         if reading.edge is not None:
             limit(scen, reading.spread_edge, here["ceiling"] if "ceiling" in here else np.full(len(scen), np.inf))
-        unusable = here["status"] >= Status.NO_DATA if "status" in here else np.zeros(len(scen), bool)
-        scen[unusable] = np.nan
+        blank = unusable(here["status"], reading.edge is not None) if "status" in here else np.zeros(len(scen), bool)
+        scen[blank] = np.nan
         steps = index.pool[groups, : index.own].ravel()
         for name in out.keys() & {"scen", "sim_q"}:
             scatter(result[name].reshape(-1, steps.size), steps, out[name][cells])
-        if "failed" in out and "failed" in result:
-            out["failed"][cells, 0] += (result["failed"] & ~unusable).reshape(-1, index.table[groups].size).sum(axis=1)
+        failed += int(np.sum(result.get("failed", False) & ~blank))
+    return failed

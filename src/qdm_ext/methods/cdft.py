@@ -11,10 +11,11 @@ from qdm_ext.display.trained import Curves, quantile_curves
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Training, factor_table, quantile_tables
 from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import KindOptions, Nodes
+from qdm_ext.framework.shared_options import KindOptions, Nodes, RankingOptions
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.matching import transform
+from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 
@@ -59,6 +60,10 @@ class CDFt(Method):
         """Learn the quantiles of both series."""
         return cls._train_on(ref, hist, nquantiles=nquantiles, shift=shift, **shared)
 
+    def adjust(self, sim: xr.DataArray, **shared: Unpack[RankingOptions]) -> xr.DataArray:
+        """Map the model onto the observed distribution, once that has the model's change."""
+        return self._adjusted(sim, **shared)
+
     @classmethod
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, shift: bool) -> Training:
         nodes, shift = options.nodes(nquantiles, ends=True), options.flag("shift", shift)
@@ -68,7 +73,9 @@ class CDFt(Method):
         )
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
-        apply = partial(_apply, nodes=self._nodes, multiply=setting.multiply, trace=setting.trace * setting.multiply)
+        apply = partial(
+            _apply, nodes=self._nodes, multiply=setting.multiply, trace=setting.trace if setting.multiply else 0.0
+        )
         return Adjusting(apply, ("ref_q", "hist_q", "mean_shift"), has_ranks=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
@@ -82,6 +89,8 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -
     return {"ref_q": ref.quantiles(nodes), "hist_q": hist.quantiles(nodes), "mean_shift": bias}
 
 
-def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float) -> dict[str, Array]:
-    scen = transform(*sim.keyed(), nodes, tables["ref_q"], tables["hist_q"], tables["mean_shift"], multiply, trace)
+def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float | None) -> dict[str, Array]:
+    ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
+    traces = trace_of(ref_q / shift[:, None], hist_q) if trace is None else np.full(shift.size, trace)
+    scen = transform(*sim.keyed(), nodes, ref_q, hist_q, shift, multiply, traces)
     return {"scen": scen, "sim_q": sim.ranked()[1]} if tables.wants_ranks else {"scen": scen}

@@ -12,19 +12,19 @@ from qdm_ext.display.trained import Curves, factor_curves
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Training, factor_table, factor_tables
 from qdm_ext.framework.roles import ProjectsObservations
-from qdm_ext.framework.settings import Setting
+from qdm_ext.framework.settings import Setting, largest_factor
 from qdm_ext.framework.shared_options import (
     AdjustOptions,
     Extrapolation,
+    FactorKind,
     Group,
     Interp,
-    Kind,
     Nodes,
     SampleOptions,
 )
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
-from qdm_ext.kernels.sampling.dry import ratio
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
 from qdm_ext.kernels.sampling.means import match_mean
 
 _PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
@@ -45,8 +45,9 @@ class QuantileDeltaChange(Method):
     ----------
     nquantiles : int or array of float, default 100
         For `train`. A count n gives the nodes (i + 0.5) / n.
-    kind : {"auto", "+", "*"}
-        For `train`. "auto" is "*" for precipitation and "+" otherwise.
+    kind : {"auto", "+", "*", "bounded"}
+        For `train`. "auto" is "*" for precipitation and "+" otherwise. "bounded" takes a share of the room that is
+        left to the limits, for a variable such as relative humidity.
     group : str or xsdba.Grouper, optional
         For `train`. The groups that are trained apart. The default is "time.month" for "+", and "time" for "*", where
         monthly ratios would distort the mean change of a model that mistimes the wet season.
@@ -82,7 +83,7 @@ class QuantileDeltaChange(Method):
         *,
         nquantiles: Nodes = 100,
         max_factor: Literal["auto"] | float | None = "auto",
-        kind: Kind = "auto",
+        kind: FactorKind = "auto",
         group: Group | None = None,
         **shared: Unpack[SampleOptions],
     ) -> Self:
@@ -99,18 +100,7 @@ class QuantileDeltaChange(Method):
         -------
         The trained object, on the model's grid.
         """
-        future, past = (
-            Series.of(da, role, not shared.get("skip_input_checks")) for da, role in ((ref, "ref"), (hist, "hist"))
-        )
-        (a, b), (c, d) = future.axis.span, past.axis.span
-        if future.role == "ref" and min(b, d) - max(a, c) >= 0.9 * min(b - a, d - c):
-            options.warn(
-                "The two training series cover the same dates. QuantileDeltaChange is trained on the model alone, "
-                "train(future_model, historical_model), and the observations go to adjust."
-            )
-        return cls._train_on(
-            future, past, nquantiles=nquantiles, max_factor=max_factor, kind=kind, group=group, **shared
-        )
+        return cls._train_on(ref, hist, nquantiles=nquantiles, max_factor=max_factor, kind=kind, group=group, **shared)
 
     @classmethod
     def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
@@ -125,14 +115,11 @@ class QuantileDeltaChange(Method):
         nodes = options.nodes(nquantiles, ends=False)
         if isinstance(max_factor, str) and max_factor == "auto":
             max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
-        elif max_factor is not None and not (options.is_number(max_factor) and max_factor >= 1):
-            raise ValueError(f"max_factor must be 'auto', None or a number of at least 1, not {max_factor!r}.")
-        elif max_factor is not None and not setting.multiply:
-            raise ValueError("max_factor limits ratios, and kind is '+'. Use kind='*', or leave max_factor out.")
-        largest = np.inf if max_factor is None else float(max_factor)
+        largest = largest_factor(max_factor, setting.kind)
+        trace_limit = np.inf if setting.dry else MAX_TRACE_CHANGE
         mean_change = partial(_mean_change, multiply=setting.multiply, largest=largest, trace=setting.trace)
         return Training(
-            partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest),
+            partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest, trace_limit=trace_limit),
             factor_tables(setting),
             nodes,
             {"max_factor": largest if np.isfinite(largest) else None},
@@ -176,25 +163,29 @@ class QuantileDeltaChange(Method):
         year = self.future_year if options.one_of("time_axis", time_axis, ("obs", "future")) == "future" else None
         factors = Factors(
             self._nodes,
-            setting.multiply,
+            setting.kind,
             options.one_of("interp", interp, REACH),
             options.one_of("extrapolation", extrapolation, ("constant", "nan")) == "constant",
-            scale=1.0 if setting.multiply else setting.scale,
+            (setting.scale, setting.offset),
         )
         if not options.flag("preserve_mean_change", preserve_mean_change):
-            return Adjusting(factors, ("af",), has_ranks=True, year=year)
-        finish = partial(_match_mean, factors=factors, edge=setting.dry.edge if setting.dry else -1.0)
-        return Adjusting(factors, ("af", "mean_change"), has_ranks=True, finish=finish, year=year)
+            return Adjusting(factors, factors.tables, has_ranks=True, year=year)
+        finish = partial(_match_mean, setting=setting)
+        return Adjusting(factors, (*factors.tables, "mean_change"), has_ranks=True, finish=finish, year=year)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Change")
 
 
-def _mean_change(future: Array, past: Array, multiply: bool, largest: float, trace: float) -> Array:
+def _mean_change(future: Array, past: Array, multiply: bool, largest: float, trace: float | None) -> Array:
     if not multiply:
         return future - past
+    if trace is None:
+        is_trace = np.abs(past) < trace_of(future[:, None], past[:, None])
+        return np.minimum(ratio(future, past), np.where(is_trace, MAX_TRACE_CHANGE, np.inf))
     return np.minimum(ratio(future, past), np.where(past < trace, largest, np.inf))
 
 
-def _match_mean(inputs: dict[str, Array], scen: Array, factors: Factors, edge: float) -> None:
-    match_mean(inputs["sim"], scen, inputs["mean_change"][:, 0] * factors.scale, factors.multiply, edge)
+def _match_mean(inputs: dict[str, Array], scen: Array, setting: Setting) -> None:
+    change = inputs["mean_change"][:, 0] * (1.0 if setting.multiply else setting.scale)
+    match_mean(inputs["sim"], scen, change, setting.multiply, setting.dry.edge if setting.dry else -1.0)

@@ -9,8 +9,15 @@ from qdm_ext import options
 from qdm_ext.display.trained import Curves, factor_curves
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Training, factor_tables
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import AdjustOptions, Extrapolation, Interp, KindOptions, Nodes
+from qdm_ext.framework.settings import Setting, largest_factor
+from qdm_ext.framework.shared_options import (
+    Extrapolation,
+    FactorKind,
+    Interp,
+    Nodes,
+    RankingOptions,
+    TrainOptions,
+)
 from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
 
 
@@ -29,8 +36,11 @@ class ECDFm(Method):
     ----------
     nquantiles : int or array of float, default 100
         For `train`. A count n gives the nodes (i + 0.5) / n.
-    kind : {"auto", "+", "*"}
-        For `train`. "auto" is "*" for precipitation and "+" otherwise.
+    kind : {"auto", "+", "*", "bounded"}
+        For `train`. "auto" is "*" for precipitation and "+" otherwise. "bounded" takes a share of the room that is
+        left to the limits, for a variable such as relative humidity.
+    max_factor : float or None
+        For `train`. The largest ratio.
     interp : {"nearest", "linear", "cubic"}
         For `adjust`. The last two interpolate the factors along quantiles and cyclically between groups.
     extrapolation : {"constant", "nan"}
@@ -46,10 +56,17 @@ class ECDFm(Method):
 
     @classmethod
     def train(
-        cls, ref: xr.DataArray, hist: xr.DataArray, *, nquantiles: Nodes = 100, **shared: Unpack[KindOptions]
+        cls,
+        ref: xr.DataArray,
+        hist: xr.DataArray,
+        *,
+        nquantiles: Nodes = 100,
+        kind: FactorKind = "auto",
+        max_factor: float | None = None,
+        **shared: Unpack[TrainOptions],
     ) -> Self:
         """Learn the bias at each quantile."""
-        return cls._train_on(ref, hist, nquantiles=nquantiles, **shared)
+        return cls._train_on(ref, hist, nquantiles=nquantiles, kind=kind, max_factor=max_factor, **shared)
 
     def adjust(
         self,
@@ -57,25 +74,26 @@ class ECDFm(Method):
         *,
         interp: Interp = "nearest",
         extrapolation: Extrapolation = "constant",
-        **shared: Unpack[AdjustOptions],
+        **shared: Unpack[RankingOptions],
     ) -> xr.DataArray:
         """Remove the bias from the model."""
         return self._adjusted(sim, interp=interp, extrapolation=extrapolation, **shared)
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes) -> Training:
-        nodes = options.nodes(nquantiles, ends=False)
-        return Training(partial(fit_factors, nodes=nodes, multiply=setting.multiply), factor_tables(setting), nodes)
+    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, max_factor: float | None) -> Training:
+        nodes, largest = options.nodes(nquantiles, ends=False), largest_factor(max_factor, setting.kind)
+        fit = partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest)
+        return Training(fit, factor_tables(setting), nodes, {} if max_factor is None else {"max_factor": largest})
 
     def _plan_adjusting(self, setting: Setting, /, *, interp: str, extrapolation: str) -> Adjusting:
         factors = Factors(
             self._nodes,
-            setting.multiply,
+            setting.kind,
             options.one_of("interp", interp, REACH),
             options.one_of("extrapolation", extrapolation, ("constant", "nan")) == "constant",
-            trace=setting.trace if setting.multiply else 0.0,
+            trace=setting.trace,
         )
-        return Adjusting(factors, ("af", "hist_q") if factors.trace else ("af",), has_ranks=True)
+        return Adjusting(factors, factors.tables, has_ranks=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Correction")

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Literal, Self, Unpack
 
+import numpy as np
 import xarray as xr
 
 from qdm_ext import options
@@ -19,6 +20,7 @@ from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.matching import EXTRAPOLATIONS, match
+from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 
@@ -75,7 +77,7 @@ class QuantileMatching(Method):
 
     def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str) -> Adjusting:
         rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
-        plan = Adjusting(partial(_apply, multiply=setting.multiply, rule=rule), ("hist_q", "ref_q"), pointwise=True)
+        plan = Adjusting(partial(_apply, setting=setting, rule=rule), ("hist_q", "ref_q"), pointwise=True)
         return applied_to_wet_days(plan, setting)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
@@ -87,5 +89,8 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool) -> dict[str, A
     return {"ref_q": ref_q, "hist_q": hist_q, "af": difference(ref_q, hist_q, multiply)}
 
 
-def _apply(sim: Sample, tables: Tables, multiply: bool, rule: int) -> dict[str, Array]:
-    return {"scen": match(sim.values, tables["hist_q"], tables["ref_q"], multiply, rule)}
+def _apply(sim: Sample, tables: Tables, setting: Setting, rule: int) -> dict[str, Array]:
+    hist_q, ref_q = tables["hist_q"], tables["ref_q"]
+    # With dry days, the shared ceiling does this job.
+    trace = trace_of(ref_q, hist_q) if setting.multiply and not setting.dry else np.zeros(len(ref_q))
+    return {"scen": match(sim.values, hist_q, ref_q, setting.multiply, rule, trace)}

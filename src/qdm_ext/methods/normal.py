@@ -4,7 +4,6 @@ from typing import Any, Self, Unpack
 
 import xarray as xr
 
-from qdm_ext import options
 from qdm_ext.framework.plans import Training
 from qdm_ext.framework.settings import Setting
 from qdm_ext.framework.shared_options import TrainOptions
@@ -59,9 +58,4 @@ class NormalQuantileMapping(ParametricQuantileMapping):
 
     @classmethod
     def _plan_training(cls, setting: Setting, /) -> Training:  # type: ignore[override]
-        if setting.variable.is_precipitation:
-            options.warn(
-                "NormalQuantileMapping does not suit precipitation, which is far from normal. "
-                "Use ParametricQuantileMapping with dist='gamma', or an empirical method."
-            )
         return super()._plan_training(setting, dist="norm")

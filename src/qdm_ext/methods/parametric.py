@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from qdm_ext import options
-from qdm_ext.cf.units import Variable, repaired
+from qdm_ext import notices, options
+from qdm_ext.cf.units import repaired
+from qdm_ext.cf.variables import Variable
 from qdm_ext.display.trained import Curves, transfer_curves
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Table, Training
 from qdm_ext.framework.settings import Setting, resolve_kind
 from qdm_ext.framework.shared_options import (
-    AdjustOptions,
+    RankingOptions,
     TrainOptions,
 )
 from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
@@ -24,10 +25,11 @@ from qdm_ext.kernels.fitting.distributions import Fitted, parameter_names, trans
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.frequency import use_fallback
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables
 
+_DECILES = np.linspace(0.05, 0.95, 10)
 MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
 
 
@@ -78,7 +80,7 @@ class ParametricQuantileMapping(Method):
         *,
         mapping: Literal["stationary", "cdft", "equidistant", "equiratio"] = "stationary",
         sim_dist: Any = None,
-        **shared: Unpack[AdjustOptions],
+        **shared: Unpack[RankingOptions],
     ) -> xr.DataArray:
         """Map the model from one distribution to the other."""
         return self._adjusted(sim, mapping=mapping, sim_dist=sim_dist, **shared)
@@ -110,6 +112,7 @@ class ParametricQuantileMapping(Method):
     @classmethod
     def _plan_training(cls, setting: Setting, /, *, dist: Any) -> Training:
         name = _name(dist, "dist")
+        _check_suits(cls.__name__, name, setting.variable)
         fit = partial(_fit, name=name, multiply=setting.multiply or setting.dry is not None)
         plan = Training(fit, _tables(setting, name, name), parameters={"dist": name, "hist_dist": name})
         return trained_on_wet_days(plan, setting)
@@ -121,7 +124,8 @@ class ParametricQuantileMapping(Method):
             raise ValueError(f"sim_dist is not used by mapping='stationary'. Choose {options.listed(MAPPINGS[1:])}.")
         apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
         tables = tuple(_tables(setting, self.dist, self.hist_dist))
-        return applied_to_wet_days(Adjusting(apply, tables, pointwise=mapping == "stationary"), setting)
+        pointwise = mapping == "stationary" or sim_dist is not None
+        return applied_to_wet_days(Adjusting(apply, tables, pointwise=pointwise), setting)
 
     def _restore(self) -> None:
         _name(self.dist, "dist"), _name(self.hist_dist, "dist")
@@ -131,6 +135,20 @@ class ParametricQuantileMapping(Method):
         tables = {str(name): table.values for name, table in ds.data_vars.items()}
         x = _stored(tables, "hist", self.hist_dist).call("ppf", p) + tables.get("wet_threshold", 0.0)
         return transfer_curves(x.T, _stored(tables, "ref", self.dist).call("ppf", p).T, self.train_units)
+
+
+def _check_suits(method: str, name: str, variable: Variable) -> None:
+    if name == "norm" and variable.is_precipitation:
+        notices.warn(
+            f"{method} does not suit precipitation with a normal distribution, from which it is far. "
+            "Use ParametricQuantileMapping with dist='gamma', or an empirical method."
+        )
+    elif name in distributions.FROM_ZERO and (
+        variable.has_offset or variable.name == "signed" or (name == "expon" and variable.name == "temperature")
+    ):
+        notices.warn(
+            f"dist={name!r} starts at zero, which does not suit {variable} in {variable.units!r}. Use dist='norm'."
+        )
 
 
 def _name(dist: Any, option: str) -> str:
@@ -218,6 +236,10 @@ class _Mapping:
         if self.mapping == "equidistant":
             return observed + (future - past)
         scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
-        if self.setting.dry is None:
-            return scen
-        return np.where(past < self.setting.trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)
+        trace: Any = self.setting.trace
+        if trace is None:
+            if self.mapping == "cdft":
+                return scen  # No ratio is taken.
+            trace = trace_of(*(fit.call("ppf", _DECILES[:, None]).T for fit in (ref, hist)))[:, None]
+            trace = np.where(observed >= 0, trace, -np.inf)
+        return np.where(past < trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)

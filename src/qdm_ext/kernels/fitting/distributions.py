@@ -94,6 +94,10 @@ _POSITIVE: dict[str, Callable[[Array, Array], Parameters]] = {
 }
 
 
+FROM_ZERO = tuple(_POSITIVE)
+"""The distributions whose location is held at zero."""
+
+
 def _by_scipy(name: str, sample: Sample) -> Parameters:
     names = parameter_names(name)
     out = np.full((len(names), sample.count.size), np.nan)

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio
+from qdm_ext.kernels.limits import bounded
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 
@@ -21,10 +22,18 @@ def difference(ref_q: Array, hist_q: Array, multiply: bool) -> Array:
     return ratio(ref_q, hist_q) if multiply else ref_q - hist_q
 
 
-def fit_factors(ref: Sample, hist: Sample, nodes: Array, multiply: bool, largest: float = np.inf) -> dict[str, Array]:
-    """Give the tables `af` and `hist_q` (rows, nodes)."""
-    hist_q = hist.quantiles(nodes)
-    af = difference(ref.quantiles(nodes), hist_q, multiply)
+def fit_factors(
+    ref: Sample, hist: Sample, nodes: Array, multiply: bool, largest: float = np.inf, trace_limit: float = np.inf
+) -> dict[str, Array]:
+    """Give the tables `af` and `hist_q` (rows, nodes).
+
+    Ratios are at most `largest`, and at most `trace_limit` where `hist_q` is a trace amount for data of that size.
+    """
+    ref_q, hist_q = ref.quantiles(nodes), hist.quantiles(nodes)
+    af = difference(ref_q, hist_q, multiply)
+    if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
+        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
+        af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
     return {"af": np.minimum(af, largest) if largest < np.inf else af, "hist_q": hist_q}
 
 
@@ -33,13 +42,18 @@ class Factors:
     """Adjust a sample by the table `af`."""
 
     nodes: Array
-    multiply: bool
+    kind: str
     interp: str
     extrapolate: bool
-    scale: float = 1.0
-    """Converts additive factors to the units of the sample."""
-    trace: float = 0.0
-    """Where the table `hist_q` is under it, the model's change is limited."""
+    conversion: tuple[float, float] = (1.0, 0.0)
+    """The scale and offset that take the tables to the units of the sample."""
+    trace: float | None = 0.0
+    """Where the table `hist_q` is under it, the model's change is limited. With None, it follows from the tables."""
+
+    @property
+    def tables(self) -> tuple[str, ...]:
+        """The tables that it reads."""
+        return ("af", "hist_q") if self.kind == "bounded" or (self.kind == "*" and self.trace != 0) else ("af",)
 
     @cached_property
     def _search(self) -> tuple[Array, Array]:
@@ -52,20 +66,28 @@ class Factors:
         x, p = sample.ranked()
         reach = REACH[self.interp] if tables.offset.any() else 0
         af = tables.around("af", reach)
-        if self.scale != 1:
-            af = af * np.float64(self.scale)
-        cap = None
-        if self.trace:
-            hist_q = tables.around("hist_q", reach)
-            cap = np.where(hist_q < self.trace, MAX_TRACE_CHANGE * hist_q, np.inf)
-        if self.interp == "nearest":
-            scen = _nearest(x, p, af, cap, self.multiply, *self._search)
+        if self.kind != "*" and self.conversion[0] != 1:
+            af = af * np.float64(self.conversion[0])
+        if "hist_q" not in self.tables:
+            scen = self._applied(x, p, af, None, tables)
+        elif self.kind == "bounded":
+            hist_q = tables.around("hist_q", reach) * np.float64(self.conversion[0]) + self.conversion[1]
+            start, change = (self._applied(np.zeros(x.shape), p, table, None, tables) for table in (hist_q, af))
+            scen = bounded(x, start, change, *tables.limits())
         else:
-            between = _linear if self.interp == "linear" else _cubic
-            scen = between(x, p, af, cap, self.multiply, *self._search, self.nodes, tables.offset)
+            hist_q = tables.around("hist_q", reach)
+            trace = trace_of(hist_q * af, hist_q)[..., None] if self.trace is None else self.trace
+            cap = np.where((hist_q < trace) & (hist_q > 0), MAX_TRACE_CHANGE * hist_q * af, np.inf)
+            scen = self._applied(x, p, af, cap, tables)
         if not self.extrapolate:
             scen[(p < self.nodes[0]) | (p > self.nodes[-1])] = np.nan
         return {"scen": scen, "sim_q": p}
+
+    def _applied(self, x: Array, p: Array, af: Array, cap: Array | None, tables: Tables) -> Array:
+        if self.interp == "nearest":
+            return _nearest(x, p, af, cap, self.kind == "*", *self._search)
+        between = _linear if self.interp == "linear" else _cubic
+        return between(x, p, af, cap, self.kind == "*", *self._search, self.nodes, tables.offset)
 
 
 @inlined
@@ -79,9 +101,9 @@ def _node(p: float, upper: Array, guess: Array) -> int:
 @compiled
 def _corrected(x: float, af: Array, cap: Array | None, multiply: bool, r: int, g: int, k: int) -> float:
     # Each node is limited before interpolation. A huge factor from a dry node then cannot leak into a wet neighbour.
-    if cap is not None:
-        x = min(x, cap[_u(r), _u(g), _u(k)])
     factor = af[_u(r), _u(g), _u(k)]
+    if cap is not None:  # The limit holds a factor back. It never takes away what the model itself has.
+        return min(x * factor, max(cap[_u(r), _u(g), _u(k)], x))
     return x * factor if multiply else x + factor
 
 

@@ -55,8 +55,11 @@ def _outer_slope(hist_q: Array, ref_q: Array) -> float:
 
 
 @compiled
-def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int) -> Array:
-    """Map `x` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS."""
+def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int, trace: Array) -> Array:
+    """Map `x` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS.
+
+    A ratio from an end of `hist_q` that is under `trace` (rows,) is limited.
+    """
     out = np.empty_like(x)
     last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int64)
     for r in range(x.shape[0]):
@@ -74,6 +77,8 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
                 out[r, j] = ref[end]
             elif extrapolation == 0:
                 out[r, j] = _carried(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
+                if abs(hist[end]) < trace[r]:
+                    out[r, j] = max(min(out[r, j], max(MAX_TRACE_CHANGE * ref[end], value)), min(value, ref[0], 0.0))
             else:
                 out[r, j] = ref[end] + (value - hist[end]) * (slopes[0] if end else slopes[1])
     return out
@@ -82,7 +87,7 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
 @compiled
 def transform(
     sim: Array, count: Array, keys: Array, mask: int, edge: float, own: int,
-    nodes: Array, ref_q: Array, hist_q: Array, shift: Array, multiply: bool, trace: float,
+    nodes: Array, ref_q: Array, hist_q: Array, shift: Array, multiply: bool, trace: Array,
 ) -> Array:  # fmt: skip
     """Give Q_sim(F_hist(Q_ref(F_sim(sim)))) (rows, own), with `hist` and `sim` moved by `shift` (rows,).
 
@@ -108,8 +113,8 @@ def transform(
         _walk(past[:n], hist, nodes, work)
         for k in range(n):
             work[k] = _carried(observed[k], past[k], at_position(future, n, work[k] * (n - 1)), multiply)
-        for k in range(np.searchsorted(past[:n], trace) if trace > 0 else 0):
-            work[k] = min(work[k], MAX_TRACE_CHANGE * observed[k])
+        for k in range(np.searchsorted(past[:n], trace[r]) if trace[r] > 0 else 0):
+            work[k] = min(work[k], MAX_TRACE_CHANGE * observed[k]) if observed[k] >= 0 else observed[k]
         unsort(work, where, n, out[r])
     return out
 

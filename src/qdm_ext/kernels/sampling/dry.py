@@ -7,6 +7,7 @@ import numpy as np
 from qdm_ext.kernels.jit import Array, compiled, inlined
 
 MAX_TRACE_CHANGE = 2.0
+_TRACE_SHARE = 0.05
 _MARGIN = 1e-3  # Keeps stand-in values strictly inside (0, threshold) after rounding to float32.
 
 
@@ -74,6 +75,18 @@ def limit(values: Array, edge: float, ceiling: Array) -> None:
         for j in range(row.size):
             value = top if row[j] > top else row[j]
             row[j] = 0.0 if value < edge else value
+
+
+def trace_of(*tables: Array) -> Array:
+    """Give what counts as a trace amount (...,) where no threshold says, from tables of quantiles (..., nodes).
+
+    It is a twentieth of the largest typical size. That size is weighted by the values, so that zeros do not lower it.
+    """
+    sizes = [
+        ratio(np.square(q, dtype=np.float64).sum(axis=-1), np.abs(q).sum(axis=-1, dtype=np.float64)) * q.any(axis=-1)
+        for q in tables
+    ]
+    return np.asarray(_TRACE_SHARE * np.maximum.reduce(sizes))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

@@ -35,14 +35,27 @@ class GroupIndex:
     @cached_property
     def slides(self) -> bool:
         """Whether the pools overlap enough for a sliding window to beat sorting each one."""
-        return self.pool.shape[1] >= 5 * self.own and self.distinct is None
+        return (self.pool >= 0).sum() >= 4.5 * self.steps.size and self.distinct is None
+
+    @cached_property
+    def steps(self) -> Array:
+        """The steps that are in any pool, in order."""
+        return np.flatnonzero(np.bincount(self.pool.ravel() + 1)[1:]).astype(np.int32)
+
+    @cached_property
+    def own_places(self) -> Array:
+        """The own steps (groups, own) as places in `steps`, padded with -1."""
+        own = self.pool[:, : self.own]
+        return np.where(own >= 0, np.searchsorted(self.steps, own), -1).astype(np.int32)
 
     @cached_property
     def flips(self) -> tuple[Array, Array]:
-        """The steps that enter or leave the pool from each group to the next, and the bounds of each run."""
+        """The places in `steps` that enter or leave the pool from each group to the next, and each run's bounds."""
         pools = [self.pool[0, :0]] + [steps[steps >= 0] for steps in self.pool]
         runs = [np.setxor1d(a, b, assume_unique=True) for a, b in zip(pools, pools[1:], strict=False)]
-        return np.concatenate(runs), np.cumsum([0] + [run.size for run in runs])
+        return np.searchsorted(self.steps, np.concatenate(runs)).astype(np.int32), np.cumsum(
+            [0] + [run.size for run in runs]
+        )
 
 
 @dataclass(frozen=True)
@@ -131,7 +144,7 @@ class SlidingSample(Sample):
     """All groups of a few cells, whose windows are never built. It has quantiles, ranks, count and maximum only."""
 
     def __init__(self, block: Array, index: GroupIndex, reading: Reading) -> None:
-        series, count = reading.read(block, np.arange(block.shape[1], dtype=np.int32)[None])
+        series, count = reading.read(block, index.steps[None])
         ordered, place = sliding.order_series(series, count, *ranks.sorted_keys(series))
         self._windows = (ordered, count, place, *index.flips)
         self._index, self._edge = index, reading.spread_edge
@@ -148,4 +161,4 @@ class SlidingSample(Sample):
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the window (rows, own)."""
-        return sliding.window_ranks(*self._windows, self._index.pool[:, : self._index.own], self._edge)
+        return sliding.window_ranks(*self._windows, self._index.own_places, self._edge)

@@ -1,18 +1,22 @@
 """Daily to hourly on one block of cells."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from qdm_ext.cf.timeaxis import TimeAxis
 from qdm_ext.engine.groups import Groups
+from qdm_ext.framework.plans import status_findings
 from qdm_ext.kernels.hourly import cycles, spreading
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import uniform
 from qdm_ext.kernels.sampling.gather import scatter
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
+from qdm_ext.notices import Findings
 
+_UNMET = "On {}, the mean, the extremes and the physical limits cannot all hold. The limits come first, then the mean."
 _LEARN = {"precipitation": cycles.wet_day_library, "radiation": cycles.radiation_cycle}
 
 
@@ -26,7 +30,7 @@ class LearnBlock:
     day_groups: Array
     groups: int
 
-    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
+    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         """Fill the tables and `status`."""
         block, steps, status = inputs["ref"], self.axis.by_day(self.per_day), outputs["status"]
         tables = {name: out.reshape(len(block), self.groups, -1) for name, out in outputs.items() if name != "status"}
@@ -48,6 +52,7 @@ class LearnBlock:
         status[~seen] = Status.NO_DATA
         for table in tables.values():
             table[status != Status.TRAINED] = np.nan
+        return status_findings(status)
 
 
 def _bends(n: int) -> Array:
@@ -77,8 +82,8 @@ class SpreadBlock:
             for name in ("daily", "daily_min", "daily_max")
         ]
 
-    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        """Fill `scen`, and count the days whose values contradict each other in `unmet`."""
+    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
+        """Fill `scen`, and count the days whose values contradict each other."""
         axis, n = self.days.axis, self.per_day
         order = np.argsort(axis.seconds).astype(np.int32)
         mean, low, high = self._daily(inputs, order)
@@ -90,10 +95,9 @@ class SpreadBlock:
                 f"`daily_min` is above `daily_max`, first on {axis.year[day]}-{axis.month[day]:02}-{axis.day[day]:02}. "
                 "Swap them on such days: adjusting minima and maxima apart can make them cross."
             )
-        if "unmet" in outputs:
-            room = np.fmin(n * (mean - low), n * (high - mean)) - np.nan_to_num(high - low) < -n * slack
-            beyond = (np.fmin(mean, low) < self.limits[0] - slack) | (np.fmax(mean, high) > self.limits[1] + slack)
-            outputs["unmet"][:, 0] = (room | beyond).sum(axis=1)
+        room = np.fmin(n * (mean - low), n * (high - mean)) - np.nan_to_num(high - low) < -n * slack
+        beyond = (np.fmin(mean, low) < self.limits[0] - slack) | (np.fmax(mean, high) > self.limits[1] + slack)
+        findings = Counter({(_UNMET, "days"): int((room | beyond).sum())})
         mean = np.clip(mean, *self.limits)
         group, offset = self.days.label(axis)[order], self.days.offsets()[order]
         follows = np.diff(axis.number[order], prepend=-2) == 1
@@ -118,3 +122,4 @@ class SpreadBlock:
             rows[c] = x.ravel()
         if rows is not scen:
             scatter(rows, np.arange(x.size, dtype=np.int32), scen)
+        return findings

@@ -1,24 +1,26 @@
 """From daily series to hourly ones."""
 
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from xsdba.formatting import update_history
 
 from qdm_ext import options
+from qdm_ext.cf.catalogue import CATALOGUE, VariableName
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, step_name
-from qdm_ext.cf.variables import VARIABLES, physical_limits, recognise
+from qdm_ext.cf.units import is_water
 from qdm_ext.display.trained import Curves
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.graphs import is_lazy
 from qdm_ext.engine.groups import Groups, as_grouper, group_labels
 from qdm_ext.engine.regridding import onto_obs
-from qdm_ext.framework.plans import STATUS, Table, report_status
+from qdm_ext.framework import slips
+from qdm_ext.framework.plans import STATUS, Table
 from qdm_ext.framework.signatures import refusing_others
 from qdm_ext.framework.trained import Trained, variable_parameters
 from qdm_ext.kernels.hourly.cycles import FRAGMENTS
@@ -38,8 +40,8 @@ class HourlyDisaggregation(Trained):
     00:00 to 24:00 of the stamps, which are taken to be in the same time zone in the reference and in the daily data.
     """
 
-    _required = (*Trained._required, "variable", "phase")
-    _repr_hide_params = [*Trained._repr_hide_params, "phase", "kind"]
+    _required = (*Trained._required, "phase")
+    _repr_hide_params = [*(name for name in Trained._repr_hide_params if name != "variable"), "phase", "kind"]
 
     @classmethod
     @refusing_others
@@ -47,7 +49,7 @@ class HourlyDisaggregation(Trained):
         cls,
         ref: xr.DataArray,
         *,
-        variable: Literal["auto", "temperature", "precipitation", "humidity", "wind", "radiation", "other"] = "auto",
+        variable: VariableName = "auto",
         seed: int = 0,
     ) -> Self:
         """Learn the daily cycle, or the patterns of wet days, per cell and season.
@@ -56,7 +58,7 @@ class HourlyDisaggregation(Trained):
         ----------
         ref : xarray.DataArray
             The sub-daily reference. Gaps are skipped.
-        variable : {"auto", "temperature", "precipitation", "humidity", "wind", "radiation", "other"}
+        variable : {"auto", "temperature", "precipitation", "humidity", "wind", "radiation", "other", ...}
             Chooses the method and the physical limits. "auto" reads `standard_name`, the name and the units.
             "other" is smooth and has no limits.
         seed : int, default 0
@@ -71,23 +73,31 @@ class HourlyDisaggregation(Trained):
         if not step or step > DAY // 4 or DAY % step:
             found = f"a time step of {step_name(step)}" if step else "a single date"
             raise ValueError(f"`ref` must be sub-daily, such as hourly, 3-hourly or 6-hourly, but it has {found}.")
-        if options.one_of("variable", variable, ("auto", *VARIABLES)) == "auto":
-            variable = recognise(series.variable, series.da.name)  # type: ignore[assignment]
-        rains, per_day = variable == "precipitation", DAY // step
-        quantity = replace(series.variable, is_precipitation=rains)
+        told = series.variable.told(variable)
+        style = told.hourly if variable == "auto" else CATALOGUE[variable].hourly
+        if style is None and series.da.name is None and not is_water(told.units or "") and not told.standard_name:
+            style = "radiation"
+        if style is None:
+            raise ValueError(
+                f"The variable of `ref` cannot be told from its name ({series.da.name!r}) and units ({told.units!r}). "
+                f"Set its standard_name, or pass variable= one of {options.listed(CATALOGUE)}."
+            )
+        slips.check_variable(told)
+        rains, per_day = style == "precipitation", DAY // step
+        quantity = replace(told, name=style)
         group = as_grouper("time.season" if rains else "time.month")
         phase = int(axis.seconds[0] % step)
         axes = {group.prop: group_labels(group.prop), "hour": (phase + step * np.arange(per_day)) / 3600}
         sizes = {dim: len(labels) for dim, labels in axes.items()} | {"fragment": FRAGMENTS}
 
         cells = Pair(series.da, xr.Dataset(), ("ref", "ref"), [series.time_dim])
-        tables = _tables(variable, quantity.units) | {"status": (STATUS, ())}
+        tables = _tables(style, quantity.units) | {"status": (STATUS, ())}
         results = {}
         for name, (table, dims) in tables.items():
             core = {dim: sizes[dim] for dim in (group.prop, *dims)}
             results[name] = Result((*cells.cell_dims, *core), core, table.dtype)
         day_groups = Groups(axis, group.prop, 1, 1, sizes[group.prop]).label(axis.days())
-        block = LearnBlock(variable, axis, per_day, day_groups, sizes[group.prop])
+        block = LearnBlock(style, axis, per_day, day_groups, sizes[group.prop])
         found_tables = map_cells("hourly-train", block, {"ref": operand(series.da, series.core())}, results, cells)
         for name, (table, _) in tables.items():
             found_tables[name].attrs = table.cf_attrs
@@ -97,10 +107,9 @@ class HourlyDisaggregation(Trained):
             .assign_coords(axes)
             .assign(found_tables)
         )
-        report_status(ds["status"])
         seen = np.isin(np.arange(sizes[group.prop]), day_groups[(axis.by_day(per_day) >= 0).any(axis=1)])
-        parameters = {"group": group, "kind": "*" if variable in ("precipitation", "radiation") else "+", "seed": seed}
-        parameters |= {"variable": variable, "phase": phase, "unseen": axes[group.prop][~seen].tolist()}
+        parameters = {"group": group, "kind": "*" if style in ("precipitation", "radiation") else "+", "seed": seed}
+        parameters |= {"phase": phase, "unseen": axes[group.prop][~seen].tolist()}
         return cls._build(ds, parameters | variable_parameters(quantity))
 
     @refusing_others
@@ -152,15 +161,8 @@ class HourlyDisaggregation(Trained):
         own_dims = tuple(map(str, cells.obs.dims))
         dims = (*(dim for dim in cells.cell_dims if dim not in own_dims), *own_dims)
         results = {"scen": Result(dims, {series.time_dim: series.axis.seconds.size * per_day}, series.dtype)}
-        if not any(is_lazy(item.data) for item in operands.values()):
-            results["unmet"] = Result(cells.cell_dims, {}, np.int64)
-        block = SpreadBlock(self.variable, days, per_day, readings, physical_limits(self.variable, target), self.seed)
+        block = SpreadBlock(self.variable, days, per_day, readings, target.limits, self.seed)
         found = map_cells("hourly-adjust", block, operands, results, cells)
-        if "unmet" in found and (unmet := int(found["unmet"].sum())):
-            options.warn(
-                f"On {unmet} days, the mean, the extremes and the physical limits cannot all hold. "
-                "The limits come first, then the mean."
-            )
         return self._labelled(found["scen"], series, cells)
 
     def _check_seasons(self, days: Groups) -> None:
@@ -190,7 +192,7 @@ class HourlyDisaggregation(Trained):
         return xr.DataArray(values.data, coords.coords, values.dims, series.da.name, attrs)
 
     def _restore(self) -> None:
-        options.one_of("variable", self.variable, VARIABLES)
+        options.one_of("variable", self.variable, CATALOGUE)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         if self.variable == "precipitation":

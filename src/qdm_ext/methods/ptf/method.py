@@ -8,7 +8,7 @@ from typing import Any, Literal, Self, Unpack
 import numpy as np
 import xarray as xr
 
-from qdm_ext import options
+from qdm_ext import notices, options
 from qdm_ext.display.trained import Curves, transfer_curves
 from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Table, Training, quantile_tables
@@ -118,6 +118,11 @@ class PTF(Method):
         else:
             names = PARAMETERS[options.one_of("transfun", transfun, PARAMETERS)]
             options.only_known(start, names, f"start with transfun={transfun!r}")
+            if transfun != "linear" and setting.variable.name in ("temperature", "signed"):
+                notices.warn(
+                    f"transfun={transfun!r} is a curve through zero, which does not suit {setting.variable} and can "
+                    "give absurd values. Use transfun='linear'."
+                )
             limits = limits_of(bounds, names)
             solver = _BuiltInFit.of(transfun, mae, limits, start, maxiter)
         tables = {name: Table(f"Parameter {name} of the transfer function") for name in names}

@@ -90,7 +90,7 @@ def test_roles_are_the_same_for_delta_change():
 
 
 def test_a_mistake_in_adjusting_is_found_before_heavy_training(monkeypatch):
-    monkeypatch.setattr("qdm_ext.dispatch._HEAVY_VALUES", 10)
+    monkeypatch.setattr("qdm_ext.dispatch.single._HEAVY_VALUES", 10)
     monkeypatch.setattr("qdm_ext.kernels.sweep.train", lambda *_: pytest.fail("Training began"))
     with pytest.raises(ValueError, match="Unknown interp"):
         qdm_ext.adjust("ECDFm", *trio("tas"), interp="spline")

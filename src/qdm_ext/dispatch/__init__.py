@@ -1,0 +1,1 @@
+"""One call for any method, on one variable or on several."""

@@ -1,0 +1,152 @@
+"""Adjust several variables, each as in a run of its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext import notices, options
+from qdm_ext.cf.timeaxis import find_time
+from qdm_ext.cf.units import is_water, quantity_text, size_in, split_quantity
+from qdm_ext.cf.variables import Variable
+from qdm_ext.dispatch.ordering import in_order
+from qdm_ext.dispatch.single import adjust_one
+from qdm_ext.framework.limits import SIDES
+from qdm_ext.framework.runner import Runner, variable_of
+
+Inputs = Mapping[Any, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]
+"""For each variable, its `ref`, `hist` and `sim`."""
+
+
+def _along_time(ds: xr.Dataset) -> list[Any]:
+    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in ds.variables.values()}
+    found = []
+    for name, da in ds.data_vars.items():
+        try:
+            find_time(da, str(name))
+        except ValueError:
+            continue
+        found += [name] * (da.dtype.kind in "fiu" and name not in bounds and "flag_meanings" not in da.attrs)
+    return found
+
+
+def common_variables(datasets: Mapping[str, xr.Dataset], chosen: list[Any] | None) -> list[Any]:
+    """List the variables that all Datasets have along time, or check that they have those `chosen`."""
+    own = {role: _along_time(ds) for role, ds in datasets.items()}
+    common = [name for name in own["sim"] if all(name in names for names in own.values())]
+    lacking = [name for name in chosen or () if name not in common]
+    if lacking or not (common if chosen is None else chosen):
+        have = "; ".join(f"`{role}` has {options.listed(names) or 'none'}" for role, names in own.items())
+        what = f"{options.listed(lacking)} must be" if lacking else "No variable is"
+        raise ValueError(f"{what} in all three Datasets, along time: {have}. Give a variable one name in all of them.")
+    return chosen or common
+
+
+def _measures(value: Any, variable: Variable) -> bool:
+    """Tell whether a quantity or an array can be one of this variable. What has no units can."""
+    value = quantity_text(value)
+    units = (
+        value.attrs.get("units")
+        if isinstance(value, xr.DataArray)
+        else isinstance(value, str) and split_quantity(value)[1]
+    )
+    if not units:
+        return True
+    if variable.name in ("wind", "signed") and is_water(units) and not size_in(units, "m/s") > 0.1:
+        return False  # mm/d has the dimensions of a speed, and is not one.
+    if variable.is_precipitation and size_in(units, "m/s") > 0.1:
+        return size_in(variable.units or "", "m/s") > 0.1
+    try:
+        Variable(units, step=variable.step).conversion(variable, "", "")
+    except ValueError:
+        return False
+    return True
+
+
+def _can_take(name: str, value: Any, variable: Variable, kind: Any, runner: Runner, limited: bool) -> bool:
+    if name not in runner.options:
+        return False
+    if name == "kind" and value == "bounded":
+        return value in runner.options[name].choices and limited
+    if name == "kind":
+        return value != "*" or not variable.has_offset
+    if name == "max_factor":
+        return not options.is_number(value) or kind == "*" or (kind == "auto" and variable.is_precipitation)
+    if name == "wet_day":
+        return value is False or (isinstance(value, str) and value == "auto") or variable.is_precipitation
+    return _measures(value, variable) if name in SIDES or "thresh" in name else True
+
+
+def _options_of(
+    runner: Runner, own: Mapping[str, Any], shared: Mapping[str, Any], variable: Variable
+) -> dict[str, Any]:
+    """Add the shared options that a variable can take to its own."""
+    found, variable = dict(own), variable.told(own.get("variable", shared.get("variable", "auto")))
+    for name in sorted(shared, key=[*SIDES, "kind", *shared].index):  # What the later ones can do depends on these.
+        if name in own or (name in ("window", "add_dims") and "group" in own):
+            continue
+        limited = all(
+            found.get(side) is not None or np.isfinite(end) for side, end in zip(SIDES, variable.limits, strict=True)
+        )
+        if _can_take(name, shared[name], variable, found.get("kind", "auto"), runner, limited):
+            found[name] = shared[name]
+    return found
+
+
+def _plans(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, tuple[Runner, dict[str, Any]]]:
+    plans, taken = {}, set()
+    for name, arrays in inputs.items():
+        entry = method[name] if isinstance(method, Mapping) else method
+        entry = entry if isinstance(entry, tuple | list) else (entry, {})
+        if len(entry) != 2 or not isinstance(entry[1], Mapping):
+            raise ValueError(f"method needs {{variable: method}} or {{variable: (method, options)}}, not {entry!r}.")
+        runner = Runner.of(entry[0])
+        plans[name] = runner, _options_of(runner, entry[1], shared, variable_of(arrays))
+        taken |= plans[name][1].keys() | ({"window", "add_dims"} if "group" in entry[1] else set())
+    options.only_known(
+        shared, {n: o for runner, _ in plans.values() for n, o in runner.options.items()}, "these methods"
+    )
+    for runner, given in plans.values():
+        given |= {name: shared[name] for name in shared.keys() - taken if name in runner.options}  # Its error says why.
+    return plans
+
+
+def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort: bool) -> xr.Dataset:
+    """Adjust each variable, and if asked to `sort`, put the temperatures of each day in order."""
+    plans, digest = _plans(method, inputs, shared), notices.Digest()
+    results: dict[Any, xr.DataArray] = {}
+    for name, (runner, given) in plans.items():
+        try:
+            with digest.about(str(name) * (len(plans) > 1)):
+                found = adjust_one(runner, *inputs[name], given)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}" if len(plans) > 1 else str(error)) from None
+        extra = found.data_vars if isinstance(found, xr.Dataset) else {"scen": found}
+        results |= {name if key == "scen" else f"{name}_{key}": da for key, da in extra.items()}
+    ds = _merged(results)
+    digest.emit()
+    return in_order(ds) if sort else ds
+
+
+def _merged(results: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    try:
+        aligned = xr.align(*results.values(), join="exact", copy=False)
+    except ValueError as error:
+        raise ValueError(
+            f"The results of {options.listed(results)} have different dates or cells, and do not fit in one Dataset "
+            f"({str(error).splitlines()[0]}). Delta change keeps the observed dates. Adjust them in separate calls."
+        ) from None
+    arrays = [da.rename(name) for name, da in zip(results, aligned, strict=True)]
+    # Files give each variable its own height, and no one of them holds for all.
+    scalars = {n for da in arrays for n, c in da.coords.items() if not c.ndim}
+    differing = [
+        n
+        for n in scalars
+        if any(n not in da.coords for da in arrays)
+        or any(not da[n].variable.equals(arrays[0][n].variable) for da in arrays)
+    ]
+    merged = xr.merge(
+        [da.drop_vars(differing, errors="ignore").to_dataset() for da in arrays], compat="override", join="exact"
+    )
+    return merged

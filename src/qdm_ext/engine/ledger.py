@@ -1,0 +1,49 @@
+"""Counts that the tasks of a lazy run leave in a folder, so that they can be reported without a second pass."""
+
+import json
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+
+from qdm_ext import notices
+from qdm_ext.notices import Findings
+
+_FOLDER: ContextVar[Path | None] = ContextVar("ledger", default=None)
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Where the tasks of one graph leave their findings."""
+
+    folder: Path
+    subject: str
+
+    @classmethod
+    def current(cls) -> "Ledger | None":
+        """Give the ledger of graphs that are built now, if one is kept."""
+        folder = _FOLDER.get()
+        return None if folder is None else cls(folder, notices.SUBJECT.get())
+
+    def record(self, task: str, findings: Findings) -> None:
+        """Note the findings of a task. If it runs again, it replaces them."""
+        if +findings:
+            rows = [[self.subject, *key, int(count)] for key, count in findings.items()]
+            (self.folder / f"{task}.json").write_text(json.dumps(rows), encoding="utf-8")
+
+
+@contextmanager
+def keeping(parent: Path) -> Iterator[None]:
+    """Warn, on leaving, of what the graphs built and computed in the block found. Workers must reach `parent`."""
+    found: dict[str, Findings] = {}
+    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as name:
+        with notices.holding(_FOLDER, Path(name)):
+            yield
+        for path in Path(name).glob("*.json"):
+            for subject, sentence, phrase, count in json.loads(path.read_text(encoding="utf-8")):
+                found.setdefault(subject, Counter())[sentence, phrase] += count
+    for subject, findings in sorted(found.items()):
+        notices.report(findings, subject)

@@ -1,0 +1,100 @@
+"""What the package tells its user: warnings of one line, each once per call."""
+
+import inspect
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+Findings = Counter[tuple[str, str]]
+"""What the values showed. A key is a sentence with a gap, and the phrase that follows the count in that gap."""
+
+
+class AdjustmentWarning(UserWarning):
+    """A result may not be what was meant. The message gives the cause and the way out."""
+
+
+AdjustmentWarning.__module__ = "qdm_ext"
+
+
+def _emit(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in ("qdm_ext", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AdjustmentWarning, stacklevel=level)
+
+
+_SINK: ContextVar[Callable[[str], None]] = ContextVar("sink", default=_emit)
+_MUTED: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
+SUBJECT: ContextVar[str] = ContextVar("subject", default="")
+"""The variable at hand, where a call has several."""
+
+
+@contextmanager
+def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    """Set a context variable for a block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def warn(message: str, topic: str = "") -> None:
+    """Warn from the first frame outside this package."""
+    if topic not in _MUTED.get():
+        _SINK.get()(message)
+
+
+def report(findings: Findings, subject: str = "") -> None:
+    """Warn of what the values showed, in one line per sentence."""
+    sentences: dict[str, list[str]] = {}
+    for (sentence, phrase), count in sorted((+findings).items()):
+        sentences.setdefault(sentence, []).append(f"{count} {phrase}")
+    for sentence, parts in sentences.items():
+        warn(f"{subject}: " * bool(subject) + sentence.replace("{}", "; ".join(parts), 1))
+
+
+@contextmanager
+def muted(topic: str) -> Iterator[None]:
+    """Drop the warnings of one topic."""
+    with holding(_MUTED, (*_MUTED.get(), topic)):
+        yield
+
+
+@contextmanager
+def once_per_call() -> Iterator[None]:
+    """Give each distinct warning of a block, or of a decorated function, once."""
+    outer, seen = _SINK.get(), set()
+
+    def first_time(message: str) -> None:
+        if message not in seen:
+            seen.add(message)
+            outer(message)
+
+    with holding(_SINK, first_time):
+        yield
+
+
+class Digest:
+    """Gathers the warnings of several variables or methods, to give each once with all that it concerns."""
+
+    def __init__(self) -> None:
+        self._subjects: dict[str, dict[str, None]] = {}
+
+    def add(self, message: str, subject: str) -> None:
+        """Note a warning. An empty subject stands for the whole call."""
+        self._subjects.setdefault(message, {})[subject] = None
+
+    @contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        """Gather the warnings of a block."""
+        with holding(_SINK, lambda message: self.add(message, subject)), holding(SUBJECT, subject):
+            yield
+
+    def emit(self) -> None:
+        """Give the warnings."""
+        for message, subjects in self._subjects.items():
+            warn(message if "" in subjects else f"{', '.join(subjects)}: {message}")
