@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from typing import Any
 
 Findings = Counter[tuple[str, str]]
-"""What the values showed. A key is a sentence with a gap, and the phrase that follows the count in that gap."""
+"""What the values showed. A key is a sentence with a gap, and a phrase for it: the count goes first, or at a #."""
 
 
 class AdjustmentWarning(UserWarning):
@@ -28,8 +28,8 @@ def _emit(message: str) -> None:
 
 _SINK: ContextVar[Callable[[str], None]] = ContextVar("sink", default=_emit)
 _MUTED: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
-SUBJECT: ContextVar[str] = ContextVar("subject", default="")
-"""The variable at hand, where a call has several."""
+SUBJECT: ContextVar[str | None] = ContextVar("subject", default="")
+"""The variable at hand, where a call has several. It is None where nothing is to be reported."""
 
 
 @contextmanager
@@ -52,7 +52,9 @@ def report(findings: Findings, subject: str = "") -> None:
     """Warn of what the values showed, in one line per sentence."""
     sentences: dict[str, list[str]] = {}
     for (sentence, phrase), count in sorted((+findings).items()):
-        sentences.setdefault(sentence, []).append(f"{count} {phrase}")
+        sentences.setdefault(sentence, []).append(
+            phrase.replace("#", str(count)) if "#" in phrase else f"{count} {phrase}"
+        )
     for sentence, parts in sentences.items():
         warn(f"{subject}: " * bool(subject) + sentence.replace("{}", "; ".join(parts), 1))
 
@@ -61,6 +63,13 @@ def report(findings: Findings, subject: str = "") -> None:
 def muted(topic: str) -> Iterator[None]:
     """Drop the warnings of one topic."""
     with holding(_MUTED, (*_MUTED.get(), topic)):
+        yield
+
+
+@contextmanager
+def silent() -> Iterator[None]:
+    """Drop all warnings, and the findings of graphs that are built meanwhile."""
+    with holding(_SINK, lambda _: None), holding(SUBJECT, None):
         yield
 
 

@@ -11,6 +11,16 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 
 MAX_QUANTILES = 100_000
+_BY_WET_DAY = "Here `wet_day` takes its place: it handles dry days, and is on by default for precipitation."
+_BY_LIMITS = "Here `valid_max` and kind='bounded' take its place."
+_REPLACED = {
+    "adapt_freq_thresh": _BY_WET_DAY,
+    "jitter_under_thresh_value": _BY_WET_DAY,
+    "jitter_over_thresh_value": _BY_LIMITS,
+    "jitter_over_thresh_upper_bnd": _BY_LIMITS,
+    "rank_window": "Here ranks always use the `window` of the group, as rank_window=True does, so leave it out.",
+    "max_tail_factor": "Here `max_factor` (of ECDFm and delta change) and `valid_max` take its place.",
+}
 
 
 def listed(items: Iterable[Any], most: int = 200) -> str:
@@ -60,9 +70,9 @@ def only_known(given: Iterable[str], valid: Collection[str], where: str) -> None
     """Check that every option given is one of `valid`."""
     for name in given:
         if name not in valid:
-            raise ValueError(
-                f"Unknown option {name!r} for {where}.{_hint(name, valid)} Valid options: {listed(valid) or 'none'}."
-            )
+            instead = _REPLACED.get(name.lstrip("-").replace("-", "_"))
+            hint = f" It is xsdba's. {instead}" if instead else _hint(name, valid)
+            raise ValueError(f"Unknown option {name!r} for {where}.{hint} Valid options: {listed(valid) or 'none'}.")
 
 
 def nodes(nquantiles: Any, *, ends: bool) -> Array:

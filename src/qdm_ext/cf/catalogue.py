@@ -59,7 +59,10 @@ CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
         r"tp|mtpr|tprate|rr|rain\w*|rf|snow ?fall",
         is_water, _WATER_NOISE, hourly="precipitation",
     ),
-    "runoff": Entry(r"run ?off|mrro[sb]?|s{0,2}ro|qtot|discharge|stream ?flow", is_water, _WATER_NOISE, hourly="wind"),
+    "runoff": Entry(
+        r"run ?off|(?:snow)?melt|smlt|mrro[sb]?|s{0,2}ro|qtot|discharge|stream ?flow",
+        is_water, _WATER_NOISE, hourly="wind",
+    ),
     "river_flow": Entry(
         r"river\w*|dis|discharge|\w*flow|q|qobs|qsim|rivo|runoff", _like("m3/s"), "0.01 m3/s", hourly="wind"
     ),

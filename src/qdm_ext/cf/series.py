@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,7 @@ class Series:
         if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
             return da
         da = numeric_array(da, role)
-        if any(coord.attrs.get("is_variables") for coord in da.coords.values()):
+        if any(coord.attrs.get("is_variables") and coord.size > 1 for coord in da.coords.values()):
             raise ValueError(f"`{role}` stacks several variables. These methods are univariate: pass one at a time.")
         name = find_time(da, role)
         axis = TimeAxis.of(da[name], role)
@@ -101,6 +101,21 @@ class Series:
     def members(self, pooled: Iterable[str]) -> int:
         """Count the pooled members."""
         return math.prod(self.da.sizes[dim] for dim in self.core(pooled)[:-1])
+
+    def periods(self, apart: bool) -> list["Series"]:
+        """Give the windows of a stack one by one if asked, or if they begin on different days. Else give the series."""
+        starts = period_starts(self.da, self.time_name)
+        if starts is None or starts.size == 1 or not (apart or np.unique(starts.dt.dayofyear).size > 1):
+            return [self]
+        parts = (self.da.isel({starts.dims[0]: [k]}) for k in range(starts.size))
+        return [replace(Series.of(part, self.role, strict=False), variable=self.variable) for part in parts]
+
+    def restacked(self, parts: list[xr.Dataset]) -> xr.Dataset:
+        """Join the results of `periods`."""
+        starts = period_starts(self.da, self.time_name)
+        if starts is None or len(parts) == 1:
+            return parts[0]
+        return xr.concat(parts, starts.dims[0], data_vars="all", coords="minimal", compat="override", join="exact")
 
     def check_step(self, step: int | None, other_role: str) -> None:
         """Refuse a time step other than that of `other_role`."""

@@ -58,6 +58,11 @@ def month_lengths(years: Array, calendar: str) -> Array:
     return lengths
 
 
+def year_days(calendar: str) -> int:
+    """Give the most days that a year has."""
+    return int(month_lengths(np.array([2000]), calendar).sum())
+
+
 def step_name(step: int) -> str:
     """Put a time step in words."""
     for size, word in ((12 * MONTH, "year"), (MONTH, "month"), (DAY, "day"), (3600, "hour"), (60, "minute")):
@@ -174,7 +179,7 @@ class TimeAxis:
     @property
     def longest_year(self) -> int:
         """The most days that a year has in this calendar."""
-        return int(month_lengths(np.array([2000]), self.calendar).sum())
+        return year_days(self.calendar)
 
     @cached_property
     def step(self) -> int | None:

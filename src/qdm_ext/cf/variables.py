@@ -1,6 +1,8 @@
 """What a series measures: its entry in the catalogue, its units and its limits."""
 
 import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -9,10 +11,33 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.catalogue import CATALOGUE, VariableName, is_likely_rain, recognise
 from qdm_ext.cf.timeaxis import DAY, MONTH
-from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, split_quantity
+from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, size_in, split_quantity
 
 _TOLD = "as told"
 _TRANSFORMED = "transformed"
+
+
+_FLOWS = ("precipitation", "runoff", "evaporation")
+
+
+def _gathers(attrs: Mapping[Any, Any], name: str | None) -> bool:
+    summed = re.search(r"time: (sum|accum)", str(attrs.get("cell_methods"))) or attrs.get("GRIB_stepType") == "accum"
+    return name in _FLOWS or bool(summed)
+
+
+def _from_stack(da: xr.DataArray) -> xr.DataArray:
+    """Give rain that was taken from ``xsdba.stack_variables`` its name and units, which the stack keeps in lists."""
+    for coord in da.coords.values():
+        if coord.attrs.get("is_variables") and not da.attrs.get("units"):
+            name = str(coord.values.ravel()[0])
+            fitting = {
+                u
+                for u in map(str, coord.attrs.get("_units", ()))
+                if recognise(name, None, None, u)[0] == "precipitation"
+            }
+            if len(fitting := {units for units in fitting if not size_in(units, "m/s") > 0.1}) == 1:
+                return xr.DataArray(0.0, name=name, attrs={"units": fitting.pop()})
+    return da
 
 
 @dataclass(frozen=True)
@@ -28,10 +53,13 @@ class Variable:
     is_difference: bool = False
     step: int | None = None
     """The time step in seconds, which links amounts to rates."""
+    is_total: bool = False
+    """Whether it gathers over its time step, as rain does and the depth of snow does not."""
 
     @classmethod
     def of(cls, da: xr.DataArray, role: str, step: int | None, strict: bool = True) -> "Variable":
         """Read the attributes of the argument called `role`."""
+        da = _from_stack(da)
         units = da.attrs.get("units")
         if units is None and strict and "xsdba_transform" not in da.attrs:
             raise ValueError(f"`{role}` has no `units` attribute. Set it, as in {role}.attrs['units'] = 'K'.")
@@ -42,7 +70,7 @@ class Variable:
         if "xsdba_transform" in da.attrs and not units:
             name, detail = "signed", _TRANSFORMED
         difference = da.attrs.get("units_metadata") == "temperature: difference" or name == "temperature_range"
-        return cls(units, standard_name, name, detail, difference, step)
+        return cls(units, standard_name, name, detail, difference, step, _gathers(da.attrs, name))
 
     def told(self, name: Any) -> "Variable":
         """Take the option `variable`, which overrides the labels unless it is "auto"."""
@@ -66,6 +94,7 @@ class Variable:
             detail=source.detail,
             is_difference=self.is_difference or other.is_difference,
             step=self.step or other.step,
+            is_total=self.is_total or other.is_total,
         )
 
     def differs_from(self, other: "Variable") -> bool:
@@ -131,6 +160,12 @@ class Variable:
         return is_like(self.units or "", "mm", "kg m-2", "J m-2")
 
     @property
+    def accumulates(self) -> bool:
+        """Whether it is a flow, so that its amounts and its rates convert by the time step."""
+        is_energy = is_like(self.units or "", "J m-2", "W m-2") and "content" not in (self.standard_name or "")
+        return self.is_total or self.name in _FLOWS or self.is_likely_rain or is_energy
+
+    @property
     def has_offset(self) -> bool:
         """Whether zero on this scale is a convention, as for °C."""
         return self.is_temperature and not self.is_difference and convert(self.units or "", "K", None)[1] != 0
@@ -151,8 +186,7 @@ class Variable:
                 )
         if self.units is None or target.units is None or self.units == target.units:
             return 1.0, 0.0
-        accumulates = any(v.name in ("precipitation", "runoff") or v.is_likely_rain for v in (self, target))
-        accumulates |= is_like(self.units, "J m-2", "W m-2")
+        accumulates = self.accumulates or target.accumulates
         step = self.step or target.step
         try:
             scale, offset = convert(self.units, target.units, step if accumulates and step and step < MONTH else None)

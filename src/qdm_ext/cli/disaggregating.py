@@ -16,7 +16,9 @@ from qdm_ext.methods.hourly.method import HourlyDisaggregation
 def hourly(
     output: flags.Output,
     ref: Annotated[list[str] | None, flags.files("The hourly, 3-hourly or 6-hourly reference.")] = None,
-    daily: Annotated[list[str] | None, flags.files("The daily means or totals.")] = None,
+    daily: Annotated[
+        list[str] | None, flags.files("The daily means or totals. Temperature may have its extremes alone.")
+    ] = None,
     daily_min: Annotated[list[str] | None, flags.files("The daily minima, if they are to be kept.")] = None,
     daily_max: Annotated[list[str] | None, flags.files("The daily maxima, if they are to be kept.")] = None,
     var: flags.Var = None,
@@ -43,9 +45,10 @@ def hourly(
     -o hourly.nc
     """
     engine, inputs, period = Engine(workers, memory_limit, scheduler), Inputs(), ("--daily-period", daily_period)
+    has_mean = daily or not (daily_min and daily_max)
     series = [
         inputs.series("--ref", ref, one_name(ref_var, var), ("--ref-period", ref_period)),
-        inputs.series("--daily", daily, one_name(daily_var, var), period),
+        inputs.series("--daily", daily, one_name(daily_var, var), period) if has_mean else None,
         # Naming an extreme's variable without its files looks for it beside the means.
         *(
             inputs.series(flag, files or daily, name, period) if files or name else None
@@ -61,4 +64,4 @@ def hourly(
 
     with engine.writing("hourly", output, inputs.paths, overwrite, *series) as draft:
         scen = engine.result(disaggregated, *series)
-        write(as_file(scen.to_dataset(), inputs.attrs["--daily"]), draft)
+        write(as_file(scen.to_dataset(), inputs.attrs["--daily" if has_mean else "--daily-min"]), draft)

@@ -24,6 +24,6 @@ def _hollow(da: Any) -> Any:
 def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
     """Train and adjust. A heavy job is first rehearsed without data, which finds every mistake before training."""
     if any(isinstance(da, xr.DataArray) and not da.chunks and da.size > _HEAVY_VALUES for da in (ref, hist)):
-        with notices.Digest().about("rehearsal"), warnings.catch_warnings(action="ignore"):
+        with notices.silent(), warnings.catch_warnings(action="ignore"):
             runner.run(_hollow(ref), _hollow(hist), _hollow(sim), given)
     return runner.run(ref, hist, sim, given)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TABLE_DIMS = {"group", "month", "season", "dayofyear", "quantiles", "pairs", "hour", "fragment", "reference_day"}
+_TABLE_DIMS |= {"tail", "calendar_month", "solar_day"}
 
 
 @dataclass(frozen=True)

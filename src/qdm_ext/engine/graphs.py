@@ -109,8 +109,7 @@ def _chunked(operand: Operand, chunks: Chunks) -> Any:
     through_disk = _must_merge(operand) and operand.data.nbytes > _chunk_bytes(keep=False) and _on_cluster()
     method = dask.config.get("array.rechunk.method", None) or ("p2p" if through_disk else "tasks")
     # P2P first joins old chunks up to this size, and a worker then holds several copies of each.
-    with dask.config.set({"array.chunk-size": _chunk_bytes(keep=False)}):
-        return operand.data.rechunk(target, method=method)
+    return operand.data.rechunk(target, method=method, block_size_limit=_chunk_bytes(keep=False))
 
 
 def with_whole_core(operand: Operand) -> Any:

@@ -25,8 +25,8 @@ class Ledger:
     @classmethod
     def current(cls) -> "Ledger | None":
         """Give the ledger of graphs that are built now, if one is kept."""
-        folder = _FOLDER.get()
-        return None if folder is None else cls(folder, notices.SUBJECT.get())
+        folder, subject = _FOLDER.get(), notices.SUBJECT.get()
+        return None if folder is None or subject is None else cls(folder, subject)
 
     def record(self, task: str, findings: Findings) -> None:
         """Note the findings of a task. If it runs again, it replaces them."""

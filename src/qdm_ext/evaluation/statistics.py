@@ -13,6 +13,7 @@ from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.groups import Groups
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling.means import covered, monthly_sums
 from qdm_ext.kernels.sampling.quantiles import moments
 from qdm_ext.kernels.sampling.samples import Reading, Sample
 from qdm_ext.kernels.scores import wasserstein, wet_and_dry
@@ -62,7 +63,15 @@ class _ScoreBlock:
     scen: _Describer
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        (observed, ref), (modelled, scen) = self.ref(inputs["ref"]), self.scen(inputs["scen"])
+        months = [describer.months.axis.month - 1 for describer in (self.ref, self.scen)]
+        blocks = [inputs["ref"], inputs["scen"]]
+        counts = [monthly_sums(block, month)[1] for block, month in zip(blocks, months, strict=True)]
+        shared = covered(counts[0]) & covered(counts[1])  # A month that one side lacks is left out of both.
+        for k, month in enumerate(months):
+            if (counts[k][~shared] > 0).any():
+                blocks[k] = np.where(shared[:, month], blocks[k], np.nan)
+                blocks[k].flags.writeable = False
+        (observed, ref), (modelled, scen) = self.ref(blocks[0]), self.scen(blocks[1])
         cells = len(inputs["ref"])
         for name in observed:
             outputs[name][:] = np.hstack([found[name].reshape(cells, -1) for found in (observed, modelled)])

@@ -9,16 +9,23 @@ import numpy as np
 
 from qdm_ext.engine.groups import Groups
 from qdm_ext.framework.limits import Screening, ValidRange
-from qdm_ext.framework.plans import Adjusting, Training, status_findings
+from qdm_ext.framework.plans import EXTREMES, Adjusting, Finish, Monthly, Training, status_findings
+from qdm_ext.framework.plausibility import Plausibility
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.limits import Limits
+from qdm_ext.kernels.limits import Limits, hold_to_record
 from qdm_ext.kernels.sampling.dry import DryDays, uniform
+from qdm_ext.kernels.sampling.means import monthly_sums
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.notices import Findings
 
 _ROUNDS = 12
+_SIM_FIT = "The fit to `sim` {}. Check its values, or try another dist."
+_SIM_PROBLEMS = {
+    Status.FIT_FAILED: "failed in # groups of cells, which give NaN",
+    Status.POOR_FIT: "is far from its quantiles in # groups of cells",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +44,17 @@ class Feed:
         keys = self.groups.axis.keys + (np.arange(self.groups.members)[:, None] << 48)
         return replace(self.reading, draws=uniform(keys.ravel(), self.seed))
 
+    @cached_property
+    def months(self) -> Array:
+        """The month of each step of a block, from 0."""
+        return np.tile(self.groups.axis.month - 1, self.groups.members)
+
+    def monthly(self, block: Array) -> Monthly:
+        """Describe a block (cells, time) by month, in the units of the work."""
+        total, count = monthly_sums(block, self.months)
+        with np.errstate(invalid="ignore"):
+            return Monthly(total / count * self.reading.scale + self.reading.offset, count)
+
     def source(self, block: Array) -> sweep.Source:
         """Wrap a block (cells, time)."""
         return sweep.Source(block, self.groups.index, self._reading)
@@ -46,8 +64,8 @@ class Feed:
         return [sweep.Source(block, index, self._reading) for index in self.groups.indexes]
 
 
-def _by_group(blocks: Mapping[str, Array], groups: int, by_quantile: Mapping[str, bool]) -> dict[str, Array]:
-    return {n: blocks[n].reshape(len(blocks[n]), groups, *([-1] if wide else [])) for n, wide in by_quantile.items()}
+def _unflattened(blocks: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
+    return {name: blocks[name].reshape(len(blocks[name]), *shape) for name, shape in shapes.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +75,8 @@ class TrainBlock:
     plan: Training
     ref: Feed
     hist: Feed
+    shapes: Mapping[str, tuple[int, ...]]
+    """Those of the tables by group, after the cells."""
     dry: DryDays | None
     slide: bool
     screening: Screening | None
@@ -64,22 +84,28 @@ class TrainBlock:
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         """Fill the tables."""
         ref, hist = self.ref.source(inputs["ref"]), self.hist.source(inputs["hist"])
-        tables = _by_group(outputs, self.ref.groups.size, {n: t.by_quantile for n, t in self.plan.tables.items()})
-        sweep.train(self.plan.fit, ref, hist, self.dry, self.slide, tables)
-        for name, (_, summarise) in self.plan.summaries.items():
-            outputs[name][:, 0] = summarise(ref.mean(), hist.mean())
+        tables = _unflattened(outputs, self.shapes)
+        extremes = sweep.train(self.plan.fit, ref, hist, self.dry, self.slide, tables)
+        summaries = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
+        if self.plan.summarise:
+            summaries |= self.plan.summarise(self.ref.monthly(inputs["ref"]), self.hist.monthly(inputs["hist"]))
+        for name, values in summaries.items():
+            outputs[name][:] = values.reshape(len(values), -1)
         findings = status_findings(tables["status"])
         if self.screening:
             outside, found = self.screening(inputs["ref"])
-            outputs["limited"][:, 0], status = ~outside, tables["status"]
+            outputs["limited"][:, 0] = ~outside
             if not self.screening.variable.is_likely_rain:
-                flagged = outside[:, None] & ~sweep.unusable(status, False)
-                status[flagged] = Status.OUTSIDE_LIMITS
-                for table in tables.values() if self.dry else ():
-                    if table.dtype.kind == "f":
-                        table[flagged] = np.nan
+                self._flag(outside, tables)
             findings += found
         return findings
+
+    def _flag(self, outside: Array, tables: dict[str, Array]) -> None:
+        flagged = outside[:, None] & ~sweep.unusable(tables["status"], False)
+        tables["status"][flagged] = Status.OUTSIDE_LIMITS
+        for table in tables.values() if self.dry else ():
+            if table.dtype.kind == "f":
+                table[flagged] = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +114,13 @@ class AdjustBlock:
 
     plan: Adjusting
     sim: Feed
-    by_quantile: Mapping[str, bool]
+    shapes: Mapping[str, tuple[int, ...]]
+    """Those of the tables by group, after the cells."""
     slide: bool
     valid: ValidRange
     screening: Screening | None
     """For observations, which training has not seen."""
+    plausibility: Plausibility | None
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         """Fill `scen`."""
@@ -101,28 +129,40 @@ class AdjustBlock:
         if self.screening:
             outside, findings = self.screening(inputs["sim"])
             limited = ~outside
-        limits = self.valid.of_block(inputs, limited)
-        tables = _by_group(inputs, self.sim.groups.size, self.by_quantile)
-        failed = sum(
-            sweep.adjust(self.plan.apply, source, tables, limits, self.slide, outputs)
-            for source in self.sim.sources(inputs["sim"])
-        )
-        findings["The fit to `sim` failed in {}, which give NaN. Check its values there.", "groups of cells"] = failed
+        limits, outcome = self.valid.of_block(inputs, limited), sweep.Outcome.empty(len(scen))
+        tables = _unflattened(inputs, self.shapes)
+        for source in self.sim.sources(inputs["sim"]):
+            sweep.adjust(self.plan.apply, source, tables, limits, self.slide, outputs, outcome)
         if self.screening and self.screening.has_dry_days and not self.screening.variable.is_likely_rain:
-            scen[~limited] = np.nan
-        self._finish(inputs, scen, limits)
-        limits.clip(scen)
-        return findings
+            scen[~limited] = outcome.scen[:, ~limited] = np.nan
+        if "least_wet" in inputs:  # Pooled members have decided their dry days apart.
+            scen[:] = np.where(inputs["least_wet"] == 0, 0 * scen, np.fmax(scen, inputs["least_wet"]) + 0 * scen)
+        if self.plan.keeps_to_record and EXTREMES[0] in inputs:
+            self._keep_to_record(inputs, scen, outcome)
+        if self.plan.finish:
+            findings += self._finish(self.plan.finish, inputs, scen, limits) or Counter()
+        if self.plan.finish or limits.exceeded(outcome.scen.T, at_any_step=True).any():
+            limits.clip(scen)
+        if self.plausibility:
+            findings += self.plausibility(inputs, outcome.sim, outcome.scen, limits)
+        return findings + Counter(
+            {(_SIM_FIT, text): int(outcome.statuses[code]) for code, text in _SIM_PROBLEMS.items()}
+        )
 
-    def _finish(self, inputs: dict[str, Array], scen: Array, limits: Limits) -> None:
+    def _keep_to_record(self, inputs: dict[str, Array], scen: Array, outcome: sweep.Outcome) -> None:
+        observed, modelled = (np.array(inputs[name][:, 0], np.float64) for name in EXTREMES[1::2])
+        if self.sim.reading.offset == 0 and (outcome.scen[1] > observed).any():
+            hold_to_record(scen, inputs["sim"], self.sim.reading.scale, observed, modelled)
+            outcome.scen[1] = np.fmax.reduce(scen, axis=1)
+
+    def _finish(self, finish: Finish, inputs: dict[str, Array], scen: Array, limits: Limits) -> Findings | None:
         """Take the plan's last step. Where the limits undo a part of it, the two take turns until both hold."""
-        if self.plan.finish is None:
-            return
-        self.plan.finish(inputs, scen)
+        findings = finish(inputs, self.sim.months, scen)
         rows = np.flatnonzero(limits.exceeded(scen)) if self.valid.has_any else np.empty(0, int)
         if rows.size:
             part, own = scen[rows], {name: values[rows] for name, values in inputs.items()}
             for _ in range(_ROUNDS):
                 limits.of(rows).clip(part)
-                self.plan.finish(own, part)
+                finish(own, self.sim.months, part)
             scen[rows] = part
+        return findings

@@ -67,6 +67,8 @@ class TrainingInputs:
         slips.check_same(ref.variable, ref.role, hist)
         roles.check_training(ref, Period.of(hist.axis))
         slips.check_group_size(*inputs.groups)
+        if group.prop in ("group", "hour"):
+            slips.check_months(ref, hist)
         return inputs
 
     @property

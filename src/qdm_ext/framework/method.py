@@ -1,8 +1,7 @@
-"""The base class of the methods. It reads the inputs, pairs their cells, runs a plan and labels the result."""
+"""The base class of the methods. It reads the inputs and options, asks for a plan, and labels the result."""
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
@@ -11,24 +10,22 @@ from xsdba.formatting import update_history
 from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext import notices, options
-from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
-from qdm_ext.engine.blocks import Operand, Result
-from qdm_ext.engine.cells import map_cells, model_operand, operand
-from qdm_ext.engine.groups import Groups, as_grouper
-from qdm_ext.framework.blocks import AdjustBlock, Feed, TrainBlock
+from qdm_ext.engine.groups import as_grouper
+from qdm_ext.framework.adjusting import Job, run_adjusting
 from qdm_ext.framework.inputs import TrainingInputs, read_adjusted
-from qdm_ext.framework.limits import SIDES, Screening, ValidRange
+from qdm_ext.framework.limits import SIDES
 from qdm_ext.framework.long_runs import LongRuns, described
-from qdm_ext.framework.plans import LIMITED, STATUS, Adjusting, Table, Training
-from qdm_ext.framework.roles import CorrectsModel, Placement, Roles
-from qdm_ext.framework.settings import Setting, dry_days, resolve_kind, resolve_wet_day
+from qdm_ext.framework.members import least_wet, member_tables
+from qdm_ext.framework.plans import STATUS, Adjusting, Table, Training
+from qdm_ext.framework.roles import CorrectsModel, Roles
+from qdm_ext.framework.settings import Habits, Setting, dry_days, resolve_kind, resolve_wet_day
 from qdm_ext.framework.shared_options import AdjustOptions, KindOptions
 from qdm_ext.framework.signatures import Option, options_of, shown, spelled_out
 from qdm_ext.framework.trained import Trained, variable_parameters
+from qdm_ext.framework.training import run_training
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.samples import Reading
 
 
 class Method(Trained, stored=False):
@@ -73,7 +70,7 @@ class Method(Trained, stored=False):
 
     @property
     def _nodes(self) -> Array:
-        return self.ds["quantiles"].values.astype(np.float64)
+        return np.sort(self.ds["quantiles"].values.astype(np.float64))
 
     @classmethod
     def _train_options(cls) -> dict[str, Option]:
@@ -105,71 +102,24 @@ class Method(Trained, stored=False):
     def _train_on(cls, first: Any, second: Any, /, **given: Any) -> Self:
         bounded = "bounded" in cls._train_options().get("kind", Option(None, "")).choices
         inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded)
-        ref, hist, variable, kind, group = inputs.ref, inputs.hist, inputs.variable, inputs.kind, inputs.group
+        variable = inputs.variable
         wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable)
         seed = options.whole_number("seed", given.pop("seed", 0), 0)
-        setting = Setting(variable, kind, dry_days(wet_day, variable, cls._stochastic_removal))
+        setting = Setting(variable, inputs.kind, dry_days(wet_day, variable, cls._stochastic_removal))
         plan = cls._plan_training(setting, **given)
-        shared = {"status": STATUS}
-        if setting.dry and "ceiling" in cls._roles.cell_tables:
-            shared["ceiling"] = Table("Upper limit of results where training saw trace amounts only", variable.units)
-        plan = replace(plan, tables={**plan.tables, **shared})
-
-        labels, groups = inputs.labels, inputs.groups
-        seen = groups[0].seen() & groups[1].seen()
-        if not seen.any():
-            raise ValueError(f"`{ref.role}` and `{hist.role}` share no {group.prop}. Select the same seasons in both.")
-        ref_groups, hist_groups = (replace(g, trained=tuple(np.flatnonzero(seen).tolist())) for g in groups)
-        block = TrainBlock(
-            plan,
-            Feed(ref_groups, cls._reading(setting, (1.0, 0.0), is_obs=True)),
-            Feed(hist_groups, cls._reading(setting, inputs.conversion, is_obs=False)),
-            setting.dry,
-            cls._slides,
-            # A model may overshoot a limit, and is screened only where that would spoil its dry days.
-            Screening.of(variable, ref.role, bool(setting.dry)) if cls._roles.trains == "ref" or setting.dry else None,
-        )
-        ignore = {ref.time_dim, hist.time_dim, *group.add_dims}
-        cells = pair(ref.da, hist.da, (ref.role, hist.role), ignore, whole="neither")
-        outside = cells.warn_outside()
-        ds = cls._run_training(block, cells, ref, hist, group, labels)
+        tables = run_training(plan, inputs, setting, cls._habits())
         return cls._build(
-            ds,
-            {"group": group, "kind": kind, "wet_day": wet_day, "seed": seed, **plan.parameters}
+            tables.ds.assign(member_tables(inputs, setting, cls._habits())),
+            {"group": inputs.group, "kind": inputs.kind, "wet_day": wet_day, "seed": seed, **plan.parameters}
             | variable_parameters(variable)
-            | cls._dated_parameters(ref)
-            | {"hist_period": list(Period.of(hist.axis))}
-            | {"hist_calendar": hist.axis.calendar, "unseen": labels[~seen].tolist()}
-            | {"regridded": cells.note(hist.role), "outside": outside},
+            | cls._dated_parameters(inputs.ref)
+            | {"hist_period": list(Period.of(inputs.hist.axis)), "hist_calendar": inputs.hist.axis.calendar}
+            | tables.parameters,
         )
 
     @classmethod
-    def _run_training(
-        cls, block: TrainBlock, cells: Pair, ref: Series, hist: Series, group: Any, labels: Any
-    ) -> xr.Dataset:
-        plan = block.plan
-        axes = {group.prop: labels} | ({} if plan.nodes is None else {"quantiles": plan.nodes})
-        results = {}
-        for name, table in plan.tables.items():
-            core = {dim: len(values) for dim, values in axes.items() if table.by_quantile or dim == group.prop}
-            dtype = np.result_type(ref.dtype, hist.dtype) if table.by_quantile else table.dtype
-            results[name] = Result((*cells.cell_dims, *core), core, dtype)
-        by_cell = {name: table for name, (table, _) in plan.summaries.items()}
-        by_cell |= {"limited": LIMITED} if block.screening else {}
-        results |= {name: Result(cells.cell_dims, {}, table.dtype) for name, table in by_cell.items()}
-        for dim in cells.cell_dims:
-            if dim in axes or dim in results:
-                raise ValueError(f"The dimension {dim!r} has a name that the trained tables use. Rename it.")
-        operands = {
-            "ref": operand(cells.obs, ref.core(group.add_dims)),
-            "hist": model_operand(cells.model, hist.core(group.add_dims), cells),
-        }
-        variables = map_cells(f"{cls.__name__}-train", block, operands, results, cells)
-        for name, table in {**plan.tables, **by_cell}.items():
-            variables[name].attrs = table.cf_attrs
-        return (
-            cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
-        )
+    def _habits(cls) -> Habits:
+        return Habits(cls.__name__, cls._roles, cls._stochastic_removal, cls._slides)
 
     @classmethod
     def _from_tables(
@@ -187,14 +137,6 @@ class Method(Trained, stored=False):
             "outside": 0,
         }
         return cls._build(ds, shared | dict(parameters) | variable_parameters(setting.variable) | untrained)
-
-    @classmethod
-    def _reading(cls, setting: Setting, conversion: tuple[float, float], is_obs: bool) -> Reading:
-        if setting.dry is None:
-            return Reading(*conversion)
-        # Without removal the threshold is about observations; the method finds the model's own.
-        edge = setting.dry.edge if is_obs or cls._stochastic_removal else 0.0
-        return Reading(*conversion, edge=edge, spread=cls._stochastic_removal)
 
     def adjust(self, sim: xr.DataArray, **shared: Unpack[AdjustOptions]) -> xr.DataArray:
         """Adjust a series.
@@ -218,61 +160,38 @@ class Method(Trained, stored=False):
         known = self._adjust_options()
         chosen = [f"{name}={shown(v)}" for name, v in given.items() if shown(v) != shown(known[name].default)]
         sim = read_adjusted(da, self._roles, self._variable, self._hist_period, given)
-        role, units = sim.role, self._roles.units(self._variable, sim)
-        resolve_kind(self.kind, units.variable, role, bounded=True)
+        units = self._roles.units(self._variable, sim)
+        resolve_kind(self.kind, units.variable, sim.role, bounded=True)
         dry = dry_days(self.wet_day, units.variable, self._stochastic_removal)
         setting = Setting(units.variable, self.kind, dry, *units.of_tables)
         limits = {name: given.pop(name) for name in SIDES if name in given}
         long_runs = LongRuns.read(given) if "window_years" in known else None
+        ds, lacking = self._by_label()
         plan = self._plan_adjusting(setting, **given)
 
-        prop, members = self.group.prop, sim.members(self.group.add_dims)
-        moving = long_runs.windows(sim, members, self._hist_period) if long_runs and not plan.pointwise else ()
-        window = 1 if plan.pointwise else self.group.window
-        groups = Groups(sim.axis, prop, window, members, self.ds.sizes[prop], moving=moving)
-        groups.check(role)
-        unseen = [label for label in self.ds[prop].values[groups.needed()].tolist() if label in self.unseen]
-        if unseen:
-            raise ValueError(
-                f"`{role}` has groups that training never saw: {prop} {options.listed(unseen, 12)}. "
-                f"Train on them too, or select the trained ones in `{role}`."
+        parts = []
+        for series in sim.periods(apart=bool(dry) and self._stochastic_removal):
+            members = series.members(self.group.add_dims)
+            moving = long_runs.windows(series, members, self._hist_period) if long_runs and not plan.pointwise else ()
+            job = Job(
+                series,
+                setting,
+                units,
+                self._habits(),
+                self.group,
+                moving,
+                self.seed,
+                self.unseen + lacking,
+                self.outside,
             )
-        ds = self.ds[[*plan.tables, *(name for name in self._roles.cell_tables if name in self.tables)]]
-        core = sim.core(self.group.add_dims)
-        placed = self._roles.place(sim, core, ds, (prop, "quantiles"), self.outside)
-        valid, fields = ValidRange.read(limits, setting.variable, sim, placed.frame, members, plan.year)
-        if self.kind == "bounded" and not valid.has_both:
-            raise ValueError(
-                "kind='bounded' needs a variable with two limits, such as relative humidity. "
-                "Give valid_min and valid_max, or use another kind."
-            )
-        is_obs = self._roles.adjusts == "ref"
-        block = AdjustBlock(
-            plan,
-            Feed(groups, self._reading(setting, units.of_series, is_obs), self.seed),
-            {str(name): "quantiles" in table.dims for name, table in ds.data_vars.items() if prop in table.dims},
-            self._slides,
-            valid,
-            Screening.of(setting.variable, role, bool(dry)) if is_obs else None,
-        )
-        out = self._run_adjusting(block, placed, fields, sim)
+            part, note = run_adjusting(plan, ds, job, limits, OPTIONS[EXTRA_OUTPUT], least_wet(ds, job))
+            parts.append(part)
+        out = sim.restacked(parts)
 
-        call = f"{self}.adjust({role}, {', '.join(chosen)})"
-        notes = filter(None, [self.regridded, placed.note, described(moving)])
+        call = f"{self}.adjust({sim.role}, {', '.join(chosen)})"
+        notes = filter(None, [self.regridded, note, described(moving)])
         history = update_history("; ".join([f"Bias-adjusted with {call}", *notes]), sim.da)
         out["scen"].attrs = sim.result_attrs(setting.variable, out) | {"history": history, "bias_adjustment": call}
         if plan.year is not None:
             out = sim.moved_to(plan.year, out)
         return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
-
-    def _run_adjusting(
-        self, block: AdjustBlock, placed: Placement, fields: dict[str, Operand], sim: Series
-    ) -> xr.Dataset:
-        operands, cells = {"sim": placed.series} | placed.tables | fields, placed.cells
-        results = {"scen": Result(placed.dims, {dim: sim.da.sizes[dim] for dim in placed.series.core}, sim.dtype)}
-        if block.plan.has_ranks and OPTIONS[EXTRA_OUTPUT]:
-            results["sim_q"] = results["scen"]
-        variables = map_cells(f"{type(self).__name__}-adjust", block, operands, results, cells)
-        if "sim_q" in variables:
-            variables["sim_q"].attrs = {"long_name": f"Group-wise probabilities of `{sim.role}`", "units": "1"}
-        return placed.coords.assign(variables)

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
 from qdm_ext.notices import Findings
+
+TABLE_DIMS = ("quantiles", "tail", "calendar_month")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,15 @@ class Table:
     """Such tables are large, and keep the inputs' float type."""
     dtype: Any = np.float64
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    along: str | None = None
+    """Another of `TABLE_DIMS` that it runs along, whose coordinate is among the plan's `axes`."""
+    by_group: bool = True
+    """Whether it has an entry per group, and not just per cell."""
+
+    def dims(self, prop: str) -> tuple[str, ...]:
+        """Give its dimensions after the cells."""
+        last = "quantiles" if self.by_quantile else self.along
+        return (*[prop] * self.by_group, *filter(None, [last]))
 
     @property
     def cf_attrs(self) -> dict[str, Any]:
@@ -40,10 +51,17 @@ _PROBLEMS = {
     Status.TOO_FEW_VALUES: f"have fewer than {MIN_VALUES} valid training values and give NaN",
     Status.FIT_FAILED: "have a fit that failed and give NaN",
     Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
+    Status.POOR_FIT: "have a distribution whose quantiles are far from the sample's (try another dist)",
 }
 
 
-LIMITED = Table("Whether the observations keep to the limits of the variable", dtype=np.int8)
+LIMITED = Table("Whether the observations keep to the limits of the variable", dtype=np.int8, by_group=False)
+EXTREMES = ("lowest_ref", "highest_ref", "lowest_hist", "highest_hist")
+
+
+def extreme_tables(units: str | None) -> dict[str, Table]:
+    """Describe the records of the two training series."""
+    return {name: Table("The {} value of {}".format(*name.split("_")), units, by_group=False) for name in EXTREMES}
 
 
 def status_findings(status: Array) -> Findings:
@@ -73,6 +91,16 @@ def factor_tables(setting: Setting) -> dict[str, Table]:
     return {"af": factor_table("Adjustment factors", setting, True), "hist_q": quantile_tables(setting)["hist_q"]}
 
 
+Finish = Callable[[dict[str, Array], Array, Array], Findings | None]
+
+
+class Monthly(NamedTuple):
+    """A series by calendar month (cells, 12)."""
+
+    mean: Array
+    size: Array
+
+
 @dataclass(frozen=True)
 class Training:
     """How to train: `fit` gives the `tables` from samples of `ref` and `hist`."""
@@ -82,8 +110,9 @@ class Training:
     nodes: Array | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """Plain values that `adjust` needs, kept in the stored form."""
-    summaries: Mapping[str, tuple[Table, Callable[[Array, Array], Array]]] = field(default_factory=dict)
-    """Variables with one entry per cell, each a function of the means of `ref` and `hist`."""
+    axes: Mapping[str, Array] = field(default_factory=dict)
+    summarise: Callable[[Monthly, Monthly], dict[str, Array]] | None = None
+    """Gives the tables that are not by group."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +124,11 @@ class Adjusting:
     has_ranks: bool = False
     pointwise: bool = False
     """Whether a value's result depends on no other value of `sim`, so that its window need not be read."""
-    finish: Callable[[dict[str, Array], Array], None] | None = None
-    """A last step on whole series: it gets the block's inputs, and changes `scen` (cells, time) in place."""
+    finish: Finish | None = None
+    """A last step on whole series. It gets the block's inputs and each step's month, and changes `scen` in place."""
+    optional: tuple[str, ...] = ()
+    """Tables that are read if the trained object has them."""
+    keeps_to_record: bool = False
+    """Whether ratios may take a value far past the observed record only where the model breaks its own."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""

@@ -8,7 +8,9 @@ import numpy as np
 from qdm_ext import options
 from qdm_ext.cf.units import is_water, quantity_text
 from qdm_ext.cf.variables import Variable
+from qdm_ext.framework.roles import Roles
 from qdm_ext.kernels.sampling.dry import DryDays
+from qdm_ext.kernels.sampling.samples import Reading
 
 DRY_THRESHOLD = "0.05 mm/d"
 TRACE = "0.5 mm/d"
@@ -32,9 +34,32 @@ class Setting:
         return self.kind == "*"
 
     @property
+    def starts_at_zero(self) -> bool:
+        """Whether ratios or dry days say that amounts count from zero."""
+        return self.multiply or self.dry is not None
+
+    @property
     def trace(self) -> float | None:
         """The amount under which ratios are limited. With None, it follows from the size of the data."""
         return self.dry.trace if self.dry else None
+
+
+@dataclass(frozen=True)
+class Habits:
+    """How a method treats its series."""
+
+    name: str
+    roles: Roles
+    stochastic_removal: bool
+    slides: bool
+
+    def reading(self, setting: Setting, conversion: tuple[float, float], is_observed: bool) -> Reading:
+        """Give the way to read a series."""
+        if setting.dry is None:
+            return Reading(*conversion)
+        # Without removal the threshold is about observations; the method finds the model's own.
+        edge = setting.dry.edge if is_observed or self.stochastic_removal else 0.0
+        return Reading(*conversion, edge=edge, spread=self.stochastic_removal, is_observed=is_observed)
 
 
 def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'", bounded: bool = False) -> str:

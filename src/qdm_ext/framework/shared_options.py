@@ -1,14 +1,18 @@
 """The options that several methods have: their types, defaults and meanings."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias, TypedDict
 
 import xarray as xr
-from xsdba import Grouper
 
 from qdm_ext.cf.catalogue import VariableName
 from qdm_ext.framework.signatures import Option
 from qdm_ext.kernels.jit import Array
+
+if TYPE_CHECKING:  # xsdba has no types, and a union with an unknown class would admit any text.
+    from collections import UserDict as Grouper
+else:
+    from xsdba import Grouper
 
 Nodes = int | Sequence[float] | Array
 Interp = Literal["nearest", "linear", "cubic"]

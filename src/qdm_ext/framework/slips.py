@@ -1,5 +1,7 @@
 """Warnings for what the labels show to be a likely mistake. They need no values, so lazy input gets them too."""
 
+import numpy as np
+
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
@@ -77,6 +79,16 @@ def check_group_size(*groups: Groups) -> None:
         warn(
             f"Each day of the year is trained on {size} values, and under {_FEW_VALUES} give noisy extremes. "
             "Pool its neighbours with a wider `window` (--window 31), or use group='auto' or 'time.month'."
+        )
+
+
+def check_months(first: Series, hist: Series) -> None:
+    """Warn where a season is compared with other months, and no group keeps them apart."""
+    months = [np.unique(series.axis.month) for series in (first, hist)]
+    if all(Period.of(series.axis).years > 1 for series in (first, hist)) and np.setxor1d(months[0], months[1]).size > 1:
+        warn(
+            f"`{first.role}` has {months[0].size} calendar months and `hist` has {months[1].size}, not the same ones, "
+            "so the seasonal cycle goes into the result. Select the same months in both, or use group='time.month'."
         )
 
 

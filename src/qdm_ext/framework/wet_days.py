@@ -16,17 +16,17 @@ def wet_tables(setting: Setting) -> dict[str, Table]:
     }
 
 
-def trained_on_wet_days(plan: Training, setting: Setting) -> Training:
-    """Fit wet days only, if the variable has dry days."""
+def trained_on_wet_days(plan: Training, setting: Setting, lift: float = 0.0) -> Training:
+    """Fit wet days only, if the variable has dry days. The model's start at `lift`."""
     if setting.dry is None:
         return plan
-    fit = partial(fit_wet_days, fit=plan.fit, dry=setting.dry)
+    fit = partial(fit_wet_days, fit=plan.fit, dry=setting.dry, lift=lift)
     return replace(plan, fit=fit, tables={**plan.tables, **wet_tables(setting)})
 
 
-def applied_to_wet_days(plan: Adjusting, setting: Setting) -> Adjusting:
+def applied_to_wet_days(plan: Adjusting, setting: Setting, lift: float = 0.0) -> Adjusting:
     """Map wet days only, if the variable has dry days."""
     if setting.dry is None:
         return plan
-    apply = partial(apply_wet_days, apply=plan.apply, dry=setting.dry)
+    apply = partial(apply_wet_days, apply=plan.apply, dry=setting.dry, lift=lift)
     return replace(plan, apply=apply, tables=tuple(dict.fromkeys([*plan.tables, *wet_tables(setting)])))

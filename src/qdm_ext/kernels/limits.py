@@ -7,6 +7,7 @@ import numpy as np
 from qdm_ext.kernels.jit import Array, compiled
 
 _FAR_SHARE = 0.01
+_FAR_RATIO, _FAR_SPAN = 4.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,12 @@ class Limits:
         """Select cells."""
         return Limits(self.low[cells], self.high[cells])
 
-    def exceeded(self, scen: Array) -> Array:
-        """Tell which cells (cells,) of `scen` (cells, time) have a value outside."""
-        return np.asarray(((scen < self.low.astype(scen.dtype)) | (scen > self.high.astype(scen.dtype))).any(axis=1))
+    def exceeded(self, values: Array, at_any_step: bool = False) -> Array:
+        """Tell which cells (cells,) of `values` (cells, n) have one outside its limits, or those of any step."""
+        low, high = (
+            (self.low.max(axis=1)[:, None], self.high.min(axis=1)[:, None]) if at_any_step else (self.low, self.high)
+        )
+        return np.asarray(((values < low.astype(values.dtype)) | (values > high.astype(values.dtype))).any(axis=1))
 
     def clip(self, scen: Array) -> None:
         """Hold `scen` (cells, time) within the limits, in place. NaN stays."""
@@ -59,3 +63,30 @@ def bounded(x: Array, start: Array, change: Array, low: Array, high: Array) -> A
                 value += step
             out[r, j] = value
     return out
+
+
+@compiled
+def hold_to_record(scen: Array, sim: Array, scale: float, observed: Array, modelled: Array) -> None:
+    """Keep `scen` (cells, time) near the `observed` record (cells,), unless `sim` breaks the `modelled` one.
+
+    The limit rises with the model's own value, to twice the record at its record, so that nothing piles up on it.
+    """
+    for t in range(scen.shape[1]):
+        for c in range(scen.shape[0]):
+            if scen[c, t] > observed[c] and observed[c] > 0:
+                share = sim[c, t] * scale / modelled[c]
+                scen[c, t] = min(scen[c, t], observed[c] * max(1 + share, 2 * share, 1.0))
+
+
+def far_beyond(scen: Array, first: Array, past: Array, second: Array, from_zero: bool, least_margin: float) -> Array:
+    """Tell in which cells (cells,) the extremes of `scen` (2, cells) lie far outside those of three inputs.
+
+    `first` and `second` are the observations and the future, in either order: both roles give the same change.
+    """
+    with np.errstate(all="ignore"):
+        expected = np.array([first, past, second, first + second - past])
+        low, high = np.fmin.reduce(expected[:, 0]), np.fmax.reduce(expected[:, 1])
+        if from_zero:
+            return np.asarray(scen[1] > _FAR_RATIO * np.maximum(high, least_margin))
+        margin = np.maximum(_FAR_SPAN * (high - low), least_margin) + 1e-4 * np.abs(high)
+        return np.asarray((scen[0] < low - margin) | (scen[1] > high + margin))

@@ -8,12 +8,12 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, limit
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit
 from qdm_ext.kernels.sampling.gather import gather, scatter
-from qdm_ext.kernels.sampling.means import series_mean
 from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, SlidingSample
 
 MIN_VALUES = 5
+DRY_SHARES = ("dry_in_ref", "dry_in_hist")
 _BATCH_VALUES = 120_000
 
 
@@ -26,6 +26,7 @@ class Status(IntEnum):
     TOO_FEW_VALUES = 3
     FIT_FAILED = 4
     OUTSIDE_LIMITS = 5
+    POOR_FIT = 6
 
 
 def unusable(status: Array, has_dry_days: bool) -> Array:
@@ -48,10 +49,6 @@ class Source:
             return SlidingSample(self.block[cells], self.index, self.reading)
         pool, count = self.reading.read(self.block[cells], self.index.pool[groups])
         return Sample(pool, count, self.index.own, self.reading.spread_edge)
-
-    def mean(self) -> Array:
-        """Give the mean of each whole series (cells,)."""
-        return series_mean(self.block) * self.reading.scale + self.reading.offset
 
     def distinct_count(self, sample: Sample, cells: slice, groups: slice) -> Array:
         """Count the valid values of each row, a step that is in several windows counting once."""
@@ -102,7 +99,7 @@ class Tables:
 Fit = Callable[[Sample, Sample], dict[str, Array]]
 """From `ref` and `hist` to the tables (rows, ...). It may add a `status`, and a lower `ceiling`."""
 Apply = Callable[[Sample, Tables], dict[str, Array]]
-"""From `sim` and the tables to `scen` (rows, own). It may add `sim_q` (rows, own) and `failed` (rows,)."""
+"""From `sim` and the tables to `scen` (rows, own). It may add `sim_q` (rows, own) and a `status` (rows,)."""
 
 
 def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple[slice, slice]]:
@@ -120,51 +117,93 @@ def _ceiling(ref: Sample, hist: Sample, dry: DryDays) -> Array:
     return np.where((hist.maximum < dry.trace) | (wettest <= 0), MAX_TRACE_CHANGE * wettest, np.inf)
 
 
-def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool, out: Mapping[str, Array]) -> None:
-    """Fill the tables `out` (cells, groups, ...), which include `status` and perhaps `ceiling`."""
+def _widen(extremes: Array, cells: slice, low: Array, high: Array) -> None:
+    """Take the extremes of a batch's rows into those (2, cells) of the block."""
+    own = extremes[:, cells]
+    np.fmin(own[0], np.fmin.reduce(low.reshape(own.shape[1], -1), axis=1), out=own[0])
+    np.fmax(own[1], np.fmax.reduce(high.reshape(own.shape[1], -1), axis=1), out=own[1])
+
+
+def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool, out: Mapping[str, Array]) -> Array:
+    """Fill the tables `out` (cells, groups, ...), which include `status`, and perhaps `ceiling` and the dry shares.
+
+    Give the least and the largest value of `ref` and of `hist` (2, 2, cells).
+    """
     status, table = out["status"], ref.index.table
     status[:] = Status.NO_DATA
     slide = slide and ref.index.slides and hist.index.slides
     width = max(ref.index.pool.shape[1], hist.index.pool.shape[1], *(a[0, 0].size for a in out.values()))
-    seen = np.zeros((2, len(status)), bool)
+    extremes = np.full((2, 2, len(status)), np.nan)
     for cells, groups in _batches(len(status), table.size, width, slide):
         samples = ref.sample(cells, groups, slide), hist.sample(cells, groups, slide)
         with np.errstate(all="ignore"):
             fitted = fit(*samples)
+            if DRY_SHARES[0] in out:
+                fitted |= {name: sample.dry_share for name, sample in zip(DRY_SHARES, samples, strict=True)}
         if dry is not None and "ceiling" in out:
             fitted["ceiling"] = np.minimum(_ceiling(*samples, dry), fitted.get("ceiling", np.inf))
         count = np.array([s.distinct_count(x, cells, groups) for s, x in zip((ref, hist), samples, strict=True)])
         fitted["status"] = np.where(count.min(axis=0) < MIN_VALUES, Status.TOO_FEW_VALUES, fitted.get("status", 0))
         place = table[groups]
-        seen[:, cells] |= count.reshape(2, -1, place.size).any(axis=2)
+        for own, sample in zip(extremes, samples, strict=True):
+            _widen(own, cells, *sample.extremes)
         for name, values in out.items():
             values[cells, place] = fitted[name].reshape(-1, place.size, *values.shape[2:])
-    status[~seen.all(axis=0)] = Status.NO_DATA
+    status[np.isnan(extremes).any(axis=(0, 1))] = Status.NO_DATA
     blank = unusable(status, False)
     for name, values in out.items():
         if name != "status":
             values[blank] = np.nan if values.dtype.kind == "f" else 0
+    return extremes
+
+
+@dataclass
+class Outcome:
+    """What adjusting a block came to. Each window of years adds to it."""
+
+    sim: Array
+    scen: Array
+    """The least and the largest value (2, cells), as is `sim`."""
+    statuses: Array
+    """How many groups had each `Status` in a fit to `sim`."""
+
+    @classmethod
+    def empty(cls, cells: int) -> "Outcome":
+        """Start a block."""
+        return cls(np.full((2, cells), np.nan), np.full((2, cells), np.nan), np.zeros(len(Status), int))
+
+
+def _follow_wet_days(scen: Array, p: Array, sample: Sample, tables: Tables, reading: Reading) -> None:
+    """Give the result the observed share of dry days, changed as the model's is."""
+    trained, past = (tables[name] for name in DRY_SHARES)
+    observed, future = (sample.dry_share, trained) if reading.is_observed else (trained, sample.dry_share)
+    keep_dry_share(scen, p, changed_share(observed, past, future), reading.spread_edge)
 
 
 def adjust(
-    apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array]
-) -> int:
-    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time). Count the groups that failed."""
+    apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array],
+    outcome: Outcome,
+) -> None:  # fmt: skip
+    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time)."""
     index, reading = sim.index, sim.reading
-    slide = slide and index.slides
+    slide, follows = slide and index.slides, DRY_SHARES[0] in tables
     width = max(index.pool.shape[1], *(table[0, 0].size for table in tables.values()))
-    failed = 0
     for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
-        here = Tables(tables, limits, index, cells, groups, "sim_q" in out)
+        here = Tables(tables, limits, index, cells, groups, follows or "sim_q" in out)
+        sample = sim.sample(cells, groups, slide)
         with np.errstate(all="ignore"):
-            result = apply(sim.sample(cells, groups, slide), here)
-        scen = result["scen"]
+            result = apply(sample, here)
+            scen = result["scen"]
+            if follows and "sim_q" in result:
+                _follow_wet_days(scen, result["sim_q"], sample, here, reading)
         if reading.edge is not None:
             limit(scen, reading.spread_edge, here["ceiling"] if "ceiling" in here else np.full(len(scen), np.inf))
         blank = unusable(here["status"], reading.edge is not None) if "status" in here else np.zeros(len(scen), bool)
         scen[blank] = np.nan
+        _widen(outcome.sim, cells, *sample.extremes)
+        _widen(outcome.scen, cells, scen, scen)
+        if "status" in result:
+            outcome.statuses += np.bincount(result["status"][~blank], minlength=len(Status))
         steps = index.pool[groups, : index.own].ravel()
         for name in out.keys() & {"scen", "sim_q"}:
             scatter(result[name].reshape(-1, steps.size), steps, out[name][cells])
-        failed += int(np.sum(result.get("failed", False) & ~blank))
-    return failed

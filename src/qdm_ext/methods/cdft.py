@@ -9,12 +9,13 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.display.trained import Curves, quantile_curves
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training, factor_table, quantile_tables
+from qdm_ext.framework.plans import Adjusting, Table, Training, factor_table, quantile_tables
 from qdm_ext.framework.settings import Setting
 from qdm_ext.framework.shared_options import KindOptions, Nodes, RankingOptions
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.mapping import tails
 from qdm_ext.kernels.mapping.factors import difference
-from qdm_ext.kernels.mapping.matching import transform
+from qdm_ext.kernels.mapping.transform import transform
 from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
@@ -27,8 +28,9 @@ class CDFt(Method):
 
         \mathrm{scen} = Q_{sim}(F_{hist}(Q_{ref}(F_{sim}(\mathrm{sim}))))
 
-    It assumes that the model's change at a given *value* holds for the observations. Past the range of `hist`, the
-    model's outermost change goes on. Within a group, results keep the order of `sim`.
+    It assumes that the model's change at a given *value* holds for the observations. Past the model's 2nd and 98th
+    percentiles the change at those goes on, and only the most extreme days have their own. Within a group,
+    results keep the order of `sim`.
 
     Parameters
     ----------
@@ -68,15 +70,25 @@ class CDFt(Method):
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, shift: bool) -> Training:
         nodes, shift = options.nodes(nquantiles, ends=True), options.flag("shift", shift)
         tables = quantile_tables(setting) | {"mean_shift": factor_table("Correction of the mean bias", setting)}
-        return Training(
-            partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift), tables, nodes, {"shift": shift}
-        )
+        outer, units = tails.outer_nodes(nodes), setting.variable.units
+        if outer.size:
+            tables |= {
+                f"{n}_tail": Table(f"Finer quantiles of {n}, less the outermost inner node", units, along="tail")
+                for n in ("ref", "hist")
+            }
+        fit = partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift)
+        return Training(fit, tables, nodes, {"shift": shift}, {"tail": np.arange(outer.size)} if outer.size else {})
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
-        apply = partial(
-            _apply, nodes=self._nodes, multiply=setting.multiply, trace=setting.trace if setting.multiply else 0.0
+        trace = setting.trace if setting.multiply else 0.0
+        apply = partial(_apply, nodes=self._nodes, multiply=setting.multiply, trace=trace)
+        return Adjusting(
+            apply,
+            ("ref_q", "hist_q", "mean_shift"),
+            has_ranks=True,
+            optional=("ref_tail", "hist_tail"),
+            keeps_to_record=setting.starts_at_zero,
         )
-        return Adjusting(apply, ("ref_q", "hist_q", "mean_shift"), has_ranks=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return quantile_curves(ds)
@@ -86,11 +98,23 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -
     bias = difference(ref.mean, hist.mean, multiply) if shift else np.full(ref.count.size, float(multiply))
     if multiply:
         bias[bias <= 0] = 1.0  # Such a ratio would reverse or collapse the model.
-    return {"ref_q": ref.quantiles(nodes), "hist_q": hist.quantiles(nodes), "mean_shift": bias}
+    tables, outer = {"mean_shift": bias}, tails.outer_nodes(nodes)
+    for name, sample in (("ref", ref), ("hist", hist)):
+        tables[f"{name}_q"] = q = sample.quantiles(nodes)
+        if outer.size:
+            tables[f"{name}_tail"] = tails.outer_offsets(q[:, tails.inner_part(nodes)], sample.quantiles(outer))
+    return tables
 
 
 def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float | None) -> dict[str, Array]:
     ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
     traces = trace_of(ref_q / shift[:, None], hist_q) if trace is None else np.full(shift.size, trace)
-    scen = transform(*sim.keyed(), nodes, ref_q, hist_q, shift, multiply, traces)
-    return {"scen": scen, "sim_q": sim.ranked()[1]} if tables.wants_ranks else {"scen": scen}
+    if "ref_tail" in tables and (outer := tails.outer_nodes(nodes)).size:
+        ref_q, hist_q = (
+            tails.with_tails(ref_q, tables["ref_tail"], nodes),
+            tails.with_tails(hist_q, tables["hist_tail"], nodes),
+        )
+        nodes = tails.nodes_with_tails(nodes, outer)
+    keyed = sim.keyed()
+    ranks = np.empty((shift.size if tables.wants_ranks else 0, keyed[-1]))
+    return {"scen": transform(*keyed, nodes, ref_q, hist_q, shift, multiply, traces, ranks), "sim_q": ranks}

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.series import Series
+from qdm_ext.cf.series import Series, period_starts
 from qdm_ext.display.trained import Curves, factor_curves
+from qdm_ext.framework import mean_change
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training, factor_table, factor_tables
+from qdm_ext.framework.plans import Adjusting, Training, factor_tables
 from qdm_ext.framework.roles import ProjectsObservations
 from qdm_ext.framework.settings import Setting, largest_factor
 from qdm_ext.framework.shared_options import (
@@ -22,10 +23,8 @@ from qdm_ext.framework.shared_options import (
     Nodes,
     SampleOptions,
 )
-from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
-from qdm_ext.kernels.sampling.means import match_mean
+from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors, fit_rain_change
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 
 _PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 
@@ -104,7 +103,9 @@ class QuantileDeltaChange(Method):
 
     @classmethod
     def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
-        return {"future_year": int(ref.axis.year.min())}
+        starts = period_starts(ref.da, ref.time_name)
+        several = starts is not None and starts.size > 1  # They keep their common placeholder dates.
+        return {"future_year": int(ref.da[ref.time_name].dt.year.min() if several else ref.axis.year.min())}
 
     @classmethod
     def _default_group(cls, kind: str) -> str:
@@ -116,14 +117,19 @@ class QuantileDeltaChange(Method):
         if isinstance(max_factor, str) and max_factor == "auto":
             max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
         largest = largest_factor(max_factor, setting.kind)
-        trace_limit = np.inf if setting.dry else MAX_TRACE_CHANGE
-        mean_change = partial(_mean_change, multiply=setting.multiply, largest=largest, trace=setting.trace)
+        if setting.dry and setting.multiply:
+            fit = partial(fit_rain_change, nodes=nodes, largest=largest, trace=setting.dry.trace)
+        else:
+            fit = partial(
+                fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest, trace_limit=MAX_TRACE_CHANGE
+            )
         return Training(
-            partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest, trace_limit=trace_limit),
-            factor_tables(setting),
+            fit,
+            factor_tables(setting) | mean_change.tables(setting),
             nodes,
             {"max_factor": largest if np.isfinite(largest) else None},
-            {"mean_change": (factor_table("The model's change in the mean", setting), mean_change)},
+            {"calendar_month": np.arange(1, 13)},
+            mean_change.MeanChange(setting, largest).learn,
         )
 
     def adjust(
@@ -170,22 +176,9 @@ class QuantileDeltaChange(Method):
         )
         if not options.flag("preserve_mean_change", preserve_mean_change):
             return Adjusting(factors, factors.tables, has_ranks=True, year=year)
-        finish = partial(_match_mean, setting=setting)
-        return Adjusting(factors, (*factors.tables, "mean_change"), has_ranks=True, finish=finish, year=year)
+        finish = mean_change.MeanChange(setting, self.get("max_factor") or np.inf).match
+        tables = (*factors.tables, "mean_change")
+        return Adjusting(factors, tables, has_ranks=True, finish=finish, optional=mean_change.MONTHLY, year=year)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Change")
-
-
-def _mean_change(future: Array, past: Array, multiply: bool, largest: float, trace: float | None) -> Array:
-    if not multiply:
-        return future - past
-    if trace is None:
-        is_trace = np.abs(past) < trace_of(future[:, None], past[:, None])
-        return np.minimum(ratio(future, past), np.where(is_trace, MAX_TRACE_CHANGE, np.inf))
-    return np.minimum(ratio(future, past), np.where(past < trace, largest, np.inf))
-
-
-def _match_mean(inputs: dict[str, Array], scen: Array, setting: Setting) -> None:
-    change = inputs["mean_change"][:, 0] * (1.0 if setting.multiply else setting.scale)
-    match_mean(inputs["sim"], scen, change, setting.multiply, setting.dry.edge if setting.dry else -1.0)

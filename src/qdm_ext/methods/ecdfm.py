@@ -3,12 +3,13 @@
 from functools import partial
 from typing import Self, Unpack
 
+import numpy as np
 import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.display.trained import Curves, factor_curves
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training, factor_tables
+from qdm_ext.framework.plans import Adjusting, Table, Training, factor_tables
 from qdm_ext.framework.settings import Setting, largest_factor
 from qdm_ext.framework.shared_options import (
     Extrapolation,
@@ -18,7 +19,8 @@ from qdm_ext.framework.shared_options import (
     RankingOptions,
     TrainOptions,
 )
-from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors
+from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors, fit_rain_bias
+from qdm_ext.kernels.mapping.tails import top_nodes
 
 
 class ECDFm(Method):
@@ -82,8 +84,16 @@ class ECDFm(Method):
     @classmethod
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, max_factor: float | None) -> Training:
         nodes, largest = options.nodes(nquantiles, ends=False), largest_factor(max_factor, setting.kind)
-        fit = partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest)
-        return Training(fit, factor_tables(setting), nodes, {} if max_factor is None else {"max_factor": largest})
+        parameters = {} if max_factor is None else {"max_factor": largest}
+        if not (setting.dry and setting.multiply):
+            fit = partial(fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest)
+            return Training(fit, factor_tables(setting), nodes, parameters)
+        tables = factor_tables(setting) | {
+            "tail_af": Table("Finer factors for the last node, where that is dry or nearly so", "1", along="tail"),
+            "tail_hist_q": Table("The model's quantiles at those", setting.variable.units, along="tail"),
+        }
+        fit = partial(fit_rain_bias, nodes=nodes, largest=largest, trace=setting.dry.trace)
+        return Training(fit, tables, nodes, parameters, {"tail": np.arange(top_nodes(nodes).size)})
 
     def _plan_adjusting(self, setting: Setting, /, *, interp: str, extrapolation: str) -> Adjusting:
         factors = Factors(
@@ -93,7 +103,13 @@ class ECDFm(Method):
             options.one_of("extrapolation", extrapolation, ("constant", "nan")) == "constant",
             trace=setting.trace,
         )
-        return Adjusting(factors, factors.tables, has_ranks=True)
+        return Adjusting(
+            factors,
+            factors.tables,
+            has_ranks=True,
+            optional=("tail_af", "tail_hist_q"),
+            keeps_to_record=setting.starts_at_zero,
+        )
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Correction")

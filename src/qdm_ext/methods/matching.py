@@ -9,7 +9,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.display.trained import Curves, quantile_curves
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training, factor_tables, quantile_tables
+from qdm_ext.framework.plans import Adjusting, Table, Training, factor_tables, quantile_tables
 from qdm_ext.framework.settings import Setting
 from qdm_ext.framework.shared_options import (
     AdjustOptions,
@@ -19,7 +19,7 @@ from qdm_ext.framework.shared_options import (
 from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
-from qdm_ext.kernels.mapping.matching import EXTRAPOLATIONS, match
+from qdm_ext.kernels.mapping.matching import EXTRAPOLATIONS, follow_edits, match
 from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
@@ -71,13 +71,16 @@ class QuantileMatching(Method):
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes) -> Training:
         nodes = options.nodes(nquantiles, ends=True)
         tables = factor_tables(setting) | quantile_tables(setting)
+        tables["af_sum"] = Table("Sum of the factors as trained, which shows whether they have been edited")
         return trained_on_wet_days(
             Training(partial(_fit, nodes=nodes, multiply=setting.multiply), tables, nodes), setting
         )
 
     def _plan_adjusting(self, setting: Setting, /, *, extrapolation: str) -> Adjusting:
         rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
-        plan = Adjusting(partial(_apply, setting=setting, rule=rule), ("hist_q", "ref_q"), pointwise=True)
+        plan = Adjusting(
+            partial(_apply, setting=setting, rule=rule), ("hist_q", "ref_q", "af"), pointwise=True, optional=("af_sum",)
+        )
         return applied_to_wet_days(plan, setting)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
@@ -86,11 +89,19 @@ class QuantileMatching(Method):
 
 def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool) -> dict[str, Array]:
     ref_q, hist_q = ref.quantiles(nodes), hist.quantiles(nodes)
-    return {"ref_q": ref_q, "hist_q": hist_q, "af": difference(ref_q, hist_q, multiply)}
+    af = difference(ref_q, hist_q, multiply)
+    return {"ref_q": ref_q, "hist_q": hist_q, "af": af, "af_sum": af.sum(axis=1)}
 
 
 def _apply(sim: Sample, tables: Tables, setting: Setting, rule: int) -> dict[str, Array]:
-    hist_q, ref_q = tables["hist_q"], tables["ref_q"]
+    hist_q = tables["hist_q"]
+    trained = tables["af_sum"] if "af_sum" in tables else np.full(len(hist_q), np.nan)
+    ref_q, unknown = follow_edits(tables["af"], hist_q, tables["ref_q"], trained, setting.multiply)
+    if unknown:
+        raise ValueError(
+            "`af` no longer takes `hist_q` to `ref_q`, and this saved adjustment cannot tell which was edited. "
+            "Edit `af` and `ref_q` to agree, or train it again."
+        )
     # With dry days, the shared ceiling does this job.
     trace = trace_of(ref_q, hist_q) if setting.multiply and not setting.dry else np.zeros(len(ref_q))
     return {"scen": match(sim.values, hist_q, ref_q, setting.multiply, rule, trace)}

@@ -65,7 +65,7 @@ class ParametricQuantileMapping(Method):
     """
 
     _required = (*Method._required, "dist", "hist_dist")
-    _repr_hide_params = [*Method._repr_hide_params, "hist_dist"]
+    _repr_hide_params = [*Method._repr_hide_params, "hist_dist", "lift"]
 
     @classmethod
     def train(  # type: ignore[override]
@@ -114,8 +114,10 @@ class ParametricQuantileMapping(Method):
         name = _name(dist, "dist")
         _check_suits(cls.__name__, name, setting.variable)
         fit = partial(_fit, name=name, multiply=setting.multiply or setting.dry is not None)
-        plan = Training(fit, _tables(setting, name, name), parameters={"dist": name, "hist_dist": name})
-        return trained_on_wet_days(plan, setting)
+        # The model's wet days start where the observed ones do, or equal series would get different fits.
+        lift = setting.dry.edge if setting.dry else 0.0
+        parameters: dict[str, Any] = {"dist": name, "hist_dist": name} | ({"lift": lift} if lift else {})
+        return trained_on_wet_days(Training(fit, _tables(setting, name, name), parameters=parameters), setting, lift)
 
     def _plan_adjusting(self, setting: Setting, /, *, mapping: str, sim_dist: Any) -> Adjusting:
         if options.one_of("mapping", mapping, MAPPINGS) == "equiratio":
@@ -125,7 +127,7 @@ class ParametricQuantileMapping(Method):
         apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
         tables = tuple(_tables(setting, self.dist, self.hist_dist))
         pointwise = mapping == "stationary" or sim_dist is not None
-        return applied_to_wet_days(Adjusting(apply, tables, pointwise=pointwise), setting)
+        return applied_to_wet_days(Adjusting(apply, tables, pointwise=pointwise), setting, self.get("lift", 0.0))
 
     def _restore(self) -> None:
         _name(self.dist, "dist"), _name(self.hist_dist, "dist")
@@ -133,7 +135,11 @@ class ParametricQuantileMapping(Method):
     def _curves(self, ds: xr.Dataset) -> Curves:
         p = np.linspace(0.001, 0.999, 200)[:, None]
         tables = {str(name): table.values for name, table in ds.data_vars.items()}
-        x = _stored(tables, "hist", self.hist_dist).call("ppf", p) + tables.get("wet_threshold", 0.0)
+        x = (
+            _stored(tables, "hist", self.hist_dist).call("ppf", p)
+            + tables.get("wet_threshold", 0.0)
+            - self.get("lift", 0.0)
+        )
         return transfer_curves(x.T, _stored(tables, "ref", self.dist).call("ppf", p).T, self.train_units)
 
 
@@ -185,15 +191,19 @@ def _stored(tables: Any, role: str, name: str) -> Fitted:
     return Fitted(name, {key: tables[f"{role}_{key}"] for key in parameter_names(name)})
 
 
+def _status(failed: Array, poor: Array) -> Array:
+    return np.select([failed, poor], [Status.FIT_FAILED, Status.POOR_FIT], Status.TRAINED)
+
+
 def _fit(ref: Sample, hist: Sample, name: str, multiply: bool) -> dict[str, Array]:
     tables: dict[str, Array] = {}
-    constant, failed = np.zeros((2, ref.count.size), bool)
+    constant, failed, poor = np.zeros((3, ref.count.size), bool)
     for role, sample in (("ref", ref), ("hist", hist)):
         fit, is_constant, has_failed = distributions.fit(name, sample)
         tables |= {f"{role}_{key}": value for key, value in fit.parameters.items()}
-        constant, failed = constant | is_constant, failed | has_failed
+        constant, failed, poor = constant | is_constant, failed | has_failed, poor | distributions.is_poor(fit, sample)
     fallback = np.where(constant, difference(ref.mean, hist.mean, multiply) if constant.any() else 0.0, np.nan)
-    return tables | {"fallback": fallback, "status": np.where(failed, Status.FIT_FAILED, Status.TRAINED)}
+    return tables | {"fallback": fallback, "status": _status(failed, poor & ~constant)}
 
 
 @dataclass(frozen=True)
@@ -206,7 +216,7 @@ class _Mapping:
 
     def __call__(self, sample: Sample, tables: Tables) -> dict[str, Array]:
         x, ref, hist = sample.values, _stored(tables, "ref", self.ref_name), _stored(tables, "hist", self.hist_name)
-        failed = stationary = np.zeros(len(x), bool)
+        failed = poor = stationary = np.zeros(len(x), bool)
         if self.mapping == "stationary":
             scen = transfer(x, hist, ref)
         else:
@@ -217,6 +227,7 @@ class _Mapping:
                 few = sample.count < MIN_VALUES
                 stationary = (constant & ~few) | (few & (self.setting.dry is not None))
                 failed = (failed | few) & ~stationary & (sample.count > 0)
+                poor = distributions.is_poor(sim, Sample(sample.pool, sample.count)) & ~stationary
             scen = self._non_stationary(x.astype(np.float64), ref, hist, sim)
             scen[failed] = np.nan
             if stationary.any():
@@ -225,7 +236,7 @@ class _Mapping:
             use_fallback(scen, x, tables, self.setting.multiply)
         if self.ref_name != "norm":  # A power law could overflow float32 far outside the training range.
             np.clip(scen, -np.finfo(np.float32).max, np.finfo(np.float32).max, out=scen)
-        return {"scen": scen, "failed": failed}
+        return {"scen": scen, "status": _status(failed, poor)}
 
     def _non_stationary(self, x: Array, ref: Fitted, hist: Fitted, sim: Fitted) -> Array:
         observed = transfer(x, sim, ref)

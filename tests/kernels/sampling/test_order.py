@@ -83,7 +83,9 @@ def test_sliding_windows_equal_sorting_each_one(seed, dry):
     np.testing.assert_allclose(sliding.quantiles(NODES), plain.quantiles(NODES), rtol=1e-12)
     np.testing.assert_array_equal([sliding.count, sliding.maximum], [plain.count, plain.maximum])
     np.testing.assert_allclose(sliding.ranked(), plain.ranked(), rtol=1e-12)
-    if not dry:
+    if dry:
+        np.testing.assert_array_equal(sliding.dry_share, plain.dry_share)
+    else:
         window = valid(block[0, pool[7]])
         np.testing.assert_allclose(sliding.quantiles(NODES)[7], np.quantile(window, NODES))
         np.testing.assert_allclose(sliding.ranked()[1][7], probability(block[0, centres[7]], window))

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 import xsdba
 from xsdba.adjustment import TrainAdjust
+from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext import notices
 from qdm_ext.cf.pairing import Pair, pair
@@ -16,18 +17,20 @@ from qdm_ext.cf.periods import Period, Window, within
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.cells import operand, whole_series
-from qdm_ext.engine.groups import nearest_days
+from qdm_ext.engine.groups import Groups, nearest_days
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.files import stored
 from qdm_ext.framework.hosted.options import NAMES, adjust_options, check
 from qdm_ext.framework.hosted.preparing import prepared
-from qdm_ext.framework.hosted.rules import clipped
+from qdm_ext.framework.hosted.rules import OURS, FinishBlock, finished
 from qdm_ext.framework.inputs import read_adjusted
 from qdm_ext.framework.limits import SIDES, ValidRange
 from qdm_ext.framework.long_runs import LongRuns, described
+from qdm_ext.framework.lookup import neighbours
+from qdm_ext.framework.plausibility import Plausibility
 from qdm_ext.framework.roles import TRAINING_SET, CorrectsModel
 
-_VARIABLE, _PERIOD = "qdm_ext_variable", "qdm_ext_hist_period"
+_VARIABLE, _PERIOD, _UNSEEN = "qdm_ext_variable", "qdm_ext_hist_period", "qdm_ext_unseen"
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,13 @@ class Hosted:
     _hist_period: Period | None
 
     @classmethod
-    def of(cls, trained: Any, variable: Variable, hist: Period) -> "Hosted":
+    def of(cls, trained: Any, variable: Variable, hist: Period, unseen: list[Any]) -> "Hosted":
         """Record in the trained state what xsdba does not."""
-        trained.ds.attrs |= {_VARIABLE: json.dumps(vars(variable)), _PERIOD: json.dumps(hist)}
+        trained.ds.attrs |= {
+            _VARIABLE: json.dumps(vars(variable)),
+            _PERIOD: json.dumps(hist),
+            _UNSEEN: json.dumps(unseen),
+        }
         return cls(trained, variable, hist)
 
     @property
@@ -68,8 +75,8 @@ class Hosted:
         return cls(trained, Variable(**known), period and Period(*period))
 
     @notices.once_per_call()
-    def adjust(self, sim: xr.DataArray, /, **given: Any) -> xr.DataArray:
-        """Adjust `sim`, keeping its layout and time axis."""
+    def adjust(self, sim: xr.DataArray, /, **given: Any) -> Any:
+        """Adjust `sim`, keeping its layout and time axis. Under xsdba's `extra_output` the result is a Dataset."""
         method = type(self.trained)
         known = adjust_options(method)
         check(method, "adjust", known, given)
@@ -81,31 +88,55 @@ class Hosted:
         moving = long_runs.windows(model, model.members(apart[1:]), self._hist_period) if long_runs else ()
 
         ignore = {*apart, "quantiles", group.prop if group else "group"}
-        cells = pair(self.ds, prepared(model, variable, "ref"), (TRAINING_SET, "sim"), ignore, whole="model")
+        cells = pair(
+            self._for_calendar(model), prepared(model, variable, "ref"), (TRAINING_SET, "sim"), ignore, whole="model"
+        )
         if "scen" in given:  # ExtremeValues refines the result of another method.
             first = prepared(Series.of(given["scen"], "scen"), variable, "ref")
             given["scen"] = onto_obs(pair(cells.obs, first, (TRAINING_SET, "scen"), ignore, whole="obs"))
-        scen = self._by_xsdba(cells, model, apart, moving, given)
+        da = onto_obs(cells)
+        out = self._by_xsdba(cells, da, model, apart, moving, given)
 
-        notes = {name: scen.attrs[name] for name in ("history", "bias_adjustment")}
+        notes = {name: out["scen"].attrs[name] for name in ("history", "bias_adjustment")}
         extra = "".join(f"; {note}" for note in (cells.note("sim"), described(moving)) if note)
         notes["history"] = notes["history"].replace(" - xsdba version", f"{extra} - xsdba version", 1)
-        scen = _dated_like(scen.astype(model.dtype).assign_coords(cells.coords("model").coords), model)
+        out = _dated_like(out.astype(model.dtype).assign_coords(cells.coords("model").coords), model)
+        scen, prop = out["scen"], group.prop if group else "group"
         valid, operands = ValidRange.read(limits, variable, model, scen.isel({model.time_dim: 0}, drop=True), 1)
-        operands |= {"limited": operand(cells.obs["limited"], ())} if "limited" in cells.obs else {}
-        scen = clipped(scen, model.time_dim, valid, operands)
-        out: xr.DataArray = scen.assign_attrs(model.result_attrs(variable, scen.coords.to_dataset()) | notes)
-        return out
+        ours = {name: cells.obs[name] for name in OURS if name in cells.obs}
+        operands |= {name: operand(table, (prop,) * (prop in table.dims)) for name, table in ours.items()}
+        operands["sim"] = operand(_dated_like(da, model), (model.time_dim,))
+        fills = (variable.is_precipitation or self.trained.get("kind") == "*") and given.get("extrapolation") != "nan"
+        groups = Groups(model.axis, prop, 1, 1, 0).label(model.axis) if fills else None
+        scen = finished(scen, model.time_dim, FinishBlock(valid, Plausibility(variable), groups), operands)
+        scen = scen.drop_attrs(deep=False).assign_attrs(model.result_attrs(variable, scen.coords.to_dataset()) | notes)
+        return out.assign(scen=scen) if OPTIONS[EXTRA_OUTPUT] else scen
+
+    def _for_calendar(self, model: Series) -> xr.Dataset:
+        """Give the tables for the days of the year that the series has."""
+        ds = self.ds
+        if "dayofyear" not in ds.dims:
+            return ds
+        days = model.axis.longest_year
+        places = neighbours(ds["dayofyear"].values, json.loads(ds.attrs.get(_UNSEEN, "[]")))[
+            nearest_days(days, ds.sizes["dayofyear"])
+        ]
+        if np.array_equal(places, np.arange(ds.sizes["dayofyear"])):
+            return ds
+        return ds.isel(dayofyear=places).assign_coords(dayofyear=np.arange(days) + 1)
 
     def _by_xsdba(
-        self, cells: Pair, model: Series, apart: list[str], moving: tuple[Window, ...], given: dict[str, Any]
-    ) -> xr.DataArray:
-        """Give the result in order of time, with no other coordinates."""
-        ds, da = cells.obs.drop_vars("limited", errors="ignore"), onto_obs(cells)
-        if "dayofyear" in ds.dims and ds.sizes["dayofyear"] != (days := model.axis.longest_year):
-            ds = ds.isel(dayofyear=nearest_days(days, ds.sizes["dayofyear"])).assign_coords(
-                dayofyear=np.arange(days) + 1
-            )
+        self,
+        cells: Pair,
+        da: xr.DataArray,
+        model: Series,
+        apart: list[str],
+        moving: tuple[Window, ...],
+        given: dict[str, Any],
+    ) -> xr.Dataset:
+        """Give xsdba's result for `da`, in order of time and with no other coordinates."""
+        ds = cells.obs.drop_vars(OURS, errors="ignore")
+        ds = ds.drop_dims([dim for dim in ("group",) if dim in ds.dims and not any(dim in t.dims for t in ds.values())])
         dims = (*(dim for dim in cells.cell_dims if dim not in da.dims), *da.dims)
         da = da.expand_dims({dim: ds.sizes[dim] for dim in dims if dim not in da.dims}).reset_coords(drop=True)
         if da.chunks or ds.chunks:
@@ -120,20 +151,17 @@ class Hosted:
         trained: TrainAdjust = type(self.trained)(self.trained.parameters, _trained=True)
         trained.set_dataset(ds.reset_coords(drop=True))
         axis, parts = replace(model.axis, seconds=np.sort(model.axis.seconds)), []
-        with xsdba.set_options(extra_output=False), warnings.catch_warnings():
+        everything = range(axis.year.min(), axis.year.max() + 1)
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "QDM method can now perform")
-            for window in moving:
+            for window in moving or [Window(everything, everything)]:
                 ranked = within(axis, window.years)
-                parts.append(
-                    trained.adjust(da.isel(time=_run(ranked)), **given).isel(
-                        time=_run(within(axis, window.kept)[ranked])
-                    )
-                )
-            scen = (
-                xr.concat(parts, "time", coords="minimal", compat="override") if parts else trained.adjust(da, **given)
-            )
-        out: xr.DataArray = whole_series(scen, "time").reset_coords(drop=True).drop_vars(places).transpose(*dims)
-        return out
+                part = trained.adjust(da.isel(time=_run(ranked)), **given)
+                part = part if isinstance(part, xr.Dataset) else part.to_dataset(name="scen")
+                parts.append(part.isel(time=_run(within(axis, window.kept)[ranked])))
+        out = xr.concat(parts, "time", data_vars="all", coords="minimal", compat="override") if moving else parts[0]
+        out = out.assign({name: whole_series(array, "time") for name, array in out.items()})
+        return out.reset_coords(drop=True).drop_vars(places).transpose(*dims).drop_attrs(deep=False)
 
 
 def _run(wanted: np.ndarray) -> slice:
@@ -141,9 +169,9 @@ def _run(wanted: np.ndarray) -> slice:
     return slice(places[0], places[-1] + 1)
 
 
-def _dated_like(scen: xr.DataArray, model: Series) -> xr.DataArray:
+def _dated_like(scen: Any, model: Series) -> Any:
     """Give a result, which is in order of time, the time axis of the series that was adjusted."""
     order = np.argsort(np.argsort(model.axis.seconds))
     scen = (scen if np.all(np.diff(order) == 1) else scen.isel(time=order)).drop_vars("time")
     along = {name: c.variable for name, c in model.da.coords.items() if c.dims == (model.time_dim,)}
-    return scen.rename({"time": model.time_dim}).assign_coords(along).drop_attrs(deep=False)
+    return scen.rename({"time": model.time_dim}).assign_coords(along)

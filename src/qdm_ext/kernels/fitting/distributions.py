@@ -14,6 +14,8 @@ from qdm_ext.kernels.sampling.samples import Sample
 
 NAMES = tuple(name for name in dir(stats) if isinstance(getattr(stats, name), stats.rv_continuous))
 _KNOTS = 128
+_BODY = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+_FAR_END = 2.0
 Parameters = dict[str, Array]
 
 
@@ -98,19 +100,55 @@ FROM_ZERO = tuple(_POSITIVE)
 """The distributions whose location is held at zero."""
 
 
+def _most_likely(law: Any, x: Array, mean: float, deviation: float) -> Array | None:
+    """Fit from several starts, since scipy's search stops at the first local maximum and has absolute tolerances."""
+    best, most = None, -np.inf
+
+    def attempt(origin: float, size: float, *start: float, **given: float) -> None:
+        nonlocal best, most
+        try:
+            *shapes, loc, scale = law.fit((x - origin) / size, *start, **given)
+        except (ValueError, RuntimeError, ArithmeticError, NotImplementedError):
+            return
+        found = np.array([*shapes, origin + loc * size, scale * size])
+        likelihood = np.nan_to_num(law.logpdf(x, *found).sum(), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        if best is None or likelihood > most + 1e-3:  # A tie keeps the first, which is the same in any units.
+            best, most = found, likelihood
+
+    attempt(mean, deviation)
+    attempt(0.0, deviation)
+    if best is None or np.isfinite(law.support(*best)[0]):  # Then the maximum may have the support start at the data.
+        attempt(x[0] - 1e-6 * deviation, deviation, floc=0.0)
+    attempt(0.0, 1.0)
+    if best is not None:
+        attempt(best[-2], best[-1], *best[:-2], loc=0.0, scale=1.0)
+    return best
+
+
 def _by_scipy(name: str, sample: Sample) -> Parameters:
     names = parameter_names(name)
     out = np.full((len(names), sample.count.size), np.nan)
     for r, (mean, deviation) in enumerate(zip(*moments(sample.pool, sample.count), strict=True)):
         if deviation > 0:
-            # scipy's optimiser has absolute tolerances, and would stop at once on a flux of 1e-5.
-            values = (sample.ordered[r, : sample.count[r]].astype(np.float64) - mean) / deviation
-            try:
-                *shapes, loc, scale = getattr(stats, name).fit(values)
-            except (ValueError, RuntimeError, ArithmeticError, NotImplementedError):
-                continue
-            out[:, r] = *shapes, mean + loc * deviation, scale * deviation
+            x = sample.ordered[r, : sample.count[r]].astype(np.float64)
+            found = _most_likely(getattr(stats, name), x, mean, deviation)
+            out[:, r] = np.nan if found is None else found
     return dict(zip(names, out, strict=True))
+
+
+def is_poor(fitted: Fitted, sample: Sample) -> Array:
+    """Tell the rows (rows,) whose fitted quantiles are far from the sample's, as shares of the sample's range."""
+    if fitted.name == "norm":  # It has the sample's mean and spread, and cannot be far off.
+        return np.zeros(sample.count.size, bool)
+    if fitted.name in _POSITIVE and fitted.name != "expon":
+        sample = sample.above(*np.zeros((2, sample.count.size)))
+    own = sample.quantiles(np.array([0.0, *_BODY, 1.0]))
+    end, span = 1 / (sample.count + 1), own[:, -1] - own[:, 0]
+    ends = fitted.call("ppf", np.array([end, 1 - end])).T - own[:, [0, -1]]
+    body = fitted.call("ppf", _BODY[:, None]).T - own[:, 1:-1]
+    # Few values say little of their quantiles, and the record of a heavy tail may lie far above its expected place.
+    far = (np.abs(body).max(axis=1) > 0.25 * span) & (sample.count >= 30)
+    return np.asarray(far | (np.maximum(ends[:, 1], -ends[:, 0]) > _FAR_END * span))
 
 
 def fit(name: str, sample: Sample) -> tuple[Fitted, Array, Array]:

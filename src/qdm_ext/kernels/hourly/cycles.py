@@ -1,10 +1,12 @@
 """What a sub-daily reference teaches about the days of one group. Days are (cells, days, n), NaN in the gaps."""
 
 import numpy as np
+from scipy import ndimage
 
 from qdm_ext.kernels.jit import Array
 
 FRAGMENTS = 128
+_CLOUDY_DAYS = 15
 _DARK = 0.002  # A step whose mean is under this share of the noon mean is night, whatever the sensor's noise.
 
 
@@ -38,7 +40,7 @@ def radiation_cycle(days: Array) -> tuple[dict[str, Array], Array]:
     """Give the mean of each step, zero at night, and the days used."""
     days, count = _usable(days)
     cycle = _mean(days, axis=1)
-    return {"cycle": np.where(cycle <= np.maximum(_DARK * cycle.max(axis=1, keepdims=True), 0), 0.0, cycle)}, count
+    return {"cycle": np.where(cycle <= dark_level(cycle)[:, None], 0.0, cycle)}, count
 
 
 def wet_day_library(days: Array) -> tuple[dict[str, Array], Array]:
@@ -57,3 +59,28 @@ def wet_day_library(days: Array) -> tuple[dict[str, Array], Array]:
     patterns = np.where(wet[..., None] > 0, days[cells, chosen] / mean[cells, chosen, None], 1.0)
     totals = np.where(wet > 0, np.maximum.accumulate(mean[cells, chosen], axis=1), 1.0)
     return {"pattern": patterns, "daily_mean": totals}, np.isfinite(mean).sum(axis=1)
+
+
+def daylight(days: Array, solar_day: Array, dark: Array) -> Array:
+    """Tell in which steps (cells, 365, n) the sun is up on each day of the year, as 1 or 0.
+
+    Each of `days` has its `solar_day` (days,), from 0, and is dark up to `dark` (cells, days). Clouds can make a lit
+    step look dark, so a step counts as lit between two near days on which it was, and where nothing is known.
+    """
+    lit, known = np.zeros((2, len(days), 365, days.shape[2]), bool)
+    order = np.argsort(solar_day, kind="stable")
+    present, first = np.unique(solar_day[order], return_index=True)
+    lit[:, present] = np.logical_or.reduceat((days > dark[..., None])[:, order], first, axis=1)
+    known[:, present] = np.logical_or.reduceat(np.isfinite(days)[:, order], first, axis=1)
+    closed = ndimage.grey_closing(lit.astype(np.int8), size=(1, _CLOUDY_DAYS, 1), mode="wrap")
+    near = ndimage.maximum_filter1d(known, _CLOUDY_DAYS, axis=1, mode="wrap")
+    before, after = (
+        ndimage.maximum_filter1d(lit, _CLOUDY_DAYS, axis=1, mode="wrap", origin=side * (_CLOUDY_DAYS // 2))
+        for side in (1, -1)
+    )
+    return np.asarray(np.where(known, closed, before | after | ~near), np.int8)
+
+
+def dark_level(cycle: Array) -> Array:
+    """Give the level (...,) up to which a step of that `cycle` (..., n) is night."""
+    return np.asarray(np.maximum(_DARK * cycle.max(axis=-1), 0))

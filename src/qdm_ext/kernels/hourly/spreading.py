@@ -144,12 +144,17 @@ def _share_out(row: Array, mean: float, low: float, high: float) -> None:
 
 
 @compiled
-def radiation(mean: Array, low: Array, high: Array, group: Array, offset: Array, cycle: Array, x: Array) -> None:
-    """Fill `x` (days, n) in proportion to `cycle` (groups, n), dark where the day's own group is dark."""
+def radiation(
+    mean: Array, low: Array, high: Array, group: Array, offset: Array, cycle: Array, lit: Array, x: Array
+) -> None:
+    """Fill `x` (days, n) in proportion to `cycle` (groups, n), dark where the group is or the day is not `lit`."""
     for d in range(x.shape[0]):
         _cycle_of_day(cycle, group[d], offset[d], x[d])
+        sunny = False  # Light on a day without sun, at the edge of the polar night, goes to its month's hours.
         for h in range(x.shape[1]):
-            x[d, h] = 0.0 if cycle[group[d], h] == 0 else x[d, h]
+            sunny |= lit[d, h] and cycle[group[d], h] != 0
+        for h in range(x.shape[1]):
+            x[d, h] = 0.0 if cycle[group[d], h] == 0 or (sunny and not lit[d, h]) else x[d, h]
         _share_out(x[d], mean[d], low[d], high[d])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.limits import bounded
+from qdm_ext.kernels.mapping import tails
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
@@ -14,12 +15,22 @@ from qdm_ext.kernels.sweep import Tables
 REACH = {"nearest": 0, "linear": 1, "cubic": 2}
 """How many groups to each side an interpolation looks."""
 _BINS = 4096
+_STEEP = 4.0  # A node that the next exceeds this many times does not stand for the values that it serves.
+_BIN_WIDTHS = 2 ** (-np.arange(6) / 2)
 _u = np.uint64
 
 
 def difference(ref_q: Array, hist_q: Array, multiply: bool) -> Array:
     """Give the factors that take `hist_q` to `ref_q`."""
     return ratio(ref_q, hist_q) if multiply else ref_q - hist_q
+
+
+def _factors(ref_q: Array, hist_q: Array, multiply: bool, trace_limit: float) -> Array:
+    af = difference(ref_q, hist_q, multiply)
+    if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
+        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
+        af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
+    return af
 
 
 def fit_factors(
@@ -29,12 +40,47 @@ def fit_factors(
 
     Ratios are at most `largest`, and at most `trace_limit` where `hist_q` is a trace amount for data of that size.
     """
-    ref_q, hist_q = ref.quantiles(nodes), hist.quantiles(nodes)
-    af = difference(ref_q, hist_q, multiply)
-    if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
-        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
-        af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
+    hist_q = hist.quantiles(nodes)
+    af = _factors(ref.quantiles(nodes), hist_q, multiply, trace_limit)
     return {"af": np.minimum(af, largest) if largest < np.inf else af, "hist_q": hist_q}
+
+
+def _with_top(ref: Sample, hist: Sample, nodes: Array, largest: float) -> tuple[dict[str, Array], Array, Array]:
+    """Give the tables of ratios, and the quantiles of both at `tails.top_nodes`."""
+    both = np.concatenate([nodes, tails.top_nodes(nodes)])
+    ref_q, hist_q, n = ref.quantiles(both), hist.quantiles(both), nodes.size
+    return (
+        {"af": np.minimum(ratio(ref_q[:, :n], hist_q[:, :n]), largest), "hist_q": hist_q[:, :n]},
+        ref_q[:, n:],
+        hist_q[:, n:],
+    )
+
+
+def fit_rain_bias(ref: Sample, hist: Sample, nodes: Array, largest: float, trace: float) -> dict[str, Array]:
+    """As `fit_factors` for ratios with dry days. Arid rows also get the finer `tail_af` and `tail_hist_q`."""
+    tables, ref_top, hist_top = _with_top(ref, hist, nodes, largest)
+    arid = tails.is_arid(ref_top, hist_top, trace)[:, None]
+    tail_af = np.where(arid, np.minimum(ratio(ref_top, hist_top), largest), np.nan)
+    return tables | {"tail_af": tail_af, "tail_hist_q": np.where(arid, hist_top, np.nan)}
+
+
+def fit_rain_change(future: Sample, past: Sample, nodes: Array, largest: float, trace: float) -> dict[str, Array]:
+    """As `fit_factors` for ratios with dry days. In arid rows the last one is the change in all of its bin.
+
+    One quantile there is wet or dry by chance. The record itself is left out, so that it cannot rule the others.
+    """
+    tables, *tops = _with_top(future, past, nodes, largest)
+    totals = [(top[:, 2:8] * _BIN_WIDTHS).sum(axis=1) for top in tops]
+    arid = tails.is_arid(tops[0], tops[1], trace)
+    tables["af"][arid, -1] = np.minimum(ratio(*totals), largest)[arid]
+    return tables
+
+
+def _cap(af: Array, hist_q: Array, trace: Array | float) -> Array:
+    """Give the most that a factor may make of a value, at nodes (..., nodes) that are a trace amount or next to one."""
+    thin = hist_q < trace
+    thin[..., :-1] |= hist_q[..., 1:] > _STEEP * hist_q[..., :-1]
+    return np.where(thin & (hist_q > 0), MAX_TRACE_CHANGE * hist_q * af, np.inf)
 
 
 @dataclass(frozen=True)
@@ -77,11 +123,24 @@ class Factors:
         else:
             hist_q = tables.around("hist_q", reach)
             trace = trace_of(hist_q * af, hist_q)[..., None] if self.trace is None else self.trace
-            cap = np.where((hist_q < trace) & (hist_q > 0), MAX_TRACE_CHANGE * hist_q * af, np.inf)
-            scen = self._applied(x, p, af, cap, tables)
+            scen = self._applied(x, p, af, _cap(af, hist_q, trace), tables)
+            if "tail_af" in tables:
+                self._refine_top(scen, x, p, af[:, reach, -1], tables)
         if not self.extrapolate:
             scen[(p < self.nodes[0]) | (p > self.nodes[-1])] = np.nan
         return {"scen": scen, "sim_q": p}
+
+    def _refine_top(self, scen: Array, x: Array, p: Array, last: Array, tables: Tables) -> None:
+        """Adjust the last bin of arid rows by the finer tables, unless their `last` factor has been edited since."""
+        af = tables["tail_af"]
+        rows = np.flatnonzero(af[:, 0] == last)
+        if rows.size:
+            af, hist_q = af[rows, None, 2:], tables["tail_hist_q"][rows, None, 2:]
+            finer = Factors(tails.top_nodes(self.nodes)[2:], "*", "nearest", True)
+            found = finer._applied(
+                x[rows], p[rows], np.ascontiguousarray(af), _cap(af, hist_q, self.trace or 0.0), tables
+            )
+            scen[rows] = np.where(p[rows] > tails.top_edge(self.nodes), found, scen[rows])
 
     def _applied(self, x: Array, p: Array, af: Array, cap: Array | None, tables: Tables) -> Array:
         if self.interp == "nearest":

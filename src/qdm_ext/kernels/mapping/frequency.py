@@ -49,18 +49,26 @@ def use_fallback(scen: Array, x: Array, tables: Tables, multiply: bool = True) -
         scen[rows] = x[rows] * fallback[rows, None] if multiply else x[rows] + fallback[rows, None]
 
 
-def fit_wet_days(ref: Sample, hist: Sample, fit: Fit, dry: DryDays) -> dict[str, Array]:
-    """Fit the wet observations to what the model has over its `wet_threshold`."""
-    ref_wet = wet_part(ref)
-    level = thresholds(hist.ordered, hist.count, ref_wet.count / ref.count)
-    hist_wet = hist.above(level, level)
+def fit_threshold(ref: Sample, hist: Sample, dry: DryDays) -> dict[str, Array]:
+    """Find the `wet_threshold` (rows,), which the model exceeds as often as the observations are wet."""
+    wet = (ref.pool > 0).sum(axis=1) / ref.count
+    level = thresholds(hist.ordered, hist.count, wet)
+    # Where the observations' own threshold cuts the model at the same day, it is taken, and no amount is changed.
+    same = (hist.pool > dry.edge).sum(axis=1) == (hist.pool > level[:, None]).sum(axis=1)
+    return {"wet_threshold": np.where(same & (wet > 0), dry.edge, level)}
+
+
+def fit_wet_days(ref: Sample, hist: Sample, fit: Fit, dry: DryDays, lift: float) -> dict[str, Array]:
+    """Fit the wet observations to what the model has over its `wet_threshold`, plus `lift`."""
+    ref_wet, level = wet_part(ref), fit_threshold(ref, hist, dry)["wet_threshold"]
+    hist_wet = hist.above(level, level - lift)
     return with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, dry) | {"wet_threshold": level}
 
 
-def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays) -> dict[str, Array]:
-    """Map what `sim` has over the `wet_threshold`. The rest is dry."""
-    pool = sim.pool - tables["wet_threshold"][:, None]
-    is_dry = pool <= 0
+def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift: float) -> dict[str, Array]:
+    """Map what `sim` has over the `wet_threshold`, plus `lift`. The rest is dry."""
+    level = tables["wet_threshold"][:, None]
+    pool, is_dry = sim.pool - (level - lift), sim.pool <= level
     pool[is_dry] = np.nan
     wet = Sample(pool, sim.count - is_dry.sum(axis=1), sim.own)
     result = apply(wet, tables)

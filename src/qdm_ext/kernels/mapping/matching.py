@@ -1,11 +1,10 @@
-"""Mappings through tables of empirical quantiles: plain matching, and the CDF transform."""
+"""Plain matching through tables of empirical quantiles."""
 
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
-from qdm_ext.kernels.sampling.ranks import rank_row, unsort
 
 EXTRAPOLATIONS = ("constant", "nan", "flat", "linear")
 _u = np.uint64
@@ -39,7 +38,7 @@ def _position(table: Array, value: float, k: int) -> float:
 
 
 @inlined
-def _carried(value: float, start: float, end: float, multiply: bool) -> float:
+def carried(value: float, start: float, end: float, multiply: bool) -> float:
     """Give `value` the change that takes `start` to `end`."""
     if multiply:
         return value * (end / start) if start != 0 else value
@@ -62,21 +61,24 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
     """
     out = np.empty_like(x)
     last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int64)
+    rounded = np.empty(x.shape[1], hist_q.dtype)
     for r in range(x.shape[0]):
         hist, ref = hist_q[r], ref_q[r]
-        _search(hist, x[r], found)
+        for j in range(x.shape[1]):  # In the table's own precision, or a value would miss its ties there.
+            rounded[j] = x[r, j]
+        _search(hist, rounded, found)
         slopes = _outer_slope(hist[::-1], ref[::-1]), _outer_slope(hist[::1], ref[::1])
         for j in range(x.shape[1]):
-            value = np.float64(x[r, j])
+            value = np.float64(rounded[j] if rounded[j] == hist[_u(found[j])] else x[r, j])
             end = last if value > hist[last] else 0
             if hist[0] <= value <= hist[last]:
                 out[r, j] = at_position(ref, last + 1, _position(hist, value, found[j]))
-            elif value != value or (extrapolation == 1 and hist.dtype.type(value) != hist[end]):
+            elif value != value or extrapolation == 1:
                 out[r, j] = np.nan
-            elif hist.dtype.type(value) == hist[end] or extrapolation == 2:
+            elif extrapolation == 2:
                 out[r, j] = ref[end]
             elif extrapolation == 0:
-                out[r, j] = _carried(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
+                out[r, j] = carried(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
                 if abs(hist[end]) < trace[r]:
                     out[r, j] = max(min(out[r, j], max(MAX_TRACE_CHANGE * ref[end], value)), min(value, ref[0], 0.0))
             else:
@@ -85,56 +87,28 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
 
 
 @compiled
-def transform(
-    sim: Array, count: Array, keys: Array, mask: int, edge: float, own: int,
-    nodes: Array, ref_q: Array, hist_q: Array, shift: Array, multiply: bool, trace: Array,
-) -> Array:  # fmt: skip
-    """Give Q_sim(F_hist(Q_ref(F_sim(sim)))) (rows, own), with `hist` and `sim` moved by `shift` (rows,).
+def follow_edits(af: Array, hist_q: Array, ref_q: Array, af_sum: Array, multiply: bool) -> tuple[Array, bool]:
+    """Give `ref_q` (rows, nodes), made anew from `af` in rows where that was edited. Tell if that cannot be known.
 
-    The first arguments are those of `ranks.rank_rows`; `ref_q` and `hist_q` are (rows, nodes). Every step of the chain
-    increases, so in sorted order each is one walk along a table, with no search.
+    Where the three tables disagree, the one that was edited is told by `af_sum` (rows,), the sum that training gave.
     """
-    out = np.empty((sim.shape[0], own), sim.dtype)
-    future, where = np.empty_like(sim[0]), np.empty(sim.shape[1], np.int32)
-    observed, past, work = np.empty(sim.shape[1]), np.empty(sim.shape[1]), np.empty(sim.shape[1])
-    ref, hist = np.empty(nodes.size), np.empty(nodes.size)
-    for r in range(sim.shape[0]):
-        n = 0 if np.isnan(hist_q[r, 0] + ref_q[r, 0]) else count[r]
-        for q in range(nodes.size):
-            ref[q], hist[q] = ref_q[r, q], hist_q[r, q]
-        rank_row(sim[r], keys[r], mask, n, edge, future, where, work)
-        _walk(work[:n], nodes, ref, observed)
-        scale, offset = (1 / shift[r], 0.0) if multiply else (1.0, shift[r])
-        low, high = hist[0], hist[-1]
-        for k in range(n):  # Past the range of hist this stops at its end, so the model's outermost change goes on.
-            value = observed[k] * scale - offset
-            value = value if value > low else low
-            past[k] = value if value < high else high
-        _walk(past[:n], hist, nodes, work)
-        for k in range(n):
-            work[k] = _carried(observed[k], past[k], at_position(future, n, work[k] * (n - 1)), multiply)
-        for k in range(np.searchsorted(past[:n], trace[r]) if trace[r] > 0 else 0):
-            work[k] = min(work[k], MAX_TRACE_CHANGE * observed[k]) if observed[k] >= 0 else observed[k]
-        unsort(work, where, n, out[r])
-    return out
-
-
-@compiled
-def _walk(values: Array, x: Array, y: Array, out: Array) -> None:
-    """Interpolate increasing `values` (n,) from the table `x` to `y`. Ties in `x` share their middle; the ends hold."""
-    k, q, n = 0, 0, values.size
-    while q < x.size and k < n:
-        end, first = x[q], q
-        if q and values[_u(k)] < end:
-            start, base = x[q - 1], y[q - 1]
-            slope = (y[q] - base) / (end - start)
-            while k < n and values[_u(k)] < end:
-                out[_u(k)] = base + (values[_u(k)] - start) * slope
-                k += 1
-        while q + 1 < x.size and x[q + 1] == end:
-            q += 1
-        while k < n and values[_u(k)] <= end:
-            out[_u(k)] = 0.5 * (y[(first + q) // 2] + y[(first + q + 1) // 2])
-            k += 1
-        q += 1
-    out[k:n] = y[-1]
+    out, unknown = ref_q, False
+    for r in range(af.shape[0]):
+        apart = False
+        for q in range(af.shape[1]):
+            made = hist_q[r, q] * af[r, q] if multiply else hist_q[r, q] + af[r, q]
+            slack = 1e-6 * (abs(ref_q[r, q]) + (0 if multiply else abs(hist_q[r, q])))
+            apart |= (abs(made - ref_q[r, q]) > slack) & (hist_q[r, q] != 0 or not multiply)
+        if not apart:
+            continue
+        unknown |= np.isnan(af_sum[r])
+        given = implied = 0.0
+        for q in range(af.shape[1]):
+            given += af[r, q]
+            implied += carried(1.0 * multiply, np.float64(hist_q[r, q]), np.float64(ref_q[r, q]), multiply)
+        if abs(given - af_sum[r]) > abs(implied - af_sum[r]):
+            out = ref_q.copy() if out is ref_q else out
+            for q in range(af.shape[1]):
+                if hist_q[r, q] != 0 or not multiply:
+                    out[r, q] = hist_q[r, q] * af[r, q] if multiply else hist_q[r, q] + af[r, q]
+    return out, unknown

@@ -45,6 +45,18 @@ def replace_dry(values: Array, edge: float, stand_in: Array) -> None:
             row[j] = (row[j] - is_dry * row[j]) + is_dry * stand_in[j]
 
 
+@compiled
+def count_under(values: Array, edge: float) -> Array:
+    """Count the `values` (rows, n) under `edge`."""
+    out = np.empty(values.shape[0])
+    for r in range(values.shape[0]):
+        row, count = values[r], np.int32(0)
+        for j in range(row.size):
+            count = np.int32(count + (row[j] < edge))
+        out[r] = count
+    return out
+
+
 @inlined
 def spread(rank: float, dry: int, count: int, edge: float) -> float:
     """Give the value of the dry day of that rank (from 0), where `dry` of `count` days are dry.
@@ -93,3 +105,26 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, with 1 where the denominator is zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(denominator == 0, 1.0, numerator / denominator)
+
+
+def changed_share(observed: Array, past: Array, future: Array) -> Array:
+    """Give the `observed` share of days the model's change in the odds, but no larger a step than the model's own.
+
+    A desert thus gains or loses days in proportion, and a model that is never dry cannot turn one day into many.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        favour = observed * future * (1 - past)
+        step = favour / (favour + (1 - observed) * (1 - future) * past) - observed
+    most = np.abs(future - past)
+    return np.asarray(observed + np.clip(np.nan_to_num(step), -most, most))
+
+
+@compiled
+def keep_dry_share(scen: Array, p: Array, share: Array, edge: float) -> None:
+    """Make dry the `share` (rows,) of `scen` (rows, n) with the lowest probabilities `p`, and the others wet."""
+    least = edge * (1 + 3e-6)  # Just over the threshold, in any units and float type.
+    for r in range(scen.shape[0]):
+        row, ranks, cut = scen[r], p[r], share[r] if share[r] < 1 else 2.0
+        for j in range(row.size):
+            value = least if row[j] < edge else row[j]
+            row[j] = 0.0 * value if ranks[j] < cut else value

@@ -1,4 +1,4 @@
-"""Means over whole series, and the last correction that makes a mean change equal the model's."""
+"""Means by calendar month, and the last correction that makes a mean change equal the model's."""
 
 import numpy as np
 
@@ -6,23 +6,35 @@ from qdm_ext.kernels.jit import Array, compiled
 
 
 @compiled
-def series_mean(block: Array) -> Array:
-    """Give the mean (cells,) of the finite values of `block` (cells, time), summed in time order in any layout."""
+def monthly_sums(block: Array, month: Array) -> tuple[Array, Array]:
+    """Sum and count (cells, 12) the finite values of `block` (cells, time) by `month` (time,), in time order."""
     cells, steps = block.shape
-    total, count = np.zeros(cells), np.zeros(cells)
+    total, count = np.zeros((12, cells)), np.zeros((12, cells))
     if abs(block.strides[0]) < abs(block.strides[1]):
         for t in range(steps):
+            sums, counts = total[month[t]], count[month[t]]
             for c in range(cells):
                 finite = block[c, t] - block[c, t] == 0
-                total[c] += block[c, t] if finite else 0.0
-                count[c] += finite
+                sums[c] += block[c, t] if finite else 0.0
+                counts[c] += finite
     else:
         for c in range(cells):
             for t in range(steps):
                 if np.isfinite(block[c, t]):
-                    total[c] += block[c, t]
-                    count[c] += 1
-    return total / count
+                    total[month[t], c] += block[c, t]
+                    count[month[t], c] += 1
+    return total.T.copy(), count.T.copy()
+
+
+def covered(count: Array) -> Array:
+    """Tell which months (cells, 12) have at least half as many values as the cell's fullest."""
+    return np.asarray((2 * count >= count.max(axis=1, keepdims=True)) & (count > 0))
+
+
+def weighted_mean(means: Array, weights: Array) -> Array:
+    """Average `means` (cells, 12) over the months that have a weight."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.where(weights > 0, means * weights, 0.0).sum(axis=1) / weights.sum(axis=1))
 
 
 @compiled

@@ -70,6 +70,8 @@ class Reading:
     """Whether dry values are instead spread over (0, edge)."""
     draws: Array | None = None
     """(time,): numbers in (0, 1) that order the dry values."""
+    is_observed: bool = False
+    """Whether the series is the observations."""
 
     def read(self, block: Array, steps: Array) -> tuple[Array, Array]:
         """Take `steps` (groups, n) of `block` (cells, time): values (cells x groups, n) and their valid count."""
@@ -116,6 +118,16 @@ class Sample:
         return np.fmax.reduce(self.pool, axis=1)
 
     @property
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the largest value (rows,)."""
+        return np.fmin.reduce(self.pool, axis=1), self.maximum
+
+    @property
+    def dry_share(self) -> Array:
+        """The share (rows,) of the values that are dry days with a stand-in value."""
+        return dry.count_under(self.pool, self._edge) / self.count
+
+    @property
     def mean(self) -> Array:
         """The mean (rows,), of the spread values where dry days are spread."""
         return quantiles.moments(self.ordered if self._edge else self.pool, self.count)[0]
@@ -141,7 +153,7 @@ class Sample:
 
 
 class SlidingSample(Sample):
-    """All groups of a few cells, whose windows are never built. It has quantiles, ranks, count and maximum only."""
+    """All groups of a few cells, whose windows are never built. It has no values of its own but through its ranks."""
 
     def __init__(self, block: Array, index: GroupIndex, reading: Reading) -> None:
         series, count = reading.read(block, index.steps[None])
@@ -154,11 +166,25 @@ class SlidingSample(Sample):
         """The largest value (rows,), known once the quantiles are."""
         return self._maximum
 
+    @property
+    def extremes(self) -> tuple[Array, Array]:
+        """The least and the largest value (rows,) of each row's whole series."""
+        ordered, count = self._windows[:2]
+        ends = np.where(count > 0, [ordered[:, 0], ordered[np.arange(count.size), count - 1]], np.nan)
+        low, high = ends.repeat(self._index.table.size, axis=1)
+        return low, high
+
+    @property
+    def dry_share(self) -> Array:
+        """The share (rows,) of dry days, known once the quantiles or the ranks are."""
+        return self._dry_share
+
     def quantiles(self, nodes: Array) -> Array:
         """Give the quantiles (rows, nodes)."""
-        out, self.count, self._maximum = sliding.window_quantiles(*self._windows, nodes, self._edge)
+        out, self.count, self._maximum, self._dry_share = sliding.window_quantiles(*self._windows, nodes, self._edge)
         return out
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the window (rows, own)."""
-        return sliding.window_ranks(*self._windows, self._index.own_places, self._edge)
+        values, p, self._dry_share = sliding.window_ranks(*self._windows, self._index.own_places, self._edge)
+        return values, p

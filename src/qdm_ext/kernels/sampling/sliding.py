@@ -86,14 +86,15 @@ def _order_statistics(line: Array, bits: Array, before: Array, wanted: Array, wo
 @compiled
 def window_quantiles(
     ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, nodes: Array, edge: float
-) -> tuple[Array, Array, Array]:
-    """Give the quantiles (cells x groups, nodes), count and maximum (cells x groups,) of every window.
+) -> tuple[Array, Array, Array, Array]:
+    """Give the quantiles (cells x groups, nodes), count, maximum and dry share (cells x groups,) of every window.
 
     `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g.
     """
     groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
     out = np.empty((ordered.shape[0] * groups, nodes.size))
     size, top = np.empty(out.shape[0], np.int64), np.full(out.shape[0], np.nan)
+    dry_share = np.full(out.shape[0], np.nan)
     before, pair = np.empty(words + 1, np.int64), np.empty((2, nodes.size + 1))
     wanted, word_of = np.empty(nodes.size + 1, np.int64), np.empty(nodes.size + 1, np.int64)
     for c in range(ordered.shape[0]):
@@ -110,23 +111,27 @@ def window_quantiles(
             wanted[-1] = n - 1
             _order_statistics(line, bits, before, wanted, word_of, pair)
             top[r], dry = pair[0, -1], _under(bits, before, first_wet)
+            dry_share[r] = dry / n
             for q in range(nodes.size):
                 k, low, high = wanted[q], pair[0, q], pair[1, q]
                 if k < dry:
                     low = spread(k, dry, n, edge)
                     high = spread(k + 1, dry, n, edge) if k + 1 < dry else high
                 out[r, q] = low + ((n - 1) * nodes[q] - k) * (high - low)
-    return out, size, top
+    return out, size, top, dry_share
 
 
 @compiled
 def window_ranks(
     ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, own: Array, edge: float
-) -> tuple[Array, Array]:
-    """Give the values and probabilities (cells x groups, n) of each group's `own` (groups, n) steps in its window."""
+) -> tuple[Array, Array, Array]:
+    """Give the values and probabilities (cells x groups, n) of each group's `own` (groups, n) steps in its window.
+
+    Also give each window's dry share (cells x groups,).
+    """
     groups, words = own.shape[0], ordered.shape[1] // 64 + 1
     values = np.full((ordered.shape[0] * groups, own.shape[1]), np.nan, ordered.dtype)
-    p = np.full(values.shape, np.nan)
+    p, dry_share = np.full(values.shape, np.nan), np.empty(values.shape[0])
     before = np.empty(words + 1, np.int64)
     tie_start, tie_stop = np.empty(ordered.shape[1], np.int32), np.empty(ordered.shape[1], np.int32)
     for c in range(ordered.shape[0]):
@@ -140,10 +145,11 @@ def window_ranks(
             r = c * groups + g
             n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
             dry = _under(bits, before, first_wet)
+            dry_share[r] = dry / n
             for j in range(own.shape[1]):
                 k = places[own[g, j]] if own[g, j] >= 0 else -1
                 if k >= 0:
                     rank = 0.5 * (_under(bits, before, tie_start[k]) + _under(bits, before, tie_stop[k]) - 1)
                     p[r, j] = rank / (n - 1) if n > 1 else 0.5
                     values[r, j] = spread(rank, dry, n, edge) if k < first_wet else line[k]
-    return values, p
+    return values, p, dry_share

@@ -10,14 +10,22 @@ from qdm_ext.engine.groups import Groups
 from qdm_ext.framework.plans import status_findings
 from qdm_ext.kernels.hourly import cycles, spreading
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import uniform
+from qdm_ext.kernels.sampling.dry import ratio, uniform
 from qdm_ext.kernels.sampling.gather import scatter
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
 from qdm_ext.notices import Findings
 
-_UNMET = "On {}, the mean, the extremes and the physical limits cannot all hold. The limits come first, then the mean."
+_UNMET = "On {}, the mean and the extremes cannot all hold, and the mean comes first. Check that they belong together."
+_BEYOND = (
+    "On {}, the daily values are negative or over the variable's limit, and are set to the limit. Check the input."
+)
 _LEARN = {"precipitation": cycles.wet_day_library, "radiation": cycles.radiation_cycle}
+
+
+def solar_days(axis: TimeAxis) -> Array:
+    """Give each step's place in a year of 365 days, from 0, in any calendar."""
+    return ((axis.dayofyear - 0.5) * 365 / axis.days_in_year).astype(int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +41,11 @@ class LearnBlock:
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         """Fill the tables and `status`."""
         block, steps, status = inputs["ref"], self.axis.by_day(self.per_day), outputs["status"]
-        tables = {name: out.reshape(len(block), self.groups, -1) for name, out in outputs.items() if name != "status"}
+        tables = {
+            name: out.reshape(len(block), self.groups, -1)
+            for name, out in outputs.items()
+            if name not in ("status", "daylight")
+        }
         status[:] = Status.NO_DATA
         seen = np.zeros(len(block), bool)
         for group in np.unique(self.day_groups):
@@ -52,7 +64,17 @@ class LearnBlock:
         status[~seen] = Status.NO_DATA
         for table in tables.values():
             table[status != Status.TRAINED] = np.nan
+        if "daylight" in outputs:
+            days = Reading().read(block, steps.reshape(1, -1))[0].reshape(-1, *steps.shape)
+            dark = np.nan_to_num(cycles.dark_level(tables["cycle"]))[:, self.day_groups]
+            outputs["daylight"][:] = cycles.daylight(days, solar_days(self.axis.days()), dark).reshape(len(block), -1)
         return status_findings(status)
+
+
+def _place_of_mean(cycle: Array) -> Array:
+    """Give where the mean lies (...,) between the ends of a `cycle` (..., n) of departures from it, from 0 to 1."""
+    low, high, margin = cycle.min(axis=-1), cycle.max(axis=-1), 1.5 / cycle.shape[-1]
+    return np.clip(np.where(high > low, ratio(-low, high - low), 0.5 + 0 * low), margin, 1 - margin)
 
 
 def _bends(n: int) -> Array:
@@ -73,10 +95,12 @@ class SpreadBlock:
     per_day: int
     readings: dict[str, Reading]
     limits: tuple[float, float]
+    noise: float
+    """How far past a limit rounding may take a value."""
     seed: int
 
     def _daily(self, inputs: dict[str, Array], order: Array) -> list[Array]:
-        absent = np.full((len(inputs["daily"]), order.size), np.nan)
+        absent = np.full((len(inputs["cycle" if "cycle" in inputs else "pattern"]), order.size), np.nan)
         return [
             self.readings[name].read(inputs[name].astype(np.float64), order[None])[0] if name in inputs else absent
             for name in ("daily", "daily_min", "daily_max")
@@ -95,18 +119,25 @@ class SpreadBlock:
                 f"`daily_min` is above `daily_max`, first on {axis.year[day]}-{axis.month[day]:02}-{axis.day[day]:02}. "
                 "Swap them on such days: adjusting minima and maxima apart can make them cross."
             )
-        room = np.fmin(n * (mean - low), n * (high - mean)) - np.nan_to_num(high - low) < -n * slack
-        beyond = (np.fmin(mean, low) < self.limits[0] - slack) | (np.fmax(mean, high) > self.limits[1] + slack)
-        findings = Counter({(_UNMET, "days"): int((room | beyond).sum())})
-        mean = np.clip(mean, *self.limits)
         group, offset = self.days.label(axis)[order], self.days.offsets()[order]
+        if "daily" not in inputs:
+            mean = low + (high - low) * _place_of_mean(inputs["cycle"].reshape(len(low), self.days.size, n))[:, group]
+        room = np.fmin(n * (mean - low), n * (high - mean)) - np.nan_to_num(high - low) < -n * slack
+        slack += self.noise
+        beyond = (np.fmin(mean, low) < self.limits[0] - slack) | (np.fmax(mean, high) > self.limits[1] + slack)
+        findings = Counter({(_UNMET, "days"): int((room & ~beyond).sum()), (_BEYOND, "days"): int(beyond.sum())})
+        mean = np.clip(mean, *self.limits)
         follows = np.diff(axis.number[order], prepend=-2) == 1
         draws, bends = uniform(axis.keys[order], self.seed), _bends(n)
         tables = {
             name: table.reshape(len(mean), self.days.size, -1).astype(np.float64)
             for name, table in inputs.items()
-            if name not in self.readings
+            if name not in (*self.readings, "daylight")
         }
+        solar, daylight = (
+            solar_days(axis)[order],
+            inputs.get("daylight", np.ones((len(mean), 1)).repeat(365 * n, axis=1)),
+        )
         scen = outputs["scen"]
         rows = scen if scen.flags.c_contiguous else np.empty(scen.shape, scen.dtype)
         x = np.empty((order.size, n))
@@ -115,7 +146,9 @@ class SpreadBlock:
                 patterns = tables["pattern"][c].reshape(self.days.size, -1, n)
                 spreading.fragments(*daily, group, draws, patterns, tables["daily_mean"][c], x)
             elif self.variable == "radiation":
-                spreading.radiation(*daily, group, offset, tables["cycle"][c], x)
+                spreading.radiation(
+                    *daily, group, offset, tables["cycle"][c], daylight[c].reshape(-1, n)[solar] >= 0.5, x
+                )
             else:
                 usual = np.hstack([tables["daily_mean"][c], tables["daily_range"][c]])
                 spreading.smooth(*daily, group, offset, follows, tables["cycle"][c], usual, *self.limits, bends, x)

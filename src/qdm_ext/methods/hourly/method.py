@@ -84,17 +84,17 @@ class HourlyDisaggregation(Trained):
             )
         slips.check_variable(told)
         rains, per_day = style == "precipitation", DAY // step
-        quantity = replace(told, name=style)
+        quantity = replace(told, name=style, is_total=told.accumulates)
         group = as_grouper("time.season" if rains else "time.month")
         phase = int(axis.seconds[0] % step)
         axes = {group.prop: group_labels(group.prop), "hour": (phase + step * np.arange(per_day)) / 3600}
-        sizes = {dim: len(labels) for dim, labels in axes.items()} | {"fragment": FRAGMENTS}
+        sizes = {dim: len(labels) for dim, labels in axes.items()} | {"fragment": FRAGMENTS, "solar_day": 365}
 
         cells = Pair(series.da, xr.Dataset(), ("ref", "ref"), [series.time_dim])
         tables = _tables(style, quantity.units) | {"status": (STATUS, ())}
         results = {}
         for name, (table, dims) in tables.items():
-            core = {dim: sizes[dim] for dim in (group.prop, *dims)}
+            core = {dim: sizes[dim] for dim in (*table.dims(group.prop), *dims)}
             results[name] = Result((*cells.cell_dims, *core), core, table.dtype)
         day_groups = Groups(axis, group.prop, 1, 1, sizes[group.prop]).label(axis.days())
         block = LearnBlock(style, axis, per_day, day_groups, sizes[group.prop])
@@ -115,7 +115,7 @@ class HourlyDisaggregation(Trained):
     @refusing_others
     def adjust(
         self,
-        daily: xr.DataArray,
+        daily: xr.DataArray | None = None,
         daily_min: xr.DataArray | None = None,
         daily_max: xr.DataArray | None = None,
     ) -> xr.DataArray:
@@ -123,8 +123,9 @@ class HourlyDisaggregation(Trained):
 
         Parameters
         ----------
-        daily : xarray.DataArray
+        daily : xarray.DataArray, optional
             Daily means, or daily totals where the units are an amount (mm, J m-2). Any calendar will do.
+            Temperature may leave it out, and give both extremes.
         daily_min, daily_max : xarray.DataArray, optional
             The smallest and the largest step of each day, on the days and cells of `daily`.
 
@@ -134,19 +135,24 @@ class HourlyDisaggregation(Trained):
             With the time step and units of the reference, and the layout, calendar and cells of `daily`.
             A NaN day gives NaN hours. It is lazy if an input is.
         """
-        series = _daily(daily, "daily")
+        if daily is None and (daily_min is None or daily_max is None or self.variable != "temperature"):
+            raise ValueError("`daily` is needed. Only temperature can be made from `daily_min` and `daily_max` alone.")
+        series = _daily(daily_min, "daily_min") if daily is None else _daily(daily, "daily")
+        ds, lacking = self._by_label()
         prop, per_day, target = self.group.prop, DAY // self.time_step, self._variable
-        days = Groups(series.axis, prop, 1, 1, self.ds.sizes[prop])
-        self._check_seasons(days)
+        days = Groups(series.axis, prop, 1, 1, ds.sizes[prop])
+        _check_seasons(ds, days, self.unseen + lacking)
         # A daily total is shared out, so a step's mean is a part of it. A rate stays a rate.
-        scale, offset = replace(series.variable, step=DAY).conversion(target, "daily", "the reference")
-        readings = {"daily": Reading(scale / per_day if target.is_amount and self.kind == "*" else scale, offset)}
-        tables = self.ds[[name for name in self.tables if name != "status"]]
-        cells = pair(series.da, tables, ("daily", "the reference"), {series.time_dim, prop, "hour", "fragment"}, "obs")
+        scale, offset = replace(series.variable, step=DAY).conversion(target, series.role, "the reference")
+        is_shared = target.is_amount and (target.accumulates or series.variable.accumulates)
+        readings = {} if daily is None else {"daily": Reading(scale / per_day if is_shared else scale, offset)}
+        tables = ds[[name for name in self.tables if name != "status"]]
+        along = (prop, "solar_day", "fragment", "hour")
+        cells = pair(series.da, tables, ("daily", "the reference"), {series.time_dim, *along}, "obs")
         cells.warn_outside()
         if cells.remap and self.variable == "precipitation":
             cells.remap = cells.remap.to_nearest()  # A mean of patterns would rain in every hour.
-        operands = {"daily": operand(cells.obs, series.core())}
+        operands = {} if daily is None else {"daily": operand(cells.obs, series.core())}
         for role, given in (("daily_min", daily_min), ("daily_max", daily_max)):
             if given is not None:
                 extreme = _daily(given, role)
@@ -154,28 +160,23 @@ class HourlyDisaggregation(Trained):
                 readings[role] = Reading(*own.conversion(target, role, "the reference"))
                 operands[role] = operand(_on_days_of(series, cells.obs, extreme), series.core())
         for name, table in cells.model.data_vars.items():
-            operands[name] = model_operand(
-                table, tuple(d for d in (prop, "fragment", "hour") if d in table.dims), cells
-            )
+            operands[name] = model_operand(table, tuple(d for d in along if d in table.dims), cells)
 
         own_dims = tuple(map(str, cells.obs.dims))
         dims = (*(dim for dim in cells.cell_dims if dim not in own_dims), *own_dims)
         results = {"scen": Result(dims, {series.time_dim: series.axis.seconds.size * per_day}, series.dtype)}
-        block = SpreadBlock(self.variable, days, per_day, readings, target.limits, self.seed)
+        block = SpreadBlock(
+            self.variable,
+            days,
+            per_day,
+            readings,
+            target.limits,
+            np.nan_to_num(target.noise, posinf=0.0) / 50,
+            self.seed,
+        )
         found = map_cells("hourly-adjust", block, operands, results, cells)
-        return self._labelled(found["scen"], series, cells)
-
-    def _check_seasons(self, days: Groups) -> None:
-        prop, status = self.group.prop, self.ds["status"]
-        lacking = np.isin(self.ds[prop].values, self.unseen)
-        if not is_lazy(status.data):
-            lacking |= (status != Status.TRAINED).all([dim for dim in status.dims if dim != prop]).values
-        needed = days.needed()
-        if lacking[needed].any():
-            raise ValueError(
-                f"The reference lacks a season that `daily` needs: {prop} "
-                f"{options.listed(self.ds[prop].values[needed[lacking[needed]]])}. Train on a reference that covers it."
-            )
+        scen = self._labelled(found["scen"], series, cells)
+        return scen.rename("tas") if daily is None else scen
 
     def _labelled(self, values: xr.Variable, series: Series, cells: Pair) -> xr.DataArray:
         midnights = np.sort(series.axis.seconds) // DAY * DAY
@@ -207,6 +208,19 @@ class HourlyDisaggregation(Trained):
         return Curves(x, y, ("Hour of the stamps", None), label, neutral=float(self.variable == "precipitation"))
 
 
+def _check_seasons(ds: xr.Dataset, days: Groups, unseen: list[Any]) -> None:
+    prop, status = days.prop, ds["status"]
+    lacking = np.isin(ds[prop].values, unseen)
+    if not is_lazy(status.data):
+        lacking |= (status != Status.TRAINED).all([dim for dim in status.dims if dim != prop]).values
+    needed = days.needed()
+    if lacking[needed].any():
+        raise ValueError(
+            f"The reference lacks a season that `daily` needs: {prop} "
+            f"{options.listed(ds[prop].values[needed[lacking[needed]]])}. Train on a reference that covers it."
+        )
+
+
 def _tables(variable: str, units: str | None) -> dict[str, tuple[Table, tuple[str, ...]]]:
     """Describe each table, with its dimensions after the group."""
     if variable == "precipitation":
@@ -215,7 +229,8 @@ def _tables(variable: str, units: str | None) -> dict[str, tuple[Table, tuple[st
             "daily_mean": (Table("Mean step of that wet day", units), ("fragment",)),
         }
     if variable == "radiation":
-        return {"cycle": (Table("Mean of each step", units), ("hour",))}
+        daylight = Table("Whether the sun is up, by day of the year", dtype=np.int8, by_group=False)
+        return {"cycle": (Table("Mean of each step", units), ("hour",)), "daylight": (daylight, ("solar_day", "hour"))}
     return {
         "cycle": (Table("Mean departure of each step from the daily mean", units), ("hour",)),
         "daily_mean": (Table("Mean", units), ()),

@@ -219,6 +219,10 @@ def _fit(
     if dry is None:
         return tables
     level = np.where(count > 0, x[:, 0], hist.maximum)
+    # The pairs skip the lightest wet days. A model that is not too wet must not lose them.
+    own_wet = hist.above(np.full(level.size, dry.edge), np.zeros(level.size))
+    spare = (own_wet.count > 0) & (own_wet.count * ref.count <= (ref.pool > 0).sum(axis=1) * hist.count)
+    level = np.where(spare, np.fmin(level, own_wet.pool[:, 0]), level)
     hist_wet = hist.above(np.maximum(np.nextafter(level, -np.inf), 0.0), np.zeros(level.size))
     tables = with_fallback(tables, wet_part(ref), hist_wet, dry, unfit=count <= len(names))
     tables["converged"] &= np.isnan(tables["fallback"])
