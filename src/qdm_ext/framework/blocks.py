@@ -13,7 +13,7 @@ from qdm_ext.framework.plans import EXTREMES, Adjusting, Finish, Monthly, Traini
 from qdm_ext.framework.plausibility import Plausibility
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.limits import Limits, hold_to_record
+from qdm_ext.kernels.limits import Limits
 from qdm_ext.kernels.sampling.dry import DryDays, uniform
 from qdm_ext.kernels.sampling.means import monthly_sums
 from qdm_ext.kernels.sampling.samples import Reading
@@ -131,14 +131,14 @@ class AdjustBlock:
             limited = ~outside
         limits, outcome = self.valid.of_block(inputs, limited), sweep.Outcome.empty(len(scen))
         tables = _unflattened(inputs, self.shapes)
+        has_records = self.plan.keeps_to_record and EXTREMES[0] in inputs
+        records = np.array([inputs[name][:, 0] for name in EXTREMES[1::2]], np.float64) if has_records else None
         for source in self.sim.sources(inputs["sim"]):
-            sweep.adjust(self.plan.apply, source, tables, limits, self.slide, outputs, outcome)
+            sweep.adjust(self.plan.apply, source, tables, limits, self.slide, outputs, outcome, records)
         if self.screening and self.screening.has_dry_days and not self.screening.variable.is_likely_rain:
             scen[~limited] = outcome.scen[:, ~limited] = np.nan
         if "least_wet" in inputs:  # Pooled members have decided their dry days apart.
             scen[:] = np.where(inputs["least_wet"] == 0, 0 * scen, np.fmax(scen, inputs["least_wet"]) + 0 * scen)
-        if self.plan.keeps_to_record and EXTREMES[0] in inputs:
-            self._keep_to_record(inputs, scen, outcome)
         if self.plan.finish:
             findings += self._finish(self.plan.finish, inputs, scen, limits) or Counter()
         if self.plan.finish or limits.exceeded(outcome.scen.T, at_any_step=True).any():
@@ -148,12 +148,6 @@ class AdjustBlock:
         return findings + Counter(
             {(_SIM_FIT, text): int(outcome.statuses[code]) for code, text in _SIM_PROBLEMS.items()}
         )
-
-    def _keep_to_record(self, inputs: dict[str, Array], scen: Array, outcome: sweep.Outcome) -> None:
-        observed, modelled = (np.array(inputs[name][:, 0], np.float64) for name in EXTREMES[1::2])
-        if self.sim.reading.offset == 0 and (outcome.scen[1] > observed).any():
-            hold_to_record(scen, inputs["sim"], self.sim.reading.scale, observed, modelled)
-            outcome.scen[1] = np.fmax.reduce(scen, axis=1)
 
     def _finish(self, finish: Finish, inputs: dict[str, Array], scen: Array, limits: Limits) -> Findings | None:
         """Take the plan's last step. Where the limits undo a part of it, the two take turns until both hold."""

@@ -1,5 +1,7 @@
 """Machine instructions that numba does not expose. They are plain LLVM, and so run on any processor."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -24,6 +26,37 @@ def count_bits(_context: Any, word: Any) -> Any:
 def lowest_bit(_context: Any, word: Any) -> Any:
     """Find the lowest set bit of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(0))
+
+
+@_instruction
+def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
+    """Give the least and the largest of `blocks` x 16 values at an address, NaN aside. With none they are inf, -inf.
+
+    A compiler may not vectorise this by itself, since it would have to assume that there is no NaN.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(context.get_value_type(like.dtype), 2 * LANES)
+        ends = {
+            order: cgutils.alloca_once_value(builder, ir.Constant(vector, [start] * vector.count))
+            for order, start in (("<", math.inf), (">", -math.inf))
+        }
+
+        def better(order: str, new: Any, old: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(order, new, old), new, old)
+
+        start = builder.inttoptr(args[1], vector.as_pointer())
+        with cgutils.for_range(builder, args[2]) as loop:
+            values = builder.load(builder.gep(start, [loop.index]), align=1)
+            for order, end in ends.items():
+                builder.store(better(order, values, builder.load(end)), end)
+        found = []
+        for order, end in ends.items():
+            lanes = [builder.extract_element(builder.load(end), ir.IntType(32)(k)) for k in range(vector.count)]
+            found.append(functools.reduce(functools.partial(better, order), lanes))
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(like.dtype, 2)(like, types.int64, types.int64), generate
 
 
 @_instruction

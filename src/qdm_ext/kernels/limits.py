@@ -66,16 +66,17 @@ def bounded(x: Array, start: Array, change: Array, low: Array, high: Array) -> A
 
 
 @compiled
-def hold_to_record(scen: Array, sim: Array, scale: float, observed: Array, modelled: Array) -> None:
-    """Keep `scen` (cells, time) near the `observed` record (cells,), unless `sim` breaks the `modelled` one.
+def hold_to_record(scen: Array, highest: Array, sim: Array, observed: Array, modelled: Array) -> None:
+    """Keep `scen` (rows, n), up to `highest` (rows,), near the `observed` record unless `sim` breaks the `modelled`.
 
     The limit rises with the model's own value, to twice the record at its record, so that nothing piles up on it.
     """
-    for t in range(scen.shape[1]):
-        for c in range(scen.shape[0]):
-            if scen[c, t] > observed[c] and observed[c] > 0:
-                share = sim[c, t] * scale / modelled[c]
-                scen[c, t] = min(scen[c, t], observed[c] * max(1 + share, 2 * share, 1.0))
+    for r in range(scen.shape[0]):
+        row, record = scen[r], observed[r]
+        for j in range(row.size if highest[r] > record > 0 else 0):
+            if row[j] > record:
+                share = sim[r, j] / modelled[r]
+                row[j] = min(row[j], record * max(1 + share, 2 * share, 1.0))
 
 
 def far_beyond(scen: Array, first: Array, past: Array, second: Array, from_zero: bool, least_margin: float) -> Array:

@@ -7,9 +7,11 @@ from enum import IntEnum
 import numpy as np
 
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.limits import Limits
+from qdm_ext.kernels.limits import Limits, hold_to_record
+from qdm_ext.kernels.sampling import quantiles
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit
 from qdm_ext.kernels.sampling.gather import gather, scatter
+from qdm_ext.kernels.sampling.quantiles import widen
 from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, SlidingSample
 
 MIN_VALUES = 5
@@ -87,10 +89,13 @@ class Tables:
         return name in self._tables
 
     def __getitem__(self, name: str) -> Array:
-        return self.around(name, 0)[:, 0]
+        table = self._tables[name][self._cells].take(self._table, axis=1)
+        return table.reshape(-1, *table.shape[2:])
 
     def around(self, name: str, reach: int) -> Array:
         """Give a table (rows, 2 reach + 1, ...) for each row's group and its cyclic neighbours."""
+        if not reach:
+            return self[name][:, None]
         table = self._tables[name][self._cells]
         groups = (self._table[:, None] + np.arange(-reach, reach + 1)) % table.shape[1]
         return np.take(table, groups.ravel(), axis=1).reshape(-1, groups.shape[1], *table.shape[2:])
@@ -117,13 +122,6 @@ def _ceiling(ref: Sample, hist: Sample, dry: DryDays) -> Array:
     return np.where((hist.maximum < dry.trace) | (wettest <= 0), MAX_TRACE_CHANGE * wettest, np.inf)
 
 
-def _widen(extremes: Array, cells: slice, low: Array, high: Array) -> None:
-    """Take the extremes of a batch's rows into those (2, cells) of the block."""
-    own = extremes[:, cells]
-    np.fmin(own[0], np.fmin.reduce(low.reshape(own.shape[1], -1), axis=1), out=own[0])
-    np.fmax(own[1], np.fmax.reduce(high.reshape(own.shape[1], -1), axis=1), out=own[1])
-
-
 def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool, out: Mapping[str, Array]) -> Array:
     """Fill the tables `out` (cells, groups, ...), which include `status`, and perhaps `ceiling` and the dry shares.
 
@@ -145,14 +143,15 @@ def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool,
         count = np.array([s.distinct_count(x, cells, groups) for s, x in zip((ref, hist), samples, strict=True)])
         fitted["status"] = np.where(count.min(axis=0) < MIN_VALUES, Status.TOO_FEW_VALUES, fitted.get("status", 0))
         place = table[groups]
+        where = slice(place[0], place[-1] + 1) if place[-1] - place[0] + 1 == place.size else place
         for own, sample in zip(extremes, samples, strict=True):
-            _widen(own, cells, *sample.extremes)
+            widen(own, cells.start, sample.extremes, place.size)
         for name, values in out.items():
-            values[cells, place] = fitted[name].reshape(-1, place.size, *values.shape[2:])
+            values[cells, where] = fitted[name].reshape(-1, place.size, *values.shape[2:])
     status[np.isnan(extremes).any(axis=(0, 1))] = Status.NO_DATA
     blank = unusable(status, False)
     for name, values in out.items():
-        if name != "status":
+        if name != "status" and blank.any():
             values[blank] = np.nan if values.dtype.kind == "f" else 0
     return extremes
 
@@ -182,10 +181,14 @@ def _follow_wet_days(scen: Array, p: Array, sample: Sample, tables: Tables, read
 
 def adjust(
     apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array],
-    outcome: Outcome,
+    outcome: Outcome, records: Array | None,
 ) -> None:  # fmt: skip
-    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time)."""
+    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time).
+
+    Results keep near the observed and modelled `records` (2, cells) where those are given.
+    """
     index, reading = sim.index, sim.reading
+    has_blanks = "status" in tables and unusable(tables["status"], reading.edge is not None).any()
     slide, follows = slide and index.slides, DRY_SHARES[0] in tables
     width = max(index.pool.shape[1], *(table[0, 0].size for table in tables.values()))
     for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
@@ -198,12 +201,17 @@ def adjust(
                 _follow_wet_days(scen, result["sim_q"], sample, here, reading)
         if reading.edge is not None:
             limit(scen, reading.spread_edge, here["ceiling"] if "ceiling" in here else np.full(len(scen), np.inf))
-        blank = unusable(here["status"], reading.edge is not None) if "status" in here else np.zeros(len(scen), bool)
-        scen[blank] = np.nan
-        _widen(outcome.sim, cells, *sample.extremes)
-        _widen(outcome.scen, cells, scen, scen)
+        if has_blanks:
+            scen[unusable(here["status"], reading.edge is not None)] = np.nan
+        found, rows = quantiles.extremes(scen), len(here.offset)
+        if records is not None and (found[1] > (observed := records[0, cells].repeat(rows))).any():
+            hold_to_record(scen, found[1], sample.values, observed, records[1, cells].repeat(rows))
+            found = quantiles.extremes(scen)
+        widen(outcome.sim, cells.start, sample.extremes, rows)
+        widen(outcome.scen, cells.start, found, rows)
         if "status" in result:
-            outcome.statuses += np.bincount(result["status"][~blank], minlength=len(Status))
+            counted = ~unusable(here["status"], reading.edge is not None) if has_blanks else slice(None)
+            outcome.statuses += np.bincount(result["status"][counted], minlength=len(Status))
         steps = index.pool[groups, : index.own].ravel()
         for name in out.keys() & {"scen", "sim_q"}:
             scatter(result[name].reshape(-1, steps.size), steps, out[name][cells])

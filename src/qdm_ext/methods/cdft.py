@@ -28,8 +28,8 @@ class CDFt(Method):
 
         \mathrm{scen} = Q_{sim}(F_{hist}(Q_{ref}(F_{sim}(\mathrm{sim}))))
 
-    It assumes that the model's change at a given *value* holds for the observations. Past the model's 2nd and 98th
-    percentiles the change at those goes on, and only the most extreme days have their own. Within a group,
+    It assumes that the model's change at a given *value* holds for the observations. Past the model's range, the mean
+    change of its outer 5 % goes on, so that no single day rules the others. Within a group,
     results keep the order of `sim`.
 
     Parameters
@@ -76,12 +76,20 @@ class CDFt(Method):
                 f"{n}_tail": Table(f"Finer quantiles of {n}, less the outermost inner node", units, along="tail")
                 for n in ("ref", "hist")
             }
-        fit = partial(_fit, nodes=nodes, multiply=setting.multiply, shift=shift)
+        fit = partial(_fit, nodes=nodes, outer=outer, multiply=setting.multiply, shift=shift)
         return Training(fit, tables, nodes, {"shift": shift}, {"tail": np.arange(outer.size)} if outer.size else {})
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
         trace = setting.trace if setting.multiply else 0.0
-        apply = partial(_apply, nodes=self._nodes, multiply=setting.multiply, trace=trace)
+        nodes = self._nodes
+        outer = tails.outer_nodes(nodes)
+        apply = partial(
+            _apply,
+            nodes=nodes,
+            finer=tails.nodes_with_tails(nodes, outer) if outer.size else None,
+            multiply=setting.multiply,
+            trace=trace,
+        )
         return Adjusting(
             apply,
             ("ref_q", "hist_q", "mean_shift"),
@@ -94,11 +102,11 @@ class CDFt(Method):
         return quantile_curves(ds)
 
 
-def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -> dict[str, Array]:
+def _fit(ref: Sample, hist: Sample, nodes: Array, outer: Array, multiply: bool, shift: bool) -> dict[str, Array]:
     bias = difference(ref.mean, hist.mean, multiply) if shift else np.full(ref.count.size, float(multiply))
     if multiply:
         bias[bias <= 0] = 1.0  # Such a ratio would reverse or collapse the model.
-    tables, outer = {"mean_shift": bias}, tails.outer_nodes(nodes)
+    tables = {"mean_shift": bias}
     for name, sample in (("ref", ref), ("hist", hist)):
         tables[f"{name}_q"] = q = sample.quantiles(nodes)
         if outer.size:
@@ -106,15 +114,15 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool, shift: bool) -
     return tables
 
 
-def _apply(sim: Sample, tables: Tables, nodes: Array, multiply: bool, trace: float | None) -> dict[str, Array]:
+def _apply(
+    sim: Sample, tables: Tables, nodes: Array, finer: Array | None, multiply: bool, trace: float | None
+) -> dict[str, Array]:
     ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
     traces = trace_of(ref_q / shift[:, None], hist_q) if trace is None else np.full(shift.size, trace)
-    if "ref_tail" in tables and (outer := tails.outer_nodes(nodes)).size:
-        ref_q, hist_q = (
-            tails.with_tails(ref_q, tables["ref_tail"], nodes),
-            tails.with_tails(hist_q, tables["hist_tail"], nodes),
-        )
-        nodes = tails.nodes_with_tails(nodes, outer)
+    if "ref_tail" in tables and finer is not None:
+        inner, nodes = tails.inner_part(nodes), finer
+        ref_q = tails.with_tails(ref_q, tables["ref_tail"], inner.start, inner.stop)
+        hist_q = tails.with_tails(hist_q, tables["hist_tail"], inner.start, inner.stop)
     keyed = sim.keyed()
     ranks = np.empty((shift.size if tables.wants_ranks else 0, keyed[-1]))
     return {"scen": transform(*keyed, nodes, ref_q, hist_q, shift, multiply, traces, ranks), "sim_q": ranks}

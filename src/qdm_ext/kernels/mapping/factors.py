@@ -76,11 +76,17 @@ def fit_rain_change(future: Sample, past: Sample, nodes: Array, largest: float, 
     return tables
 
 
-def _cap(af: Array, hist_q: Array, trace: Array | float) -> Array:
-    """Give the most that a factor may make of a value, at nodes (..., nodes) that are a trace amount or next to one."""
-    thin = hist_q < trace
-    thin[..., :-1] |= hist_q[..., 1:] > _STEEP * hist_q[..., :-1]
-    return np.where(thin & (hist_q > 0), MAX_TRACE_CHANGE * hist_q * af, np.inf)
+@compiled
+def _cap(af: Array, hist_q: Array, trace: Array) -> Array:
+    """Give the most that a factor may make of a value, at nodes that are under `trace` (rows, groups) or steep."""
+    out, last = np.empty(af.shape), af.shape[2] - 1
+    for r in range(af.shape[0]):
+        for g in range(af.shape[1]):
+            for k in range(last + 1):
+                level = np.float64(hist_q[r, g, k])
+                thin = (level < trace[r, g]) | (hist_q[r, g, min(k + 1, last)] > _STEEP * level)
+                out[r, g, k] = MAX_TRACE_CHANGE * level * af[r, g, k] if thin and level > 0 else np.inf
+    return out
 
 
 @dataclass(frozen=True)
@@ -122,7 +128,7 @@ class Factors:
             scen = bounded(x, start, change, *tables.limits())
         else:
             hist_q = tables.around("hist_q", reach)
-            trace = trace_of(hist_q * af, hist_q)[..., None] if self.trace is None else self.trace
+            trace = trace_of(hist_q * af, hist_q) if self.trace is None else np.full(af.shape[:2], self.trace)
             scen = self._applied(x, p, af, _cap(af, hist_q, trace), tables)
             if "tail_af" in tables:
                 self._refine_top(scen, x, p, af[:, reach, -1], tables)
@@ -135,11 +141,9 @@ class Factors:
         af = tables["tail_af"]
         rows = np.flatnonzero(af[:, 0] == last)
         if rows.size:
-            af, hist_q = af[rows, None, 2:], tables["tail_hist_q"][rows, None, 2:]
+            af, hist_q = (np.ascontiguousarray(table[rows, None, 2:]) for table in (af, tables["tail_hist_q"]))
             finer = Factors(tails.top_nodes(self.nodes)[2:], "*", "nearest", True)
-            found = finer._applied(
-                x[rows], p[rows], np.ascontiguousarray(af), _cap(af, hist_q, self.trace or 0.0), tables
-            )
+            found = finer._applied(x[rows], p[rows], af, _cap(af, hist_q, np.full(af.shape[:2], self.trace)), tables)
             scen[rows] = np.where(p[rows] > tails.top_edge(self.nodes), found, scen[rows])
 
     def _applied(self, x: Array, p: Array, af: Array, cap: Array | None, tables: Tables) -> Array:

@@ -11,13 +11,28 @@ _u = np.uint64
 
 
 @compiled
-def _search(table: Array, values: Array, found: Array) -> None:
-    """Find the last entry of a sorted table that is at most each value.
+def search(table: Array, values: Array, found: Array, bins: Array) -> None:
+    """Find the last entry of a sorted table that is at most each value, or the first. `bins` is room to work in.
 
-    All values take each halving together: no branch to mispredict, and no load that waits for the one before.
+    Even bins over the table's range leave a few entries to choose from. All values then take each halving together:
+    no branch to mispredict, and no load that waits for the one before.
     """
-    found[:] = 0
-    size = table.size
+    last, top, origin = table.size - 1, bins.size - 2, np.float64(table[0])
+    scale = top / (table[last] - origin)
+    scale = scale if np.isfinite(scale) else 0.0
+    bins[:] = 0
+    for q in range(table.size if scale else 0):
+        bins[_u(_bin(table[q], origin, scale, top) + 1)] += 1
+    size, before = np.int32(0 if scale else table.size), np.int32(0)
+    for k in range(bins.size):
+        size = max(size, bins[k])
+        before += bins[k]
+        bins[k] = before
+    size = min(size + 1, table.size)
+    for j in range(values.size):
+        found[j] = _bin(values[j], origin, scale, top)
+    for j in range(values.size):
+        found[j] = min(max(bins[_u(found[j])] - 1, 0), table.size - size)
     while size > 1:
         half = size >> 1
         for j in range(values.size):
@@ -26,7 +41,14 @@ def _search(table: Array, values: Array, found: Array) -> None:
 
 
 @inlined
-def _position(table: Array, value: float, k: int) -> float:
+def _bin(value: float, origin: float, scale: float, top: int) -> int:
+    place = (value - origin) * scale
+    place = place if place > 0 else 0.0  # NaN too.
+    return int(np.int32(place if place < top else top))
+
+
+@inlined
+def position(table: Array, value: float, k: int) -> float:
     """Place a value at or after entry `k` of a sorted table, as a fractional index. Ties share their middle."""
     low = np.float64(table[_u(k)])
     if low < value:
@@ -60,19 +82,24 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
     A ratio from an end of `hist_q` that is under `trace` (rows,) is limited.
     """
     out = np.empty_like(x)
-    last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int64)
-    rounded = np.empty(x.shape[1], hist_q.dtype)
+    last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int32)
+    rounded, bins = np.empty(x.shape[1], hist_q.dtype), np.empty(last + 3, np.int32)
     for r in range(x.shape[0]):
         hist, ref = hist_q[r], ref_q[r]
         for j in range(x.shape[1]):  # In the table's own precision, or a value would miss its ties there.
             rounded[j] = x[r, j]
-        _search(hist, rounded, found)
+        search(hist, rounded, found, bins)
         slopes = _outer_slope(hist[::-1], ref[::-1]), _outer_slope(hist[::1], ref[::1])
         for j in range(x.shape[1]):
+            k = _u(found[j])
+            if k < last and hist[k] < rounded[j]:  # Strictly between two nodes, as nearly all values are.
+                low, base = np.float64(hist[k]), np.float64(ref[k])
+                out[r, j] = base + (x[r, j] - low) / (hist[k + _u(1)] - low) * (ref[k + _u(1)] - base)
+                continue
             value = np.float64(rounded[j] if rounded[j] == hist[_u(found[j])] else x[r, j])
             end = last if value > hist[last] else 0
             if hist[0] <= value <= hist[last]:
-                out[r, j] = at_position(ref, last + 1, _position(hist, value, found[j]))
+                out[r, j] = at_position(ref, last + 1, position(hist, value, found[j]))
             elif value != value or extrapolation == 1:
                 out[r, j] = np.nan
             elif extrapolation == 2:

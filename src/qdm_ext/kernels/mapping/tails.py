@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.jit import Array, compiled
 
 _STEPS = 12
 _ARID_BINS = 2.5
@@ -42,19 +42,21 @@ def outer_offsets(inner_q: Array, outer_q: Array) -> Array:
     return outer_q - inner_q[:, [0, -1]].repeat(_STEPS, axis=1)
 
 
-def with_tails(q: Array, offsets: Array, nodes: Array) -> Array:
-    """Join quantiles (rows, nodes) and their `outer_offsets`. The table's own ends, which a user may edit, decide."""
-    part = inner_part(nodes)
-    out = np.empty((len(q), part.stop - part.start + 2 * _STEPS), q.dtype)
-    low, high = out[:, :_STEPS], out[:, -_STEPS:]
-    out[:, _STEPS:-_STEPS] = q[:, part]
-    low[:], high[:] = q[:, part.start, None] + offsets[:, :_STEPS], q[:, part.stop - 1, None] + offsets[:, _STEPS:]
-    if part.start:
-        low[:, 0] = q[:, 0]
-        np.maximum(low, q[:, :1], out=low)
-    if part.stop < nodes.size:
-        high[:, -1] = q[:, -1]
-        np.minimum(high, q[:, -1:], out=high)
+@compiled
+def with_tails(q: Array, offsets: Array, first: int, stop: int) -> Array:
+    """Join the inner part of quantiles (rows, nodes) and their `outer_offsets`.
+
+    The table's own ends, which a user may edit, decide.
+    """
+    out = np.empty((q.shape[0], stop - first + 2 * _STEPS), q.dtype)
+    for r in range(q.shape[0]):
+        row, line = q[r], out[r]
+        for k in range(stop - first):
+            line[_STEPS + k] = row[first + k]
+        for k in range(_STEPS):
+            low, high = row[first] + offsets[r, k], row[stop - 1] + offsets[r, _STEPS + k]
+            line[k] = (max(low, row[0]) if k else row[0]) if first else low
+            line[k - _STEPS] = (min(high, row[-1]) if k < _STEPS - 1 else row[-1]) if stop < row.size else high
     return out
 
 

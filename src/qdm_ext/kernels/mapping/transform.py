@@ -3,13 +3,14 @@
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled
-from qdm_ext.kernels.mapping.matching import carried
+from qdm_ext.kernels.mapping.matching import carried, position, search
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
 from qdm_ext.kernels.sampling.ranks import rank_row, unsort
 
-TAIL = 0.02
-"""The share of days at each end whose change is their own, and is not handed on to days nearer the middle."""
+_OWN_SHARE, _OWN_DAYS = 0.0005, 2
+"""The most extreme days, by share or at least by number, whose change is their own and is handed on to no other."""
+_ROBUST_SHARE, _ROBUST_POINTS = 0.05, 16
 _u = np.uint64
 
 
@@ -21,28 +22,42 @@ def transform(
     """Give Q_sim(F_hist(Q_ref(F_sim(sim)))) (rows, own), with `hist` and `sim` moved by `shift` (rows,).
 
     The first arguments are those of `ranks.rank_rows`; `ref_q` and `hist_q` are (rows, nodes). `ranks` (rows, own) is
-    filled with F_sim(sim), unless it is empty. Every step of the chain increases, so in sorted order each is one walk
-    along a table, with no search.
+    filled with F_sim(sim), unless it is empty. Every step of the chain increases, so the days stay in sorted order.
     """
     out = np.empty((sim.shape[0], own), sim.dtype)
     future, where = np.empty_like(sim[0]), np.empty(sim.shape[1], np.int32)
     p, observed = np.empty(sim.shape[1]), np.empty(sim.shape[1])
     past, work = np.empty(sim.shape[1]), np.empty(sim.shape[1])
     ref, hist = np.empty(nodes.size), np.empty(nodes.size)
-    lowest, highest = max(TAIL, nodes[0]), min(1 - TAIL, nodes[-1])
+    found, bins = np.empty(sim.shape[1], np.int32), np.empty(nodes.size + 2, np.int32)
+    per_width, guess, guessed = 1 / (nodes[1:] - nodes[:-1]), np.zeros(0, np.int64), 0
     for r in range(sim.shape[0]):
         n = 0 if np.isnan(hist_q[r, 0] + ref_q[r, 0]) else count[r]
         for q in range(nodes.size):
             ref[q], hist[q] = ref_q[r, q], hist_q[r, q]
         rank_row(sim[r], keys[r], mask, n, edge, future, where, p)
-        _walk(p[:n], nodes, ref, observed)
+        if n != guessed:
+            guess, guessed = np.searchsorted(nodes[1:-1], np.arange(n) / max(n - 1, 1), side="right"), n
+        _quantiles_at(p[:n], nodes, per_width, guess, ref, observed)
         scale, offset = (1 / shift[r], 0.0) if multiply else (1.0, shift[r])
         for k in range(n):
             past[k] = observed[k] * scale - offset
-        _walk(past[:n], hist, nodes, work)
+        _probabilities_of(past[:n], hist, nodes, found, bins, work)
+        own_share = min(max(_OWN_SHARE, _OWN_DAYS / max(n - 1, 1)), 0.5)
+        lowest, highest = max(own_share, nodes[0]), min(1 - own_share, nodes[-1])
         _hold_in_tails(p[:n], past, work, nodes, hist, lowest, highest)
         for k in range(n):
             work[k] = carried(observed[k], past[k], at_position(future, n, work[k] * (n - 1)), multiply)
+        for side, cut in ((-1, lowest), (1, highest)):
+            step, reach = _outermost_excess(future[:n], nodes, hist, cut, side, multiply, trace[r]) if n else (0.0, 0.0)
+            for k in range(n if step != 0 else 0):
+                k = n - 1 - k if side > 0 else k
+                beyond = side * _change(past[k], observed[k] * scale - offset, multiply)
+                if not beyond > 0 and side * (p[k] - cut) < 0:
+                    break
+                # Past the model's range its outermost change gives way to the robust one.
+                fade = step * np.expm1(-beyond / reach) if beyond > 0 else 0.0
+                work[k] = work[k] * np.exp(fade) if multiply else work[k] + fade
         for k in range(np.searchsorted(past[:n], trace[r]) if trace[r] > 0 else 0):
             work[k] = min(work[k], MAX_TRACE_CHANGE * observed[k]) if observed[k] >= 0 else observed[k]
         _keep_order(work, p[:n])
@@ -79,6 +94,34 @@ def _hold_in_tails(p: Array, past: Array, at: Array, nodes: Array, hist: Array, 
 
 
 @compiled
+def _change(start: float, end: float, multiply: bool) -> float:
+    """Give the change as a difference, of logarithms for a ratio."""
+    return float(np.log(end / start) if multiply else end - start)
+
+
+@compiled
+def _outermost_excess(
+    future: Array, nodes: Array, hist: Array, cut: float, side: int, multiply: bool, trace: float
+) -> tuple[float, float]:
+    """Give how far the change at the probability `cut` exceeds the mean change in the tail that ends there.
+
+    Also give the distance over which that excess fades: the tail's own length, or enough to keep the order of days.
+    """
+    start, end, first, outermost, past = 0.0, 0.0, np.nan, np.nan, np.nan
+    for k in range(_ROBUST_POINTS):
+        p = min(max(cut - side * _ROBUST_SHARE * k / _ROBUST_POINTS, 0.0), 1.0)
+        past = _between(nodes, hist, min(max(np.searchsorted(nodes, p) - 1, 0), nodes.size - 2), p)
+        later = at_position(future, future.size, p * (future.size - 1))
+        if k == 0 and not (multiply and past < trace):
+            first, outermost = _change(past, later, multiply), past
+        start, end = start + past / _ROBUST_POINTS, end + later / _ROBUST_POINTS
+    excess = first - _change(start, end, multiply)
+    return (
+        (excess, max(2 * abs(excess), abs(_change(past, outermost, multiply)))) if np.isfinite(excess) else (0.0, 0.0)
+    )
+
+
+@compiled
 def _between(nodes: Array, table: Array, q: int, p: float) -> float:
     share = min(max((p - nodes[q]) / (nodes[q + 1] - nodes[q]), 0.0), 1.0)
     return float(table[q] + share * (table[q + 1] - table[q]))
@@ -105,21 +148,27 @@ def _keep_order(values: Array, p: Array) -> None:
 
 
 @compiled
-def _walk(values: Array, x: Array, y: Array, out: Array) -> None:
-    """Interpolate increasing `values` (n,) from the table `x` to `y`. Ties in `x` share their middle; the ends hold."""
-    k, q, n = 0, 0, values.size
-    while q < x.size and k < n:
-        end, first = x[q], q
-        if q and values[_u(k)] < end:
-            start, base = x[q - 1], y[q - 1]
-            slope = (y[q] - base) / (end - start)
-            while k < n and values[_u(k)] < end:
-                out[_u(k)] = base + (values[_u(k)] - start) * slope
-                k += 1
-        while q + 1 < x.size and x[q + 1] == end:
-            q += 1
-        while k < n and values[_u(k)] <= end:
-            out[_u(k)] = 0.5 * (y[(first + q) // 2] + y[(first + q + 1) // 2])
-            k += 1
-        q += 1
-    out[k:n] = y[-1]
+def _quantiles_at(p: Array, nodes: Array, per_width: Array, guess: Array, table: Array, out: Array) -> None:
+    """Interpolate `table` at increasing `p` (n,). `guess` (n,) has the node at or before each whole rank."""
+    last = nodes.size - 1
+    for k in range(p.size):
+        q = _u(guess[_u(max(int(p[k] * (p.size - 1)), 0))])
+        while q + _u(1) < last and nodes[q + _u(1)] <= p[k]:
+            q += _u(1)
+        share = min(max((p[k] - nodes[q]) * per_width[q], 0.0), 1.0)
+        out[k] = table[q] + share * (table[q + _u(1)] - table[q]) if share < 1 else table[q + _u(1)]
+
+
+@compiled
+def _probabilities_of(values: Array, table: Array, nodes: Array, found: Array, bins: Array, out: Array) -> None:
+    """Interpolate `values` (n,) from `table` to `nodes`. Ties in the table share their middle; the ends hold."""
+    search(table, values, found, bins)
+    for k in range(values.size):
+        q = _u(found[k])
+        if q < table.size - 1 and table[q] < values[k]:
+            share = (values[k] - table[q]) / (table[q + _u(1)] - table[q])
+            out[k] = nodes[q] + share * (nodes[q + _u(1)] - nodes[q])
+        elif k and min(values[k], table[-1]) == min(values[k - 1], table[-1]):
+            out[k] = out[k - 1]
+        else:
+            out[k] = at_position(nodes, nodes.size, position(table, table[q], found[k]))

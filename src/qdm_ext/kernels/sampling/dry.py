@@ -50,9 +50,10 @@ def count_under(values: Array, edge: float) -> Array:
     """Count the `values` (rows, n) under `edge`."""
     out = np.empty(values.shape[0])
     for r in range(values.shape[0]):
-        row, count = values[r], np.int32(0)
+        row, count, level = values[r], np.int32(0), values.dtype.type(edge)
+        level = level if level >= edge else np.nextafter(level, values.dtype.type(np.inf))
         for j in range(row.size):
-            count = np.int32(count + (row[j] < edge))
+            count = np.int32(count + (row[j] < level))
         out[r] = count
     return out
 
@@ -104,19 +105,22 @@ def trace_of(*tables: Array) -> Array:
 def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, with 1 where the denominator is zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(denominator == 0, 1.0, numerator / denominator)
+        out = np.asarray(numerator / denominator)
+    return out if denominator.all() else np.where(denominator == 0, 1.0, out)
 
 
+@compiled
 def changed_share(observed: Array, past: Array, future: Array) -> Array:
     """Give the `observed` share of days the model's change in the odds, but no larger a step than the model's own.
 
     A desert thus gains or loses days in proportion, and a model that is never dry cannot turn one day into many.
     """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        favour = observed * future * (1 - past)
-        step = favour / (favour + (1 - observed) * (1 - future) * past) - observed
-    most = np.abs(future - past)
-    return np.asarray(observed + np.clip(np.nan_to_num(step), -most, most))
+    out = np.empty(observed.size)
+    for r in range(out.size):
+        favour, most = observed[r] * future[r] * (1 - past[r]), abs(future[r] - past[r])
+        step = favour / (favour + (1 - observed[r]) * (1 - future[r]) * past[r]) - observed[r]
+        out[r] = observed[r] + (min(max(step, -most), most) if step == step else 0.0)
+    return out
 
 
 @compiled

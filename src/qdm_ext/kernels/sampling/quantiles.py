@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qdm_ext.kernels.instructions import LANES, lane_extremes
 from qdm_ext.kernels.jit import Array, compiled, inlined, summing
 
 
@@ -17,11 +18,46 @@ def at_position(row: Array, n: int, position: float) -> float:
 def quantiles(ordered: Array, count: Array, nodes: Array) -> Array:
     """Give the type 7 quantiles (rows, nodes) of the first `count` (rows,) values of `ordered` (rows, n)."""
     out = np.empty((ordered.shape[0], nodes.size))
+    below, above, share = np.empty(nodes.size, np.uint32), np.empty(nodes.size, np.uint32), np.empty(nodes.size)
+    placed = 0  # The count for which those hold. Most rows have the same.
     for r in range(ordered.shape[0]):
-        row, n = ordered[r], count[r]
+        row, line, n = ordered[r], out[r], count[r]
+        if n == 0:
+            line[:] = np.nan
+            continue
+        for q in range(nodes.size if n != placed else 0):
+            k = int((n - 1) * nodes[q])
+            below[q], above[q], share[q] = k, min(k + 1, n - 1), (n - 1) * nodes[q] - k
+        placed = n
         for q in range(nodes.size):
-            out[r, q] = at_position(row, n, (n - 1) * nodes[q]) if n else np.nan
+            low = np.float64(row[below[q]])
+            line[q] = low + share[q] * (row[above[q]] - low)
     return out
+
+
+@compiled
+def _extremes(values: Array) -> Array:
+    out, blocks = np.empty((2, values.shape[0]), values.dtype), values.shape[1] // (2 * LANES)
+    for r in range(values.shape[0]):
+        row = values[r]
+        low, high = lane_extremes(values, np.int64(row.ctypes.data), blocks)
+        for j in range(blocks * 2 * LANES, row.size):
+            low, high = row[j] if row[j] < low else low, row[j] if row[j] > high else high
+        out[0, r], out[1, r] = (low, high) if low <= high else (np.nan, np.nan)
+    return out
+
+
+def extremes(values: Array) -> Array:
+    """Give the least and the largest (2, rows) of `values` (rows, n), NaN aside."""
+    return _extremes(np.ascontiguousarray(values))
+
+
+@compiled
+def widen(known: Array, first: int, found: Array, rows: int) -> None:
+    """Take extremes (2, cells x rows) into those `known` (2, all cells), from the cell `first` on."""
+    for r in range(found.shape[1]):
+        c = first + r // rows
+        known[0, c], known[1, c] = np.fmin(known[0, c], found[0, r]), np.fmax(known[1, c], found[1, r])
 
 
 @compiled

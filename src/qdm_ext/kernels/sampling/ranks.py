@@ -8,13 +8,14 @@ from qdm_ext.kernels.sampling.dry import spread
 _u = np.uint64
 
 
-def sorted_keys(values: Array) -> tuple[Array, int]:
+def sorted_keys(values: Array, extremes: Array) -> tuple[Array, int]:
     """Sort integers (rows, n) that hold each value, coarsened, above its position. Also give the position mask.
 
+    `extremes` (2, rows) are those of the values.
     32 bits sort twice as fast as 64, and do where they leave enough levels. `order_row` undoes the coarsening.
     """
     bits = max(values.shape[1] - 1, 1).bit_length()
-    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
+    low, high = extremes
     narrow = bits <= 11 or (bits <= 14 and not _crowded(values, low, high))
     keys = np.empty(values.shape, np.int32 if narrow else np.int64)
     _pack(values, low, high, bits, min(8 * keys.itemsize - 1 - bits, 31), keys)

@@ -96,6 +96,7 @@ class Sample:
     def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
         self.pool, self.count, self.own, self._edge = pool, count, own, edge
         self._ordered: Array | None = None
+        self._extremes: Array | None = None
 
     @property
     def values(self) -> Array:
@@ -115,12 +116,14 @@ class Sample:
     @property
     def maximum(self) -> Array:
         """The largest value (rows,)."""
-        return np.fmax.reduce(self.pool, axis=1)
+        return self.extremes[1]
 
     @property
-    def extremes(self) -> tuple[Array, Array]:
-        """The least and the largest value (rows,)."""
-        return np.fmin.reduce(self.pool, axis=1), self.maximum
+    def extremes(self) -> Array:
+        """The least and the largest value (2, rows)."""
+        if self._extremes is None:
+            self._extremes = quantiles.extremes(self.pool)
+        return self._extremes
 
     @property
     def dry_share(self) -> Array:
@@ -143,7 +146,13 @@ class Sample:
 
     def keyed(self) -> tuple[Array, Array, Array, int, float, int]:
         """Give what a kernel needs to rank the rows: pool, count, sorted keys, their mask, dry edge and `own`."""
-        return self.pool, self.count, *ranks.sorted_keys(self.pool), self._edge, self.own or self.pool.shape[1]
+        return (
+            self.pool,
+            self.count,
+            *ranks.sorted_keys(self.pool, self.extremes),
+            self._edge,
+            self.own or self.pool.shape[1],
+        )
 
     def above(self, level: Array, origin: Array) -> "Sample":
         """Keep the values over `level` (rows,), less `origin` (rows,)."""
@@ -157,9 +166,15 @@ class SlidingSample(Sample):
 
     def __init__(self, block: Array, index: GroupIndex, reading: Reading) -> None:
         series, count = reading.read(block, index.steps[None])
-        ordered, place = sliding.order_series(series, count, *ranks.sorted_keys(series))
+        self._ends = quantiles.extremes(series)
+        ordered, place = sliding.order_series(series, count, *ranks.sorted_keys(series, self._ends))
         self._windows = (ordered, count, place, *index.flips)
         self._index, self._edge = index, reading.spread_edge
+
+    @property
+    def values(self) -> Array:
+        """The values to adjust (rows, own), known once their ranks are."""
+        return self._values
 
     @property
     def maximum(self) -> Array:
@@ -167,12 +182,9 @@ class SlidingSample(Sample):
         return self._maximum
 
     @property
-    def extremes(self) -> tuple[Array, Array]:
-        """The least and the largest value (rows,) of each row's whole series."""
-        ordered, count = self._windows[:2]
-        ends = np.where(count > 0, [ordered[:, 0], ordered[np.arange(count.size), count - 1]], np.nan)
-        low, high = ends.repeat(self._index.table.size, axis=1)
-        return low, high
+    def extremes(self) -> Array:
+        """The least and the largest value (2, rows) of each row's whole series."""
+        return self._ends.repeat(self._index.table.size, axis=1)
 
     @property
     def dry_share(self) -> Array:
@@ -186,5 +198,5 @@ class SlidingSample(Sample):
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the window (rows, own)."""
-        values, p, self._dry_share = sliding.window_ranks(*self._windows, self._index.own_places, self._edge)
-        return values, p
+        self._values, p, self._dry_share = sliding.window_ranks(*self._windows, self._index.own_places, self._edge)
+        return self._values, p
