@@ -49,8 +49,13 @@ def trio(name, **shared):
     )
 
 
+@cache
+def _days(first, count, calendar):
+    return xr.date_range(f"{first}", periods=count, calendar=calendar)
+
+
 def series(values, units="K", name="tas", first=1981, calendar="noleap"):
-    time = xr.date_range(f"{first}", periods=len(values), calendar=calendar)
+    time = _days(first, len(values), calendar)
     return xr.DataArray(np.asarray(values, float), {"time": time}, "time", name, {"units": units})
 
 
@@ -88,3 +93,24 @@ def train(method, ref, hist, sim, **options):
 
 def adjusted(method, ref, sim):
     return ref if method == "QuantileDeltaChange" else sim
+
+
+def told(function, *args, **options):
+    """Give a call's result, and the texts of our warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = function(*args, **options)
+    return result, [str(item.message) for item in caught if item.category is qdm_ext.AdjustmentWarning]
+
+
+def humidity(years=6):
+    """Observations near saturation, and a drier model that gets moister."""
+    rng = np.random.default_rng(0)
+    laws = ((1981, 8, 1.2), (1981, 7, 3), (2071, 9, 2.2))
+    return [series(100 * rng.beta(a, b, 365 * years), "%", "hurs", first) for first, a, b in laws]
+
+
+def rain(wet, seed, first=1981, years=10, scale=8.0, least=0.1):
+    """One series with that share of wet days."""
+    rng, n = np.random.default_rng(seed), 365 * years
+    return series((least + rng.gamma(0.8, scale, n)) * (rng.random(n) < wet), "mm/d", "pr", first)

@@ -1,12 +1,13 @@
+import numpy as np
 import pytest
 import xarray as xr
 
-from qdm_ext.cf.units import Variable
-from qdm_ext.cf.variables import recognise
+import qdm_ext
+from qdm_ext.cf.variables import Variable
 
 
-def variable(name, units, standard_name=None):
-    attrs = {"units": units} | ({"standard_name": standard_name} if standard_name else {})
+def variable(name, units, standard_name=None, **more):
+    attrs = {"units": units, **more} | ({"standard_name": standard_name} if standard_name else {})
     return Variable.of(xr.DataArray(0.0, name=name, attrs=attrs), "ref", 86_400)
 
 
@@ -65,9 +66,56 @@ def test_conversions(source, target, scale, offset):
     ],
 )
 def test_hourly_variables_are_recognised(name, units, expected):
-    assert recognise(variable(name, units), name) == expected
+    assert variable(name, units).hourly == expected
 
 
 def test_an_ambiguous_hourly_variable_is_refused():
     with pytest.raises(ValueError, match="variable="):
-        recognise(variable("x", "mm"), "x")
+        time = xr.date_range("2001", periods=48, freq="h")
+        qdm_ext.HourlyDisaggregation.train(xr.DataArray(np.ones(48), {"time": time}, name="x", attrs={"units": "mm"}))
+
+
+NONE, FROM_ZERO = (-np.inf, np.inf), (0, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "labels", "expected", "limits"),
+    [
+        ("PRECTOTCORR", "kg m-2 s-1", {"standard_name": "total_precipitation"}, "precipitation", FROM_ZERO),
+        ("pr_bias_corrected", "mm/d", {}, "precipitation", FROM_ZERO),
+        ("var228", "m", {"long_name": "Total precipitation"}, "precipitation", FROM_ZERO),
+        ("x", "mm/d", {"long_name": "Bias-Adjusted Precipitation"}, "precipitation", FROM_ZERO),
+        ("pr", "mm/d", {"long_name": "Precipitation anomaly"}, "signed", NONE),
+        ("pr", "", {"standard_name": "precipitation_flux", "xsdba_transform": "log"}, "signed", NONE),
+        ("x", "kg m-2", {"long_name": "Precipitable water"}, None, NONE),
+        ("Moss", "mm/d", {}, None, FROM_ZERO),
+        ("Windsor", "mm/d", {}, None, FROM_ZERO),
+        ("mrro", "kg m-2 s-1", {"standard_name": "runoff_flux"}, "runoff", FROM_ZERO),
+        ("q", "m3 s-1", {"standard_name": "water_volume_transport_in_river_channel"}, "river_flow", FROM_ZERO),
+        ("tasmax", "K", {}, "temperature", NONE),
+        ("dtr", "degC", {}, "temperature_range", FROM_ZERO),
+        ("tasskew", "1", {"standard_name": "air_temperature_skewness"}, "fraction", (0, 1)),
+        ("hurs", "%", {}, "humidity", (0, 100)),
+        ("rh", "1", {}, "humidity", (0, 1)),
+        ("tcc", "(0 - 1)", {}, "fraction", (0, 1)),
+        ("x", "%", {"standard_name": "sea_ice_area_fraction"}, "fraction", (0, 100)),
+        ("x", "%", {"standard_name": "surface_snow_area_fraction"}, "fraction", (0, 100)),
+        ("huss", "1", {"standard_name": "specific_humidity"}, "specific_humidity", FROM_ZERO),
+        ("snw", "kg m-2", {"standard_name": "surface_snow_amount"}, "snow", FROM_ZERO),
+        ("x", "cm", {"long_name": "Snow depth"}, "snow", FROM_ZERO),
+        ("sfcWindmax", "km/h", {}, "wind", FROM_ZERO),
+        ("x", "m s-1", {"standard_name": "eastward_wind"}, "signed", NONE),
+        ("u10", "m s**-1", {"long_name": "10 metre U wind component"}, "signed", NONE),
+        ("x", "degree", {"standard_name": "wind_from_direction"}, "direction", NONE),
+        ("ssrd", "J m**-2", {"long_name": "Surface solar radiation downwards"}, "radiation", FROM_ZERO),
+        ("x", "W m-2", {"long_name": "Net radiation"}, "other", NONE),
+        ("hfss", "W m-2", {"standard_name": "surface_upward_sensible_heat_flux"}, "other", NONE),
+    ],
+)
+def test_the_catalogue(name, units, labels, expected, limits):
+    found = variable(name, units, **labels)
+    assert (found.name, found.limits) == (expected, limits)
+
+
+def test_a_range_converts_as_a_difference():
+    assert variable("dtr", "K").conversion(variable("dtr", "degC"), "a", "b") == (1, 0)

@@ -22,7 +22,7 @@ from scipy import stats
 
 import forms
 import qdm_ext
-from cases import METHODS, field, needs, rescaled, run, stations, trio
+from cases import METHODS, field, humidity, needs, rescaled, run, stations, trio
 from qdm_ext.cli.app import execute
 from qdm_ext.files.reading import read_chunks
 
@@ -213,6 +213,10 @@ MISTAKES = {
     "adjust --trained ref.nc --sim sim.nc -o out.nc": "not a trained adjustment",
     "hourly --ref ref.nc --daily sim.nc -o out.nc": "must be sub-daily",
     "compare --ref ref.nc --hist sim.nc": "share 0 years",
+    f"run -m ECDFm {FILES} --output-period 1900:1910 -o out.nc": "covers 2071 to 2076",
+    f"run -m ECDFm {FILES} --var tas --var pr -o out.nc": "no file has the variable 'pr'",
+    f"run -m pr=ECDFm {FILES} --var tas -o out.nc": "--method names the variable pr",
+    "train -m ECDFm --ref ref.nc --hist hist.nc --var tas --var pr -o out.nc": "takes one variable",
     "rnu": "rnu",
 }
 
@@ -367,3 +371,44 @@ def test_hourly():
     expected = qdm_ext.HourlyDisaggregation.train(out("era5.nc")).adjust(mean, low, high)
     xr.testing.assert_equal(out(), expected)
     assert out().name == "tas"
+
+
+def test_several_variables_from_their_own_files():
+    tas, pr = trio("tas"), trio("pr")
+    datasets = [
+        xr.Dataset({"tasmin": t, "tasmax": t.copy(data=t.values[::-1]), "pr": p}) for t, p in zip(tas, pr, strict=True)
+    ]
+    datasets[0].rename(pr="rr").to_netcdf("ref.nc")
+    for role, ds in zip(("hist", "sim"), datasets[1:], strict=True):
+        for name in ds:
+            ds[name].to_netcdf(f"{role}_{name}.nc")
+    cli(
+        "run -m ECDFm -m pr=CDFt --var tasmin --var tasmax --var pr --ref-var tasmin --ref-var tasmax --ref-var rr"
+        " --ref ref.nc --hist 'hist_*' --sim 'sim_*' --interp linear --output-period 2072:2073 -o out.nc"
+    )
+    expected = qdm_ext.adjust({"tasmin": "ECDFm", "tasmax": "ECDFm", "pr": "CDFt"}, *datasets, interp="linear")
+    found = xr.load_dataset("out.nc")
+    xr.testing.assert_equal(found, expected.sel(time=slice("2072", "2073")))
+    assert (found.tasmin <= found.tasmax).all() and "sorted" in found.history
+
+
+def test_limits_from_flags_and_files():
+    arrays = save(*humidity())
+    xr.DataArray(np.arange(80.0, 92), {"month": np.arange(1, 13)}, name="top").to_netcdf("top.nc")
+    free = run("ECDFm", *arrays, valid_max=None)
+    for words, most in (("", 100), ("--valid-max none", np.inf), ("--valid-max top.nc", 79 + free.time.dt.month)):
+        cli(f"run -m ECDFm {FILES} {words} -o out.nc --overwrite")
+        np.testing.assert_array_equal(out(), np.minimum(free, most))
+
+
+@pytest.mark.parametrize("command", ["run -m ECDFm", "run -m QuantileDeltaChange", "train -m ECDFm"])
+def test_failed_cells_are_counted_at_any_size(command, capsys, monkeypatch):
+    monkeypatch.setattr("qdm_ext.cli.execution._IN_MEMORY_BYTES", 0)
+    ref, hist, sim = trio("tas")
+    hist.values[3:, :, 0] = np.nan
+    save(ref, hist, sim)
+    with dask.config.set({"array.chunk-size": "200kB"}):
+        cli(f"{command} {FILES.removesuffix(' --sim sim.nc' * command.startswith('train'))} --group time -o out.nc")
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == 1 and "2 have fewer than 5" in lines[0]
+    assert sorted(os.listdir()) == ["hist.nc", "out.nc", "ref.nc", "sim.nc"]

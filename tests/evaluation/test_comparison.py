@@ -188,3 +188,13 @@ def test_our_best_is_level_with_xsdbas(reference, name, raw, xsdbas_best):
     methods = ("QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching")
     arrays, options = (obs.sel(early), model.sel(early), model.sel(late)), {"group": "time.month", "nquantiles": 100}
     assert min(distance(qdm_ext.adjust(method, *arrays, **options)) for method in methods) < 1.02 * xsdbas_best
+
+
+@pytest.mark.parametrize("absent", [False, True])
+def test_scores_use_the_months_that_both_sides_have(absent):
+    truth = field("tas")
+    summer = truth.time.dt.month.isin(range(5, 11))
+    part = truth[summer] if absent else truth.where(summer)
+    for ref, scen in ((part, truth), (truth, part)):
+        scores = validate(ref, rescaled(scen, "K", offset=2))
+        np.testing.assert_allclose([scores.mean_bias, scores.p01_bias, scores.wasserstein, scores.std_bias + 2], 2)

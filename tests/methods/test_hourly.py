@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qdm_ext
-from cases import rescaled, series
+from cases import rescaled, series, told
 from qdm_ext import HourlyDisaggregation
 
 UNITS = {"temp": "degC", "precip": "mm", "hum": "%", "glob": "W m-2", "wind": "m/s"}
@@ -227,3 +227,79 @@ def test_refusals():
             call()
     with pytest.warns(UserWarning, match="9 have fewer than 5"), pytest.raises(ValueError, match="lacks a season"):
         HourlyDisaggregation.train(ref.where(summer)).adjust(mean)
+
+
+def hourly_of(name, units, values):
+    time = pd.date_range("2001", periods=2 * 8760, freq="h")
+    return xr.DataArray(values(time).astype(float), {"time": time}, name=name, attrs={"units": units})
+
+
+def wave(time):
+    return np.cos(2 * np.pi * time.hour.values / 24)
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "daily_units", "daily_value", "expected"),
+    [
+        ("strd", "J m**-2", "W m-2", 300, 300 * 3600),
+        ("strd", "J m**-2", "J m**-2", 48, 2),
+        ("pev", "mm", "mm/d", 48, 2),
+        ("runoff", "mm", "mm", 48, 2),
+        ("snd", "mm", "mm", 48, 48),
+    ],
+)
+def test_totals_are_shared_among_the_hours_and_states_are_not(name, units, daily_units, daily_value, expected):
+    trained = HourlyDisaggregation.train(hourly_of(name, units, lambda time: 10 + wave(time)))
+    assert trained.adjust(series([daily_value] * 3, daily_units, name)).mean() == pytest.approx(expected)
+
+
+def test_the_sun_rises_and_sets_day_by_day():
+    def height(time):
+        tilt, lat = np.radians(-23.44 * np.cos(2 * np.pi * (time.day_of_year.values + 10) / 365)), np.radians(65)
+        return np.sin(lat) * np.sin(tilt) - np.cos(lat) * np.cos(tilt) * wave(time)
+
+    rng = np.random.default_rng(0)
+    ref = hourly_of("rsds", "W m-2", lambda time: 1000 * height(time).clip(0) * (rng.random(time.size) > 0.1))
+    hourly = HourlyDisaggregation.train(ref.where(ref.time.dt.day != 9)).adjust(
+        days_of(ref.fillna(0) + 1e-3)[0].assign_attrs(ref.attrs)
+    )
+    sun = height(ref.indexes["time"])
+    assert hourly[sun < -0.02].max() == 0 and (hourly[sun > 0.1] > 0).all()
+
+
+def test_a_month_that_is_dark_takes_no_light_from_the_next():
+    ref = hourly_of("rsds", "W m-2", lambda time: 100 * ((time.hour == 12) | (time.hour == 5) & (time.month == 2)))
+    trained = HourlyDisaggregation.train(ref)
+    trained.ds["daylight"][...] = 1  # As in a file of format 1, which has the months alone.
+    hourly = trained.adjust(series([5.0] * 59, "W m-2", "rsds")).values.reshape(-1, 24)
+    assert hourly[:31, 5].max() == 0 < hourly[31:, 5].min()
+
+
+@pytest.mark.parametrize(
+    ("name", "usual", "mean", "size"), [("wind", 4, 2, 0.5), ("wind", 4, 8, 2), ("hum", 80, 95, 0.25)]
+)
+def test_cycles_scale_with_the_room_to_the_limits(name, usual, mean, size):
+    ref = hourly_of(name, UNITS[name], lambda time: usual + wave(time))
+    hourly = HourlyDisaggregation.train(ref).adjust(series([mean] * 3, UNITS[name], name))
+    np.testing.assert_allclose(hourly, mean + size * (ref.values[:72] - usual))
+
+
+def test_cycles_pass_smoothly_from_month_to_month():
+    ref = hourly_of("temp", "K", lambda time: 280 - time.month.values * wave(time))
+    noon = HourlyDisaggregation.train(ref).adjust(series([280] * 90)).values[12::24] - 280
+    np.testing.assert_allclose(noon[[20, 30, 44]], [1 + 21 / 31 - 0.5, 1.5, 2], atol=0.02)
+
+
+def test_temperature_from_its_extremes_alone():
+    ref = hourly_of("temp", "K", lambda time: 280 - 6 * np.minimum(wave(time), 0.2))
+    _, low, high = days_of(ref[:240])
+    trained = HourlyDisaggregation.train(ref)
+    np.testing.assert_allclose(trained.adjust(daily_min=low, daily_max=high), ref[:240], atol=0.01)
+    with pytest.raises(ValueError, match="`daily` is needed"):
+        trained.adjust(daily_min=low)
+
+
+def test_rounding_under_zero_is_no_news_and_more_is():
+    trained = HourlyDisaggregation.train(reference_of("precip"))
+    assert not told(trained.adjust, series([-1e-6, 3], "mm", "precip"))[1]
+    assert "negative" in told(trained.adjust, series([-1, 3], "mm", "precip"))[1][0]

@@ -1,13 +1,14 @@
 """Adjust several variables, each as in a run of its own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from qdm_ext import notices, options
-from qdm_ext.cf.timeaxis import find_time
+from qdm_ext.cf.timeaxis import DAY, find_time
 from qdm_ext.cf.units import is_water, quantity_text, size_in, split_quantity
 from qdm_ext.cf.variables import Variable
 from qdm_ext.dispatch.ordering import in_order
@@ -102,7 +103,7 @@ def _plans(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, 
         if len(entry) != 2 or not isinstance(entry[1], Mapping):
             raise ValueError(f"method needs {{variable: method}} or {{variable: (method, options)}}, not {entry!r}.")
         runner = Runner.of(entry[0])
-        plans[name] = runner, _options_of(runner, entry[1], shared, variable_of(arrays))
+        plans[name] = runner, _options_of(runner, entry[1], shared, replace(variable_of(arrays), step=DAY))
         taken |= plans[name][1].keys() | ({"window", "add_dims"} if "group" in entry[1] else set())
     options.only_known(
         shared, {n: o for runner, _ in plans.values() for n, o in runner.options.items()}, "these methods"

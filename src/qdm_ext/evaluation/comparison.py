@@ -164,7 +164,7 @@ def compare(
     for model in filter(None, (past, future)):
         model.check_step(obs.axis.step, "ref")
         model.variable.conversion(obs.variable, model.role, "ref")
-    variable = variable_of([ref, hist, sim]).told(kwargs.get("variable", "auto"))
+    variable = replace(variable_of([ref, hist, sim]), step=obs.axis.step).told(kwargs.get("variable", "auto"))
     if variable.name != variable_of([ref, hist]).name:  # The folds do not see `sim`.
         kwargs["variable"] = variable.name
     obs, rains = replace(obs, variable=variable), variable.is_precipitation

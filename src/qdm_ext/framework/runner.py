@@ -10,7 +10,7 @@ import xsdba
 from xsdba.adjustment import TrainAdjust
 
 from qdm_ext import notices, options
-from qdm_ext.cf.series import Series
+from qdm_ext.cf.series import numeric_array
 from qdm_ext.cf.variables import Variable
 from qdm_ext.framework.hosted.adjusting import Hosted
 from qdm_ext.framework.hosted.options import NAMES
@@ -135,6 +135,8 @@ class Runner:
 def variable_of(arrays: Sequence[Any], roles: Sequence[str] = ("ref", "hist", "sim")) -> Variable:
     """Give the variable in the units of the first array, by what all of them say. None stands for an absent one."""
     read = [
-        Series.of(da, role, strict=False).variable for da, role in zip(arrays, roles, strict=False) if da is not None
+        Variable.of(numeric_array(da, role), role, None, strict=False)
+        for da, role in zip(arrays, roles, strict=False)
+        if da is not None
     ]
     return reduce(Variable.informed_by, read)
