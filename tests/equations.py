@@ -17,11 +17,10 @@ def labels(da, group):
     ]
 
 
-def pool(da, group, label, window):
-    """The windows of all steps of a group, over all members."""
-    centres = np.flatnonzero(labels(da, group) == label)
-    steps = (centres[:, None] + np.arange(window) - window // 2).ravel()
-    return valid(da.isel(time=steps[(steps >= 0) & (steps < da.time.size)]).values.ravel())
+def pool(values, own, label, window):
+    """The windows of all steps of a group."""
+    steps = (np.flatnonzero(own == label)[:, None] + np.arange(window) - window // 2).ravel()
+    return valid(values[steps[(steps >= 0) & (steps < own.size)]].ravel())
 
 
 def probability(values, sample):
@@ -40,16 +39,16 @@ def _along(nodes, factors, p, interp):
 def factor_mapping(top, bottom, x, kind, group="time", window=1, interp="nearest", n=20):
     """x + Q_top(p) - Q_bottom(p), or the ratio, with p = F_x(x)."""
     nodes, own = (np.arange(n) + 0.5) / n, labels(x, group)
-    af = []
+    af, trained = [], [(da.values, labels(da, group)) for da in (top, bottom)]
     for label in range(own.max() + 1):
-        a, b = (np.quantile(pool(da, group, label, window), nodes) for da in (top, bottom))
+        a, b = (np.quantile(pool(*series, label, window), nodes) for series in trained)
         af.append(a / b if kind == "*" else a - b)
     passed = x.time.dt.day.values / x.time.dt.days_in_month.values
     offset = {"time.month": passed - 0.5, "time.season": (x.time.dt.month.values % 3 + passed) / 3 - 0.5}.get(group)
     out = np.full(x.shape, np.nan)
     for label in range(len(af)):
         here = own == label
-        p = probability(x.values[here], pool(x, group, label, window))
+        p = probability(x.values[here], pool(x.values, own, label, window))
         factor = _along(nodes, af[label], p, interp)
         if interp != "nearest" and offset is not None:
             around = np.array([_along(nodes, af[(label + k) % len(af)], p, interp) for k in range(-2, 3)])
@@ -66,10 +65,8 @@ def cdft(ref, hist, sim, kind, shift, n=1000):
     elif shift:
         hist, sim = hist + ref.mean() - hist.mean(), sim + ref.mean() - hist.mean()
     y = np.interp((stats.rankdata(sim) - 1) / (sim.size - 1), nodes, np.quantile(ref, nodes))
-    out = np.quantile(sim, np.interp(y, np.quantile(hist, nodes), nodes))
-    for past, end in ((y > hist.max(), np.max), (y < hist.min(), np.min)):
-        out[past] = y[past] * end(sim) / end(hist) if kind == "*" else y[past] + end(sim) - end(hist)
-    return out
+    at = np.interp(y, np.quantile(hist, nodes), nodes)
+    return np.quantile(sim, at), at
 
 
 TRANSFER = {

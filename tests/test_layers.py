@@ -25,7 +25,7 @@ def imports(layer):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
     ours = {name.partition(".")[2].partition(".")[0] for name in imports(layer) if name.startswith("qdm_ext")}
-    assert ours and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
+    assert (ours or layer == "notices") and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
 def test_every_part_has_a_layer():

@@ -13,6 +13,7 @@ from qdm_ext.dispatch.api import adjust
 from qdm_ext.engine.regridding import regrid
 from qdm_ext.evaluation.comparison import compare, validate
 from qdm_ext.evaluation.results import Comparison, Validation
+from qdm_ext.files.tables.reading import read_table
 from qdm_ext.framework.frequency import censor, pwet, wet_threshold
 from qdm_ext.framework.trained import OUR_CLASSES as _OUR_CLASSES
 from qdm_ext.framework.trained import load
@@ -45,6 +46,7 @@ __all__ = [
     "demo_data",
     "load",
     "pwet",
+    "read_table",
     "regrid",
     "validate",
     "wet_threshold",

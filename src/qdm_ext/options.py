@@ -11,6 +11,13 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 
 MAX_QUANTILES = 100_000
+_ALSO_CALLED = {
+    **dict.fromkeys(("--obs", "--observations", "--observed", "--reference"), "--ref"),
+    **dict.fromkeys(("--historical", "--past", "--control"), "--hist"),
+    **dict.fromkeys(("--future", "--fut", "--scenario", "--model"), "--sim"),
+    **{"qdc": "quantiledeltachange", "qdm": "quantiledeltamapping", "eqm": "empiricalquantilemapping"},
+    **{"dqm": "detrendedquantilemapping"},
+}
 _BY_WET_DAY = "Here `wet_day` takes its place: it handles dry days, and is on by default for precipitation."
 _BY_LIMITS = "Here `valid_max` and kind='bounded' take its place."
 _REPLACED = {
@@ -29,15 +36,18 @@ def listed(items: Iterable[Any], most: int = 200) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
-def _hint(word: Any, valid: Collection[str]) -> str:
-    close = difflib.get_close_matches(str(word), list(valid), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+def hint(word: Any, valid: Collection[str]) -> str:
+    """Suggest what a near miss may have meant, if anything."""
+    lower = {name.lower(): name for name in valid}
+    asked = _ALSO_CALLED.get(str(word).lower(), str(word).lower())
+    close = difflib.get_close_matches(asked, list(lower), n=1)
+    return f" Did you mean {lower[close[0]]!r}?" if close else ""
 
 
 def one_of(name: str, value: Any, valid: Collection[str]) -> str:
     """Check that an option has one of the `valid` values."""
     if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"Unknown {name}={value!r}.{_hint(value, valid)} Valid values: {listed(map(repr, valid))}.")
+        raise ValueError(f"Unknown {name}={value!r}.{hint(value, valid)} Valid values: {listed(map(repr, valid))}.")
     return str(value)
 
 
@@ -66,13 +76,13 @@ def keywords(func: Callable[..., Any]) -> list[str]:
     return [p.name for p in inspect.signature(func).parameters.values() if p.kind is p.KEYWORD_ONLY]
 
 
-def only_known(given: Iterable[str], valid: Collection[str], where: str) -> None:
-    """Check that every option given is one of `valid`."""
+def only_known(given: Iterable[str], valid: Collection[str], where: str, others: Collection[str] = ()) -> None:
+    """Check that every option given is one of `valid`. A near miss of those or of the `others` gets a suggestion."""
     for name in given:
         if name not in valid:
             instead = _REPLACED.get(name.lstrip("-").replace("-", "_"))
-            hint = f" It is xsdba's. {instead}" if instead else _hint(name, valid)
-            raise ValueError(f"Unknown option {name!r} for {where}.{hint} Valid options: {listed(valid) or 'none'}.")
+            advice = f" It is xsdba's. {instead}" if instead else hint(name, [*valid, *others])
+            raise ValueError(f"Unknown option {name!r} for {where}.{advice} Valid options: {listed(valid) or 'none'}.")
 
 
 def nodes(nquantiles: Any, *, ends: bool) -> Array:

@@ -20,7 +20,7 @@ def test_fields_and_steps_are_xarrays(calendar, year, step, use_cftime):
         np.testing.assert_array_equal(getattr(axis, name), getattr(time.dt, name))
     assert axis.step == step[1]
     np.testing.assert_array_equal(axis.number, kept)
-    np.testing.assert_array_equal(axis.filled().dates(time)[1], dates[:89].values)
+    np.testing.assert_array_equal(axis.filled().dates(time), dates[:89].values)
 
 
 def test_stamps_a_hair_before_midnight_are_the_next_day():

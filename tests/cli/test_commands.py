@@ -197,7 +197,7 @@ MISTAKES = {
     f"run -m ECDFm {FILES} --var pr -o out.nc": "no variable 'pr'. It has: tas",
     f"run -m ECDFm {FILES} 'absent*.nc' -o out.nc": "no file matches",
     f"run -m ECDFm {FILES} short.nc -o out.nc": "cut short",
-    f"run -m ECDFm {FILES} copy.nc -o out.nc": "repeated stamps",
+    f"run -m ECDFm {FILES} copy.nc -o out.nc": "--keep-first",
     f"run -m ECDFm {FILES} moved.nc -o out.nc": "different grids",
     f"run -m ECDFm {FILES} --sim-period 1900:1910 -o out.nc": "covers 2071 to 2076",
     f"run -m ECDFm {FILES} --sim-period 2071-2076 -o out.nc": "FIRST:LAST",
@@ -217,6 +217,11 @@ MISTAKES = {
     f"run -m ECDFm {FILES} --var tas --var pr -o out.nc": "no file has the variable 'pr'",
     f"run -m pr=ECDFm {FILES} --var tas -o out.nc": "--method names the variable pr",
     "train -m ECDFm --ref ref.nc --hist hist.nc --var tas --var pr -o out.nc": "takes one variable",
+    f"run -m ecdfm {FILES} -o out.nc": "Did you mean 'ECDFm'",
+    "run -m ECDFm --obs ref.nc --hist hist.nc --sim sim.nc -o out.nc": "Did you mean '--ref'",
+    f"run -m ECDFm {FILES} -o out.grib": "cannot be written as .grib",
+    f"run -m ECDFm {FILES} -o out.csv": "A table has a column per station",
+    f"run -m ECDFm {FILES} --ref-units mm -o out.nc": "`ref` is ref.nc",
     "rnu": "rnu",
 }
 
@@ -224,7 +229,7 @@ MISTAKES = {
 @pytest.mark.parametrize("line", MISTAKES)
 def test_a_mistake_is_one_line_and_harms_nothing(line, capsys):
     _, hist, sim = save(*trio("tas"))
-    sim.to_netcdf("copy.nc")
+    rescaled(sim, "K", offset=1).to_netcdf("copy.nc")
     hist.assign_coords(lon=hist.lon + 0.3).to_netcdf("moved.nc")
     Path("short.nc").write_bytes(Path("sim.nc").read_bytes()[:-999])
     Path("link.nc").hardlink_to("ref.nc")

@@ -22,6 +22,7 @@ def client():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:.*far outside anything")
 def test_a_cluster_equals_memory(client, method):
     ref, (_, hist, sim) = field("pr", **FINE), trio("pr")
     with dask.config.set({"array.chunk-size": "400kB"}):

@@ -111,7 +111,9 @@ def test_the_change_signal():
 def test_the_change_of_precipitation_is_relative():
     ref, hist, _ = trio("pr")
     sim = rescaled(hist, "mm/d", 1.3).assign_coords(time=field("pr", 2071).time)
-    scores = compare(ref, hist, sim, {"ratio": ("Scaling", {}), "offset": ("Scaling", {"kind": "+"})}).scores
+    scores = compare(
+        ref, hist, sim, {"ratio": ("Scaling", {}), "offset": ("Scaling", {"kind": "+", "valid_min": None})}
+    ).scores
     np.testing.assert_allclose(scores.mean_change_bias[1], 0, atol=1e-9)
     np.testing.assert_allclose(scores.mean_change_bias[2], 0.3 * (hist - ref).mean("time"))
 

@@ -77,8 +77,8 @@ def test_xsdba_restores_it_too(method):
         assert type(twin) is type(trained) and twin.parameters == trained.parameters
         np.testing.assert_array_equal(twin.adjust(target), trained.adjust(target))
     for restore in (xsdba.adjustment.TrainAdjust.from_dataset, CLASSES[method].from_dataset):
-        with pytest.raises(ValueError, match="format 2.*newer.*Upgrade"):
-            restore(trained.ds.assign_attrs(qdm_ext_format=2))
+        with pytest.raises(ValueError, match="format 3.*newer.*Upgrade"):
+            restore(trained.ds.assign_attrs(qdm_ext_format=3))
 
 
 @pytest.mark.parametrize("method", METHODS)

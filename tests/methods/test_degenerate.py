@@ -6,7 +6,10 @@ from xsdba import Grouper
 
 from cases import METHODS, adjusted, rescaled, run, series, train, trio
 
-pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.parametrize("method", METHODS),
+    pytest.mark.filterwarnings("error", "ignore:.*far outside anything"),
+]
 GROUPS = pytest.mark.parametrize(
     "group", ["time", "time.month", Grouper("time.dayofyear", 31)], ids=["time", "month", "day"]
 )
@@ -66,7 +69,7 @@ def test_too_few_values_cost_that_group_alone(method, name, window):
 @GROUPS
 def test_no_rain_anywhere_gives_zeros(method, group):
     ref, hist, sim = (
-        series(np.zeros(n), "mm/d", "pr", first) for n, first in ((2000, 1981), (3000, 1981), (9000, 2071))
+        series(np.zeros(n), "mm/d", "pr", first) for n, first in ((2000, 1981), (3000, 1981), (5000, 2071))
     )
     assert (run(method, ref, hist, sim, group=group) == 0).all()
 

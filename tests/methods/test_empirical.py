@@ -18,8 +18,10 @@ def test_cdft_matches_its_equation(kind, shift):
     found = CDFt.train(ref, hist, kind=kind, shift=shift, group="time.season").adjust(sim)
     for season in ("DJF", "JJA"):
         here = (ref.time.dt.season == season).values
-        expected = equations.cdft(*(da.values[here] for da in (ref, hist, sim)), kind, shift)
-        np.testing.assert_allclose(found[here], expected, rtol=1e-10)
+        expected, at = equations.cdft(*(da.values[here] for da in (ref, hist, sim)), kind, shift)
+        inner = (at > 0.01) & (at < 0.99)  # The tails have rules of their own.
+        assert inner.mean() > 0.9
+        np.testing.assert_allclose(found[here][inner], expected[inner], rtol=1e-10)
 
 
 @pytest.mark.parametrize(("shift", "slope", "mean"), [(False, 1.5, 12), (True, 1.5, 13)])

@@ -75,6 +75,7 @@ def test_unlabelled_stations_pair_by_position_on_the_globe(method):
 
 
 @pytest.mark.parametrize("group", [MONTHLY, DAILY], ids=["month", "dayofyear"])
+@pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
 def test_absent_days_are_as_if_nan(method, group):
     arrays = trio("pr")
     kept = np.random.default_rng(0).random(arrays[0].time.size) > 0.3
@@ -83,6 +84,7 @@ def test_absent_days_are_as_if_nan(method, group):
     assert_close(run(method, *(da[kept] for da in arrays), **group), run(method, *masked, **group)[kept])
 
 
+@pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
 def test_may_to_october(method):
     summer = trio("tas")[0].time.dt.month.isin(range(5, 11)).values
     arrays = [da[summer] for da in trio("tas")]
@@ -98,6 +100,7 @@ def test_years_past_2262(method):
 
 @pytest.mark.parametrize("calendars", list(itertools.permutations(["standard", "noleap", "360_day"])), ids="-".join)
 @pytest.mark.parametrize("window", [1, 15])
+@pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
 def test_mixed_calendars_by_day_of_year(method, calendars, window):
     # A pure seasonal cycle: a day that was given another season's correction would stand out.
     def cycle(first, calendar, bias):
@@ -116,6 +119,7 @@ def test_mixed_calendars_by_day_of_year(method, calendars, window):
     assert abs(found - (280 + 0.5 * (target.time.dt.year - target.time.dt.year[0]))).max(skipna=False) < 1.7
 
 
+@pytest.mark.filterwarnings("ignore:.*the future of delta change")
 def test_lengths_differ(method):
     one = {"lat": [0.0], "lon": [0.0]}
     ref, hist = field("tas", 1991, 20, **one), field("tas", 1981, 30, 1, bias=3, **one)
@@ -162,6 +166,7 @@ def test_lazy_and_loaded_inputs_mix(method, lazy):
     np.testing.assert_array_equal(found, clean(method, "pr"))
 
 
+@pytest.mark.filterwarnings("ignore:.*too short to rank")
 def test_one_chunk_per_day(method):
     arrays = trio("pr", years=1)
     np.testing.assert_array_equal(run(method, *(da.chunk(time=1) for da in arrays)), run(method, *arrays))
@@ -198,6 +203,7 @@ def test_pooled_members_are_one_long_series(method):
 
 
 @pytest.mark.parametrize("frequency", ["6h", "MS"])
+@pytest.mark.filterwarnings("ignore:.*too short to rank")
 def test_other_time_steps(method, frequency):
     arrays = [da[:1200] for da in trio("tas")]
     moved = [

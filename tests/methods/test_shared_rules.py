@@ -38,7 +38,7 @@ def test_the_layout_is_xsdbas(method, group, dim, size):
     assert trained.ds.sizes[dim] == size
     np.testing.assert_array_equal(trained.ds[dim], expected.get_coordinate())
     assert (trained.ds.attrs["group"], trained.ds.group_window) == (expected.name, expected.window)
-    assert trained.ds.adj_params.startswith(f"{method}(group=") and trained.ds.qdm_ext_format == 1
+    assert trained.ds.adj_params.startswith(f"{method}(group=") and trained.ds.qdm_ext_format == 2
 
 
 def test_the_result_is_labelled_and_the_inputs_untouched(method):
@@ -63,6 +63,8 @@ def test_the_result_is_labelled_and_the_inputs_untouched(method):
 
 @pytest.mark.parametrize("group", GROUPS, ids=str)
 @pytest.mark.parametrize("name", ["tas", "pr"])
+@pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
+@pytest.mark.filterwarnings("ignore:.*far outside anything")
 def test_a_cell_depends_on_its_own_data_alone(method, name, group):
     arrays = [da.astype("f4") for da in trio(name, years=3, lat=np.arange(3.0), lon=np.arange(7.0))]
     whole = run(method, *arrays, group=group)
@@ -162,6 +164,7 @@ def test_it_shows_itself(method, group):
     assert method in trained._repr_html_() and "mm/d" in trained._repr_html_()
 
 
+@pytest.mark.filterwarnings("ignore:.*cover the same dates")
 def test_real_data_as_it_comes(method, canada):
     for name in ("tasmax", "pr"):
         ref, hist, sim = (ds[name] for ds in canada)

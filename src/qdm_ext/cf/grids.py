@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from cf_xarray.criteria import coordinate_criteria
 
-from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Grid, Nearest, Rectilinear, Stencil, wrapped
+from qdm_ext.cf.bounds import vertices
+from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Grid, Nearest, Rectilinear, Row, Stencil, wrapped
 from qdm_ext.kernels.jit import Array
 
 _NAMES = {
@@ -23,9 +24,14 @@ def _evidence(axis: str, name: Hashable, coord: xr.DataArray) -> int:
     return 2 * (str(name).lower() in _NAMES[axis]) + by_cf
 
 
+def axis_of(name: Hashable, coord: xr.DataArray) -> str | None:
+    """Tell whether a coordinate is a "latitude", a "longitude" or neither."""
+    return next((axis for axis in _NAMES if _evidence(axis, name, coord)), None)
+
+
 def is_location(name: Hashable, coord: xr.DataArray) -> bool:
     """Tell whether a coordinate is a latitude or a longitude."""
-    return any(_evidence(axis, name, coord) for axis in _NAMES)
+    return axis_of(name, coord) is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +42,30 @@ class Place:
     lat: Array
     """Degrees, with an axis for each of `dims`, of length 1 where it does not vary. So is `lon`."""
     lon: Array
+    edges: tuple[Array | None, Array | None] = (None, None)
+    """The bounds of a lone latitude, and of a lone longitude, where they are known."""
 
     @classmethod
     def of(cls, obj: xr.DataArray | xr.Dataset, ignore: Collection[str] = ()) -> "Place | None":
         """Find the latitudes and longitudes, or None. Those along the dimensions `ignore` do not count."""
-        found = []
+        found, edges = [], []
         for axis in _NAMES:
             coords = [(n, c) for n, c in obj.coords.items() if not set(c.dims) & set(ignore) and _evidence(axis, n, c)]
             if not coords:
                 return None
-            found.append(max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))[1].variable)  # noqa: B023
+            name, coord = max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))  # noqa: B023
+            corners = [vertex.item() for vertex in vertices(obj, name)] if coord.size == 1 else []
+            found.append(coord.variable)
+            edges.append(np.array(corners) if corners else None)
         dims = tuple(str(dim) for dim in dict.fromkeys(found[0].dims + found[1].dims))
         if len(dims) > 2:
             raise ValueError(f"Latitude and longitude run over the dimensions {dims}. Keep one or two of them.")
         arrays = []
-        for coord in found:
-            values = coord.to_base_variable().compute(scheduler="synchronous").set_dims(dims).values.astype(np.float64)
-            values = np.degrees(values) if str(coord.attrs.get("units")).startswith("rad") else values
+        for variable in found:
+            values = (
+                variable.to_base_variable().compute(scheduler="synchronous").set_dims(dims).values.astype(np.float64)
+            )
+            values = np.degrees(values) if str(variable.attrs.get("units")).startswith("rad") else values
             for k in range(len(dims) if len(dims) == 2 else 0):  # 2-D coordinates may describe a plain grid.
                 if np.all(values == values.take([0], axis=k)):
                     values = values.take([0], axis=k)
@@ -61,7 +74,7 @@ class Place:
         shape = tuple(obj.sizes[dim] for dim in dims)
         if np.broadcast_shapes(lat.shape, lon.shape) != shape:
             lat = np.broadcast_to(lat, shape)
-        return cls(dims, lat, lon)
+        return cls(dims, lat, lon, (edges[0], edges[1]))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,7 +83,7 @@ class Place:
 
     def transposed(self) -> "Place":
         """Reverse the order of the dimensions."""
-        return Place(self.dims[::-1], self.lat.T, self.lon.T)
+        return Place(self.dims[::-1], self.lat.T, self.lon.T, self.edges)
 
     def equals(self, other: "Place") -> bool:
         """Tell whether the same points come in the same order, up to float32 rounding."""
@@ -117,9 +130,9 @@ class Remap:
         if source.lat.shape[1] == 1 and source.lon.shape[0] == 1:
             if not np.isfinite(source.lat.sum() + source.lon.sum()):
                 raise ValueError(f"`{source_role}` has missing latitudes or longitudes. Drop those rows or columns.")
-            grid = Rectilinear(source.lat.ravel(), source.lon.ravel())
+            grid = Rectilinear(source.lat.ravel(), source.lon.ravel(), *source.edges)
         elif min(source.shape) < 2:
-            raise ValueError(f"The curvilinear grid of `{source_role}` is one cell wide. Keep at least 2 by 2 cells.")
+            grid = Row(*(np.broadcast_to(a, source.shape).ravel() for a in (source.lat, source.lon)))
         else:
             grid = Curvilinear(*(np.broadcast_to(a, source.shape).copy() for a in (source.lat, source.lon)))
         remap = cls(source.dims, grid, target, grid.stencil(target.lat, target.lon))

@@ -8,12 +8,15 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext.cf.grids import Place, Remap, is_location
-from qdm_ext.cf.stations import as_text, find, shared_labels
+from qdm_ext.cf.projections import is_unplaced, with_positions
+from qdm_ext.cf.stations import as_text, find, is_vertical, shared_labels
 from qdm_ext.notices import warn
 from qdm_ext.options import listed
 
 _ENSEMBLE_DIMS = {"realization", "member", "member_id", "ensemble", "number", "period", "model", "run", "scenario"}
 _STATION_DIMS = {"station", "location", "site"}
+COLUMN = "column"
+"""The scalar coordinate that holds the heading of a table's single series."""
 Whole = Literal["obs", "model", "neither"]
 
 
@@ -98,6 +101,7 @@ class Pair:
 
 def pair(obs: Any, model: Any, roles: tuple[str, str], ignore: Collection[str], whole: Whole) -> Pair:
     """Pair the cells. Every station of the side named `whole` must be found on the other."""
+    obs, model = _placed(obs, model, ignore)
     result = Pair(obs, model, roles, ignore)
     obs_place, model_place = Place.of(obs, ignore), Place.of(model, ignore)
     settled: tuple[str, ...] = ()
@@ -113,6 +117,7 @@ def pair(obs: Any, model: Any, roles: tuple[str, str], ignore: Collection[str], 
         obs_place, model_place = Place.of(result.obs, ignore), Place.of(result.model, ignore)
         if obs_place and model_place and len(obs_place.dims) == len(model_place.dims) == 1:
             result.renames = {model_place.dims[0]: obs_place.dims[0]} if model_place.dims != obs_place.dims else {}
+    _select_column(result)
     _pair_leftovers(result)
     source_dims = result.remap.source_dims if result.remap else ()
     for dim in list(result.model.dims):
@@ -120,6 +125,42 @@ def pair(obs: Any, model: Any, roles: tuple[str, str], ignore: Collection[str], 
         if dim not in ignore and dim not in source_dims and obs_dim not in settled and obs_dim in result.obs.dims:
             _pair_labels(result, obs_dim, dim, whole)
     return result
+
+
+def _placed(obs: Any, model: Any, ignore: Collection[str]) -> tuple[Any, Any]:
+    """Derive the positions that pairing needs, and give a model that was cut to one row the shape of a grid."""
+    shared = [dim for dim in model.dims if dim in obs.indexes and dim in model.indexes and dim not in ignore]
+    if not shared or not all(obs.indexes[dim].isin(model.indexes[dim]).all() for dim in shared):
+        obs, model = with_positions(obs), with_positions(model)
+    located = {name: coord for name, coord in model.coords.items() if is_location(name, coord)}
+    lone, along = [n for n, c in located.items() if not c.ndim], [n for n in located if n in model.dims]
+    if (
+        len(located) == 2
+        and len(lone) == len(along) == 1
+        and (place := Place.of(obs, ignore))
+        and place.dims != tuple(along)
+    ):
+        model = model.expand_dims(lone)
+    return obs, model
+
+
+def _select_column(both: Pair) -> None:
+    """Find the one series of a table among the other side's stations. It has no place of its own on a grid."""
+    for single, many, role in (("obs", "model", both.roles[0]), ("model", "obs", both.roles[1])):
+        own, other = getattr(both, single), getattr(both, many)
+        dims = [d for d in other.dims if d not in both.ignore and d not in _ENSEMBLE_DIMS and other.sizes[d] > 1]
+        if COLUMN not in own.coords or both.remap or not dims:
+            continue
+        name = own[COLUMN].values[None]
+        labelled = [c for c in other.coords.values() if c.dims == tuple(dims) and c.dtype.kind in "USOTi"]
+        places = [place for coord in labelled if (place := find(name, coord.values, role)[0]) >= 0]
+        if places:
+            setattr(both, many, other.isel({dims[0]: places[0]}))
+        elif single == "obs":
+            raise ValueError(
+                f"`{role}` is the single series {str(name[0])!r}, and the model has many cells ({listed(dims)}). "
+                "Give its latitude and longitude in a table of positions (--positions), or cut the model to one cell."
+            )
 
 
 def _select_scalars(both: Pair, whole: Whole) -> None:
@@ -147,8 +188,20 @@ def _pair_leftovers(both: Pair) -> None:
     model_dims = both.model_dims(both.model.dims)
     obs_only = [d for d in both.obs.dims if d not in both.ignore and d not in model_dims and d not in _ENSEMBLE_DIMS]
     model_only = [d for d in model_dims if d not in both.ignore and d not in both.obs.dims and d not in _ENSEMBLE_DIMS]
+    sides = ((both.obs, obs_only), (both.model, model_only))
+    levels = [[dim for dim in dims if dim in obj.coords and is_vertical(obj[dim])] for obj, dims in sides]
+    if len(levels[0]) == len(levels[1]) == 1:
+        both.renames[levels[1][0]] = levels[0][0]
+        obs_only.remove(levels[0][0])
+        model_only.remove(levels[1][0])
     if not obs_only or not model_only:
         return
+    for obj, role in zip((both.obs, both.model), both.roles, strict=True):
+        if is_unplaced(obj):
+            raise ValueError(
+                f"`{role}` is on a projected or rotated grid, with no 2-D latitudes and longitudes and no whole grid "
+                "mapping to derive them from. Add either as a coordinate; xarray does with decode_coords='all'."
+            )
     if len(obs_only) == len(model_only) == 1:
         labels = shared_labels(both.obs, obs_only[0], both.model, model_only[0])
         if labels and labels[0].dtype.kind in "USO" and (find(labels[0], labels[1], both.roles[1]) >= 0).any():
@@ -156,7 +209,8 @@ def _pair_leftovers(both: Pair) -> None:
             return
     raise ValueError(
         f"The cells of `{both.roles[0]}` ({listed(obs_only)}) and `{both.roles[1]}` ({listed(model_only)}) cannot be "
-        "paired. Give both latitude and longitude coordinates, with the model on a grid, or the same station labels."
+        "paired. Give both latitude and longitude coordinates, with the model on a grid (--positions, for a "
+        "table), or the same station labels. If they are one axis under two names, rename one."
     )
 
 

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qdm_ext.cf.attributes import OF_VALUES, in_units_of, lasting_attrs
+from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
 from qdm_ext.cf.grids import is_location
+from qdm_ext.cf.missing import masked
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
+from qdm_ext.cf.units import is_known
 from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import float_type
 from qdm_ext.options import listed
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_STALE = ("valid_range", "valid_min", "valid_max", "actual_range", "coordinates", "least_significant_digit")
 
 
 def numeric_array(da: Any, role: str) -> xr.DataArray:
@@ -31,20 +34,11 @@ def numeric_array(da: Any, role: str) -> xr.DataArray:
         raise ValueError(f"`{role}` must hold numbers, not {da.dtype}. Convert it with .astype(float).")
     if any(name in da.attrs for name in _PACKING):
         packed = xr.Variable(da.dims, da.data, {name: da.attrs[name] for name in _PACKING if name in da.attrs})
-        da = da.copy(deep=False, data=xr.decode_cf(xr.Dataset({"packed": packed}))["packed"].data)
+        decoded = xr.decode_cf(xr.Dataset({"packed": packed}))["packed"]
+        da = da.copy(deep=False, data=decoded.data)
+        da.encoding = da.encoding | decoded.encoding
         da.attrs = {name: value for name, value in da.attrs.items() if name not in _PACKING}
-    return da
-
-
-def lasting_attrs(da: xr.DataArray, coords: xr.Dataset) -> dict[str, Any]:
-    """Copy the attributes that stay true of new values on `coords`. Readers mask values outside a stale valid range."""
-    attrs = {name: value for name, value in da.attrs.items() if name not in _STALE}
-    mappings = [name for name, coord in coords.coords.items() if "grid_mapping_name" in coord.attrs]
-    if mappings:
-        attrs["grid_mapping"] = mappings[0]
-    elif any(dim not in coords.dims for dim in da.coords if dim in da.dims):
-        attrs.pop("grid_mapping", None)  # It described a grid that the result is no longer on.
-    return attrs
+    return masked(da, as_read=False)
 
 
 def period_starts(da: xr.DataArray, time_name: str) -> xr.DataArray | None:
@@ -81,7 +75,7 @@ class Series:
         dim = da[name].dims[0]
         # Joining files along time repeats their latitudes and longitudes along it.
         repeated = {n: c.variable for n, c in da.coords.items() if dim in c.dims and is_location(n, c)}
-        da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()})
+        da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
         return cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
 
     @property
@@ -127,28 +121,46 @@ class Series:
 
     def result_attrs(self, variable: Variable, coords: xr.Dataset) -> dict[str, Any]:
         """Give the attributes of this series once it is adjusted to `variable`."""
-        attrs = lasting_attrs(self.da, coords)
-        if variable.standard_name:
-            attrs["standard_name"] = variable.standard_name
-        elif not variable.measures_like(self.variable):
-            attrs.pop("standard_name", None)  # A flux's name does not fit a rate or an amount.
-        return attrs if variable.units is None else attrs | {"units": variable.units}
+        return in_units_of(lasting_attrs(self.da, coords), self.variable, variable)
+
+    @property
+    def month_days(self) -> xr.Variable:
+        """The length of each step's month."""
+        return xr.Variable(self.time_dim, self.axis.month_days.astype(self.dtype))
+
+    def comparable(self, target: Variable) -> "Series":
+        """Give the series in a form that one factor takes to `target`: monthly totals follow each month's length."""
+        own = self.variable.informed_by(target) if self.variable.units else self.variable
+        target = replace(target, step=target.step or own.step)
+        if own.is_monthly_total == target.is_monthly_total or not is_known(own.units) or not is_known(target.units):
+            return self
+        if own.is_monthly_total:
+            values, variable = self.da.variable / self.month_days, own.as_daily_rate
+        else:
+            scale, _ = own.conversion(target.as_daily_rate, self.role, "the observations")
+            values, variable = (
+                self.da.variable * (scale * self.month_days),
+                replace(own, units=target.units, span="month"),
+            )
+        return replace(self, da=self.da.copy(deep=False, data=values.data), variable=variable)
 
     def moved_to(self, year: int, result: xr.Dataset) -> xr.Dataset:
         """Move a result on this time axis by whole years, to start in `year`, with valid and increasing dates."""
-        time = self.da[self.time_name]
-        exists, dates = self.axis.dates(time, year - int(self.axis.year.min()))
-        order = np.argsort(self.axis.seconds[exists])
-        steps = np.flatnonzero(exists)[order]
-        if not np.array_equal(steps, np.arange(exists.size)):
+        steps, axis = self.axis.moved(year - int(self.axis.year.min()))
+        if not np.array_equal(steps, np.arange(self.axis.seconds.size)):
+            lazy = {name: da.chunksizes for name, da in result.items() if da.chunks}
             result = result.isel({self.time_dim: steps})
-        return self.redated(result, dates[order])
+            result = result.assign({name: result[name].variable.chunk({self.time_dim: -1}) for name in lazy})
+        return self.redated(result, axis.dates(self.da[self.time_name]))
 
     def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
         """Replace everything that runs along time in a result's coordinates by new dates."""
         result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
-        attrs = {name: value for name, value in self.da[self.time_name].attrs.items() if name != "bounds"}
-        return result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
+        attrs = {
+            name: value for name, value in self.da[self.time_name].attrs.items() if name not in ("bounds", *OF_VALUES)
+        }
+        result = result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
+        return with_regular_bounds(result, self.time_name) if has_bounds(self.da, self.time_name) else result
 
     def steps(self, wanted: Any) -> xr.DataArray:
         """Select time steps by a mask, as a view where they are consecutive."""
@@ -162,8 +174,9 @@ class Series:
 
     def converted(self, target: Variable, target_role: str) -> xr.DataArray:
         """Give the values as floats in the units of `target`, with NaN for infinities."""
-        scale, offset = self.variable.conversion(target, self.role, target_role)
-        values = self.da.variable.astype(self.dtype)
+        series = self.comparable(target)
+        scale, offset = series.variable.conversion(target, self.role, target_role)
+        values = series.da.variable.astype(self.dtype)
         if (scale, offset) != (1, 0):
             values = (values.astype(np.float64) * scale + offset).astype(self.dtype)
         da = self.da.copy(deep=False, data=values.where(np.isfinite(values)).data).drop_encoding()

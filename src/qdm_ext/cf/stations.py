@@ -1,13 +1,34 @@
 """The labels of stations and members, and how to find one list in another."""
 
+import re
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.spatial import KDTree
 
 from qdm_ext.cf.grids import Place
+from qdm_ext.cf.units import repaired, size_in
 from qdm_ext.kernels.bilinear import TOLERANCE, wrapped
 from qdm_ext.kernels.jit import Array
+
+_VERTICAL = re.compile(
+    r"p?lev(?:els?)?|\w*depth\w*|z(?:_t)?|height|altitude|(?:air_)?pressure(?:_level)?|isobaric\w*", re.IGNORECASE
+)
+
+
+def is_vertical(coord: xr.DataArray) -> bool:
+    """Tell whether a coordinate holds levels (CF 4.3)."""
+    named = any(_VERTICAL.fullmatch(str(label)) for label in (coord.name, coord.attrs.get("standard_name")))
+    return coord.dtype.kind in "fiu" and (named or coord.attrs.get("axis") == "Z" or "positive" in coord.attrs)
+
+
+def _levels(coord: xr.DataArray) -> Array:
+    """Give levels in metres or pascals. Depths are the same levels whichever sign they are given."""
+    units = repaired(str(coord.attrs.get("units", "")))
+    size = next((size for base in ("m", "Pa") if (size := size_in(units, base)) > 0), 1.0)
+    values = coord.values.astype(np.float64) * size
+    return -values if (values <= 0).all() else values
 
 
 def shared_labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[Array, Array] | None:
@@ -23,6 +44,8 @@ def shared_labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[A
         for name, coord in along.items():
             if coord.dtype.kind in "USOT" and len(set(coord.values)) == coord.size:
                 found[f"text {name}"] = coord.values
+        if dim in along and is_vertical(along[dim]):
+            found["level"] = _levels(along[dim])
         place = Place.of(obj, [d for d in obj.dims if d != dim])
         if place and place.dims:
             # The shift moves the seam of longitudes off 180°, where stations and cells do stand.
@@ -30,7 +53,9 @@ def shared_labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[A
         return found
 
     ours, theirs = kinds(obs, obs_dim), kinds(model, model_dim)
-    order = ["id", *(kind for kind in ours if kind.startswith("text")), "index", "position"]
+    if ("units" in obs[obs_dim].attrs) != ("units" in model[model_dim].attrs):  # Then the numbers alone can pair them.
+        ours.pop("level", None)
+    order = ["level", "id", *(kind for kind in ours if kind.startswith("text")), "index", "position"]
     return next(((ours[kind], theirs[kind]) for kind in order if kind in ours and kind in theirs), None)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from qdm_ext.kernels.jit import Array
@@ -20,16 +21,28 @@ _COMMON_YEAR = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _READ: dict[int, "TimeAxis"] = {}  # By the identity of a pandas index, which is immutable but not hashable.
 
 
-def _holds_dates(coord: xr.DataArray) -> bool:
+def holds_dates(coord: xr.DataArray) -> bool:
+    """Tell whether a coordinate holds dates, of any calendar."""
     if coord.dtype.kind == "O" and coord.size:
         return isinstance(coord.values.flat[0], cftime.datetime)
     return bool(coord.dtype.kind == "M")
 
 
+def shown_dates(time: xr.DataArray) -> Array:
+    """Give the dates as their stamps show them, without any time zone."""
+    if not isinstance(time.dtype, pd.DatetimeTZDtype):
+        return time.values
+    dates = pd.DatetimeIndex(time.to_index())
+    shown = dates.tz_localize(None)
+    if dates.is_unique and not shown.is_unique:  # Summer time shows one hour twice, so standard time is kept all year.
+        shown = dates.tz_convert(None) + (shown - dates.tz_convert(None)).min()
+    return shown.to_numpy()
+
+
 def find_time(da: xr.DataArray, role: str) -> str:
     """Give the name of the 1-D coordinate that holds the dates of `da`."""
     vectors = {str(name): coord for name, coord in da.coords.items() if coord.ndim == 1}
-    dated = [name for name, coord in vectors.items() if _holds_dates(coord) or (name in _NAMES and not coord.size)]
+    dated = [name for name, coord in vectors.items() if holds_dates(coord) or (name in _NAMES and not coord.size)]
     marked = [
         n for n in dated if vectors[n].attrs.get("axis") == "T" or vectors[n].attrs.get("standard_name") == "time"
     ]
@@ -89,9 +102,9 @@ class TimeAxis:
         """Read and check the time coordinate of the argument called `role`, once for as long as its index lives."""
         index = time.indexes.get(time.name)
         if index is None:
-            return cls._read(time.values, role)
+            return cls._read(shown_dates(time), role)
         if id(index) not in _READ:
-            _READ[id(index)] = cls._read(time.values, role)
+            _READ[id(index)] = cls._read(shown_dates(time), role)
             weakref.finalize(index, _READ.pop, id(index), None)
         return _READ[id(index)]
 
@@ -117,7 +130,8 @@ class TimeAxis:
             lengths = month_lengths(np.arange(first_year, year.max() + 1), calendar).ravel()
             seconds = ((np.cumsum(lengths) - lengths)[(year - first_year) * 12 + month - 1] + day - 1) * DAY + second
         # Times stored as floats miss the minute by a hair, and midnight must not fall on the day before.
-        axis = cls(calendar, first_year, (seconds + 30) // 60 * 60)
+        # Where every stamp is at the last second of a minute, as in 23:59:59, that is meant.
+        axis = cls(calendar, first_year, (seconds + (0 if (seconds % 60 == 59).all() else 30)) // 60 * 60)
         order = np.argsort(axis.seconds, kind="stable")
         stamps = axis.seconds[order]
         if stamps.size > 2 and np.median(np.diff(stamps)) >= DAY:
@@ -243,21 +257,45 @@ class TimeAxis:
         within_day = self.seconds % DAY if (self.step or DAY) < DAY else 0
         return ((self.year * 13 + self.month) * 32 + self.day) * DAY + within_day
 
-    def dates(self, like: xr.DataArray, years: int = 0) -> tuple[Array, Array]:
-        """Write the steps, moved by whole `years`, as dates of the type of `like`: which ones exist, and those."""
-        year, month, day, second = self.year + years, self.month, self.day, self.seconds % DAY
-        lengths = month_lengths(np.arange(year.min(), year.max() + 1), self.calendar)
-        exists = day <= lengths[year - year.min(), month - 1]
-        year, month, day, second = year[exists], month[exists], day[exists], second[exists]
+    @property
+    def month_days(self) -> Array:
+        """The length of each step's month."""
+        count, _, lengths = self._months
+        return lengths[count]
+
+    def moved(self, years: int) -> tuple[Array, "TimeAxis"]:
+        """Move the axis by whole years. Give the step that each new date takes its value from, and those dates.
+
+        A 29 February that lands in a common year is dropped, and a new one repeats the 28th.
+        """
+        lengths = month_lengths(
+            self.first_year + years + np.arange(self.year.max() - self.first_year + 1), self.calendar
+        ).ravel()
+        month, day, second, steps = self._months[0], self.day, self.seconds % DAY, np.arange(self.seconds.size)
+        if (self.step or 0) >= MONTH:
+            day = np.where((day == self.month_days).all(), lengths[month], np.minimum(day, lengths[month]))
+        elif (self.step or DAY) <= DAY:
+            new = np.flatnonzero((day == 28) & (lengths[month] == 29) & ~np.isin(month, month[day == 29]))
+            steps, day = np.append(steps, new), np.append(day, np.full(new.size, 29))
+        exists = day <= lengths[month[steps]]
+        steps, day = steps[exists], day[exists]
+        seconds = ((np.cumsum(lengths) - lengths)[month[steps]] + day - 1) * DAY + second[steps]
+        order = np.argsort(seconds)
+        return steps[order], TimeAxis(self.calendar, self.first_year + years, seconds[order])
+
+    def dates(self, like: xr.DataArray) -> Array:
+        """Write the steps as dates of the type of `like`."""
+        year, month, day, second = self.year, self.month, self.day, self.seconds % DAY
         if like.dtype.kind == "M":
             months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
             stamps = months + ((day - 1) * DAY + second).astype("timedelta64[s]")
-            if np.datetime_data(like.dtype)[0] != "ns" or 1678 <= year.min() <= year.max() <= 2261:
-                return exists, stamps.astype(like.dtype)
+            dtype = getattr(like.dtype, "base", like.dtype)  # Without any time zone.
+            if np.datetime_data(dtype)[0] != "ns" or 1678 <= year.min() <= year.max() <= 2261:
+                return stamps.astype(dtype)
         date: Any = cftime.DatetimeProlepticGregorian if like.dtype.kind == "M" else type(like.values[0])
         calendar = {"calendar": self.calendar} if date is cftime.datetime else {}
         parts = np.stack([year, month, day, second // 3600, second // 60 % 60], axis=1).tolist()
-        return exists, np.array([date(*part, **calendar) for part in parts], object)
+        return np.array([date(*part, **calendar) for part in parts], object)
 
     @property
     def span(self) -> tuple[float, float]:

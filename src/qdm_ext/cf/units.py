@@ -20,10 +20,32 @@ _SPELLINGS = {
 }
 
 
+_FACTOR = re.compile(r"(10(?:\^|\*\*)-?\d+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:\s*[*.]?\s*([^\d\s/.].*))?")
+_SALINITY = re.compile(r"psu|pss(?:-?78)?", re.IGNORECASE)
+
+
+def _split_factor(spelling: str) -> tuple[float, str]:
+    """Take a leading number off units, as UDUNITS reads "0.1 mm" and "1e-3"."""
+    if _SALINITY.fullmatch(spelling):
+        return 1e-3, "1"
+    match = _FACTOR.fullmatch(spelling)
+    if match is None:
+        return 1.0, spelling
+    factor = float(re.sub(r"^10(?:\^|\*\*)", "1e", match[1]))
+    return (factor, repaired(match[2] or "1")) if 0 < factor < math.inf else (1.0, spelling)
+
+
+def is_plain(spelling: str | None) -> bool:
+    """Tell whether xclim and xsdba can read the units as they are."""
+    return is_known(spelling) and _split_factor(spelling or "")[0] == 1
+
+
 @lru_cache(256)
 def _parse(spelling: str) -> Any:
+    """Give the units without their factor."""
+    amount = without_month(spelling)
     try:
-        return registry.parse_units(spelling)
+        return registry.parse_units(_split_factor(spelling if amount is None else f"({amount}) / month")[1])
     except Exception:  # pint's parser raises whatever its tokenizer trips on.
         return None
 
@@ -79,9 +101,11 @@ def convert(source: str, target: str, step: int | None) -> tuple[float, float]:
     seconds = registry.Quantity(float(step or 1), "s")
     for factor in (1, seconds, 1 / seconds) if step else (1,):
         try:
-            return _affine(_parse(source), _parse(target), factor)
+            scale, offset = _affine(_parse(source), _parse(target), factor)
         except pint.PintError:
             continue
+        given, wanted = _split_factor(source)[0], _split_factor(target)[0]
+        return float(f"{scale * given / wanted:.14g}"), offset / wanted
     raise ValueError("they measure different things")
 
 
@@ -100,3 +124,18 @@ def split_quantity(text: str) -> tuple[float, str]:
     if match is None or re.fullmatch(r"[-+.\deE]+", text.strip()):
         return math.nan, ""
     return float(match[1]), match[2]
+
+
+def without_month(spelling: str) -> str | None:
+    """Give the amount in units such as "mm/month", or None for any other."""
+    match = re.fullmatch(r"(.*?)\s*(?:(?:/|per )\s*(?:months?|mon?)|[ .*](?:months?|mon?)(?:\^|\*\*)?-1)", spelling)
+    return match[1] if match else None
+
+
+def for_udunits(spelling: str) -> str:
+    """Write units as UDUNITS reads them, which CF demands."""
+    if _SALINITY.fullmatch(spelling):
+        return "1e-3"
+    if (amount := without_month(spelling)) and "month" not in spelling:
+        return f"{amount} month-1"
+    return {"": "1", "dimensionless": "1", "C": "degC"}.get(spelling, spelling)

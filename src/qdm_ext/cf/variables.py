@@ -11,7 +11,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.catalogue import CATALOGUE, VariableName, is_likely_rain, recognise
 from qdm_ext.cf.timeaxis import DAY, MONTH
-from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, size_in, split_quantity
+from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, size_in, split_quantity, without_month
 
 _TOLD = "as told"
 _TRANSFORMED = "transformed"
@@ -23,6 +23,23 @@ _FLOWS = ("precipitation", "runoff", "evaporation")
 def _gathers(attrs: Mapping[Any, Any], name: str | None) -> bool:
     summed = re.search(r"time: (sum|accum)", str(attrs.get("cell_methods"))) or attrs.get("GRIB_stepType") == "accum"
     return name in _FLOWS or bool(summed)
+
+
+def _span(da: xr.DataArray, units: str | None) -> str:
+    methods, long_name = (str(da.attrs.get(key, "")).lower() for key in ("cell_methods", "long_name"))
+    if without_month(units or ""):
+        return "month"
+    is_era = any(str(key).startswith("GRIB_") for key in da.attrs) or (str(da.name).lower() == "tp" and units == "m")
+    if re.search(r"mean over days|sum within days time: mean|of daily totals", methods):
+        return "day"
+    if re.search(r"time: (sum|accum)", methods) or re.search(
+        r"monthly (total|sum|accum)|(total|sum) .*month", long_name
+    ):
+        return "month"
+    if is_era or re.search(r"mean (of )?daily|daily mean|per day", long_name):
+        return "day"
+    # CF takes an amount without cell_methods to be a sum.
+    return "month" if str(da.attrs.get("standard_name")).endswith("_amount") and "time:" not in methods else ""
 
 
 def _from_stack(da: xr.DataArray) -> xr.DataArray:
@@ -55,6 +72,8 @@ class Variable:
     """The time step in seconds, which links amounts to rates."""
     is_total: bool = False
     """Whether it gathers over its time step, as rain does and the depth of snow does not."""
+    span: str = ""
+    """What a monthly amount gathers over: "month" for a total, "day" for a mean of daily totals, or "" if unknown."""
 
     @classmethod
     def of(cls, da: xr.DataArray, role: str, step: int | None, strict: bool = True) -> "Variable":
@@ -70,7 +89,7 @@ class Variable:
         if "xsdba_transform" in da.attrs and not units:
             name, detail = "signed", _TRANSFORMED
         difference = da.attrs.get("units_metadata") == "temperature: difference" or name == "temperature_range"
-        return cls(units, standard_name, name, detail, difference, step, _gathers(da.attrs, name))
+        return cls(units, standard_name, name, detail, difference, step, _gathers(da.attrs, name), _span(da, units))
 
     def told(self, name: Any) -> "Variable":
         """Take the option `variable`, which overrides the labels unless it is "auto"."""
@@ -95,6 +114,7 @@ class Variable:
             is_difference=self.is_difference or other.is_difference,
             step=self.step or other.step,
             is_total=self.is_total or other.is_total,
+            span=self.span or (other.span if self.is_amount and other.is_amount else ""),
         )
 
     def differs_from(self, other: "Variable") -> bool:
@@ -166,6 +186,30 @@ class Variable:
         return self.is_total or self.name in _FLOWS or self.is_likely_rain or is_energy
 
     @property
+    def is_monthly_total(self) -> bool:
+        """Whether its values grow with the length of their month."""
+        amount = self.is_amount or without_month(self.units or "") is not None
+        return self.step == MONTH and self.span == "month" and amount and self.accumulates
+
+    @property
+    def as_daily_rate(self) -> "Variable":
+        """What a monthly total is once divided by the days of its month."""
+        return replace(self, units=without_month(self.units or "") or self.units, span="day")
+
+    @property
+    def _gathering_time(self) -> int | None:
+        """The seconds over which an amount gathers, where that is known."""
+        step = self.step or DAY
+        return step if step < MONTH else {"day": DAY, "month": step}.get(self.span)
+
+    def _both_readings(self, role: str) -> str:
+        return (
+            f"`{role}` has monthly values in {self.units!r}, which may be totals of the month or, as in ERA5, means "
+            f"per day: a factor of 30. Say which, with the units '{self.units}/month' or '{self.units}/d' "
+            "(--ref-units, --hist-units or --sim-units)."
+        )
+
+    @property
     def has_offset(self) -> bool:
         """Whether zero on this scale is a convention, as for °C."""
         return self.is_temperature and not self.is_difference and convert(self.units or "", "K", None)[1] != 0
@@ -186,17 +230,18 @@ class Variable:
                 )
         if self.units is None or target.units is None or self.units == target.units:
             return 1.0, 0.0
-        accumulates = self.accumulates or target.accumulates
-        step = self.step or target.step
+        accumulates, seconds = self.accumulates or target.accumulates, None
+        if accumulates and self.is_amount != target.is_amount:
+            amount, amount_role = (self, role) if self.is_amount else (target, target_role)
+            seconds = replace(amount, step=self.step or target.step)._gathering_time
+            if seconds is None and is_water(self.units) == is_water(target.units):
+                raise ValueError(amount._both_readings(amount_role))
         try:
-            scale, offset = convert(self.units, target.units, step if accumulates and step and step < MONTH else None)
+            scale, offset = convert(self.units, target.units, seconds)
         except ValueError as error:
-            way_out = "Check that they are the same variable, and their `units` attributes."
-            if accumulates and step and step >= MONTH:
-                way_out = "Months differ in length: turn totals into rates with xclim.core.units.amount2rate."
             raise ValueError(
                 f"The units of `{role}` ({self.units!r}) cannot be converted to those of `{target_role}` "
-                f"({target.units!r}): {error}. {way_out}"
+                f"({target.units!r}): {error}. Check that they are the same variable, and their `units` attributes."
             ) from None
         return scale, 0.0 if self.is_difference or target.is_difference else offset
 
@@ -207,8 +252,8 @@ class Variable:
             raise ValueError(f"{name}={quantity!r} must be a number with units, such as '0.1 mm/d'.")
         if self.units is None:
             raise ValueError(f"{name}={quantity!r} needs data with a `units` attribute.")
-        try:
-            scale, offset = convert(repaired(units), self.units, self.step or DAY)
+        try:  # Where a monthly amount is in doubt, a day gives the smaller threshold, and so changes less.
+            scale, offset = convert(repaired(units), self.units, self._gathering_time or DAY)
         except ValueError as error:
             raise ValueError(
                 f"{name}={quantity!r} cannot be converted to the units of the data ({self.units!r}): {error}."

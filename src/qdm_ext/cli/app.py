@@ -1,5 +1,6 @@
 """The entry point. A mistake is one line and a non-zero exit."""
 
+import gc
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ import typer
 
 from qdm_ext.cli import adjusting, comparing, demo, disaggregating
 from qdm_ext.cli.arguments import with_repeated_flags
-from qdm_ext.cli.flags import OPEN_OPTIONS
+from qdm_ext.cli.flags import OPEN_OPTIONS, expanded
 from qdm_ext.cli.method_help import with_method_help
 from qdm_ext.notices import AdjustmentWarning
 
@@ -19,11 +20,14 @@ app = typer.Typer(
     add_completion=False, rich_markup_mode="rich", context_settings={"help_option_names": ["-h", "--help"]}
 )
 app.command()(demo.demo)
-app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=True, adjust=True))(adjusting.run)
-app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=True, adjust=False))(adjusting.train)
-app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=False, adjust=True))(adjusting.adjust)
-app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=True, adjust=True))(comparing.compare)
-app.command()(disaggregating.hourly)
+for _command, _trains, _adjusts in (
+    (adjusting.run, True, True),
+    (adjusting.train, True, False),
+    (adjusting.adjust, False, True),
+    (comparing.compare, True, True),
+):
+    app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=_trains, adjust=_adjusts))(expanded(_command))
+app.command()(expanded(disaggregating.hourly))
 
 
 def _show_version(asked: bool) -> None:
@@ -90,5 +94,6 @@ def execute(words: list[str]) -> int:
 
 def main() -> None:
     """Run `qdm-ext`."""
+    gc.freeze()  # The collector would otherwise go through all that was imported, many times.
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's kill then cleans up as Ctrl-C does.
     sys.exit(execute(sys.argv[1:]))

@@ -85,10 +85,10 @@ def _parsed(name: str, text: str) -> Any:
     return _function(text) if name == "transfun" and ":" in text else _value(text)
 
 
-def method_options(words: Sequence[str], valid: Collection[str], where: str) -> dict[str, Any]:
-    """Read `--name value`, `--name=value`, `--name` (True) and `--no-name` (False)."""
+def method_options(ctx: Any, valid: Collection[str], where: str) -> dict[str, Any]:
+    """Read `--name value`, `--name=value`, `--name` (True) and `--no-name` (False) among the words left over."""
     found: dict[str, Any] = {}
-    rest = list(words)
+    rest, own = list(ctx.args), [flag for parameter in ctx.command.params for flag in parameter.opts]
     while rest:
         word = rest.pop(0)
         if not word.startswith("--"):
@@ -98,7 +98,7 @@ def method_options(words: Sequence[str], valid: Collection[str], where: str) -> 
         value: Any = True
         if name.startswith("no_") and name[3:] in valid and not equals:
             name, value = name[3:], False
-        options.only_known([flag_of(name)], [flag_of(known) for known in valid], where)
+        options.only_known([flag_of(name)], [flag_of(known) for known in valid], where, own)
         if value and (equals or (rest and not rest[0].startswith("--"))):
             value = _parsed(name, text if equals else rest.pop(0))
         if name in found and isinstance(value, dict | list) and type(found[name]) is type(value):

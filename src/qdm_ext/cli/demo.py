@@ -9,7 +9,7 @@ import xarray as xr
 from qdm_ext.cli.execution import Engine
 from qdm_ext.demo import demo_data
 from qdm_ext.files.staging import staged
-from qdm_ext.files.writing import provenance, write
+from qdm_ext.files.writing import as_file, write
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 
 _ROWS = {"tas": ("Temperature", "°C", "cividis", "K", "YlOrRd"), "pr": ("Precipitation", "mm/d", "YlGnBu", "%", "BrBG")}
@@ -84,7 +84,7 @@ def demo() -> None:
         paths = [Path(f"qdm-ext-demo-{name}.nc") for name in files] + [Path("qdm-ext-demo.png")]
         for path, ds in zip(paths, files.values(), strict=False):
             with staged(path, [], overwrite=True) as draft:
-                write(ds.assign_attrs(history=provenance()), draft)
+                write(as_file(ds, ds.attrs, {}), draft)
         with staged(paths[-1], [], overwrite=True) as draft:
             _figure(ref, hist, sim, scen).savefig(draft, dpi=110)
     print("Wrote", *paths, sep="\n  ")

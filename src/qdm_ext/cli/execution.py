@@ -6,7 +6,7 @@ import logging
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,9 +20,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from qdm_ext import notices, options
+from qdm_ext.cli import flags
 from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.ledger import keeping
 from qdm_ext.files.opening import require
+from qdm_ext.files.reading import Inputs
 from qdm_ext.files.staging import staged
 
 _IN_MEMORY_BYTES = 2**28
@@ -86,9 +88,9 @@ def _following(client: Any, bar: Progress) -> Iterator[None]:
 class Engine:
     """The cluster options of a command."""
 
-    workers: int | None = None
-    memory_limit: str | None = None
-    scheduler: str | None = None
+    workers: flags.Workers = None
+    memory_limit: flags.MemoryLimit = None
+    scheduler: flags.Scheduler = None
 
     def __post_init__(self) -> None:
         if self.scheduler and (self.workers is not None or self.memory_limit):
@@ -124,9 +126,14 @@ class Engine:
         return not self._asked_for_cluster and _bytes(arrays) <= _IN_MEMORY_BYTES
 
     @contextlib.contextmanager
-    def writing(self, label: str, output: Path, read: Sequence[Path], overwrite: bool, *inputs: Any) -> Iterator[Path]:
+    def writing(self, label: str, output: Path, read: Inputs, overwrite: bool, *inputs: Any) -> Iterator[Path]:
         """Give the path to write `output` to, with all that the work needs. What its tasks find is warned of."""
-        with staged(output, read, overwrite) as draft, keeping(draft.parent), self.running(label, *inputs):
+        with (
+            staged(output, read.paths, overwrite) as draft,
+            keeping(draft.parent),
+            self.running(label, *inputs),
+            read.naming_files(),
+        ):
             yield draft
 
     @contextlib.contextmanager

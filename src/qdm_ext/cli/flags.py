@@ -1,5 +1,9 @@
 """The flags that several commands share."""
 
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,7 +18,7 @@ def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any
 
 def files(text: str) -> Any:
     """Declare a flag that takes files."""
-    return _flag("Inputs", f"{text} NetCDF files, Zarr stores or globs.", metavar="FILES")
+    return _flag("Inputs", f"{text} NetCDF, Zarr, GRIB or CSV; several, or a glob.", metavar="FILES")
 
 
 Method = Annotated[str, _flag("Method", f"One of {', '.join(method_names())}.", "--method", "-m", metavar="NAME")]
@@ -36,7 +40,7 @@ Var = Annotated[
 ]
 Vars = Annotated[
     list[str] | None,
-    _flag("Inputs", "A variable; repeat it for several. Not needed where a file has only one.", metavar="NAME"),
+    _flag("Inputs", "The variable, unless a file has only one. `run` takes several.", metavar="NAME"),
 ]
 OwnVar = Annotated[
     list[str] | None, _flag("Inputs", "The variable's name in that input, if it differs.", metavar="NAME")
@@ -45,7 +49,31 @@ TrainPeriod = Annotated[
     str | None, _flag("Inputs", "The period of --ref and --hist, such as 1981:2010.", metavar="A:B")
 ]
 OwnPeriod = Annotated[str | None, _flag("Inputs", "The period of that input alone.", metavar="A:B")]
-Output = Annotated[Path, _flag("Output", "A NetCDF file, or a Zarr store if it ends in .zarr.", "--output", "-o")]
+Units = Annotated[
+    list[str] | None,
+    _flag("Inputs", "The units of all inputs, where they are wrong or absent. One for each variable.", metavar="UNITS"),
+]
+OwnUnits = Annotated[list[str] | None, _flag("Inputs", "The units of that input alone.", metavar="UNITS")]
+KeepFirst = Annotated[
+    bool, _flag("Inputs", "Where files overlap in time and differ, keep the one named first.", "--keep-first")
+]
+Positions = Annotated[
+    Path | None,
+    _flag("Tables", "A table of each station's name, lat and lon.", "--positions", "--stations", metavar="FILE"),
+]
+Calendar = Annotated[str | None, _flag("Tables", "Their calendar, if the dates do not tell it.", metavar="NAME")]
+DayFirst = Annotated[
+    bool | None, _flag("Tables", "How to read 01/02/1981, if no date settles it.", "--day-first/--month-first")
+]
+Decimal = Annotated[str | None, _flag("Tables", "The decimal mark, if no value settles it.", metavar="MARK")]
+Encoding = Annotated[str | None, _flag("Tables", "Unless it is UTF-8, UTF-16 or Windows-1252.", metavar="NAME")]
+Missing = Annotated[list[str] | None, _flag("Tables", "A further mark of a missing value.", metavar="MARK")]
+Output = Annotated[
+    Path, _flag("Output", "A NetCDF file, a Zarr store (.zarr), or a result as a table (.csv).", "--output", "-o")
+]
+OutputUnits = Annotated[
+    list[str] | None, _flag("Output", "Convert the result. One for each variable.", metavar="UNITS")
+]
 Overwrite = Annotated[bool, _flag("Output", "Replace an existing output.", "--overwrite")]
 TemperatureOrder = Annotated[
     str,
@@ -66,3 +94,20 @@ Scheduler = Annotated[str | None, _flag("Cluster", "Join the dask scheduler at t
 
 OPEN_OPTIONS = {"allow_extra_args": True, "ignore_unknown_options": True}
 """Lets a command take the options of whichever method is chosen."""
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command one flag for each field of those of its parameters that are dataclasses."""
+    own = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    flat = [p for p in own if p.name not in groups] + [p for group in fields.values() for p in group.values()]
+
+    @functools.wraps(command)
+    def with_flags(**given: Any) -> None:
+        built = {name: group(**{key: given.pop(key) for key in fields[name]}) for name, group in groups.items()}
+        command(**built, **given)
+
+    with_flags.__dict__["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
+    with_flags.__annotations__ = {p.name: p.annotation for p in flat}
+    return with_flags

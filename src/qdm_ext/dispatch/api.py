@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.bounds import folded, unfolded
 from qdm_ext.dispatch.several import adjust_several, common_variables
 from qdm_ext.dispatch.single import adjust_one
 from qdm_ext.framework.runner import Runner
@@ -54,9 +55,11 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
         options.one_of("temperature_order", temperature_order, ("sort",))
     datasets = {"ref": ref, "hist": hist, "sim": sim}
     if all(isinstance(ds, xr.Dataset) for ds in datasets.values()):
+        datasets = {role: unfolded(ds) for role, ds in datasets.items()}
+        ref, hist, sim = datasets.values()
         names = common_variables(datasets, list(method) if isinstance(method, Mapping) else None)
         inputs = {name: (ref[name], hist[name], sim[name]) for name in names}
-        return adjust_several(method, inputs, kwargs, temperature_order is not None)
+        return folded(adjust_several(method, inputs, kwargs, temperature_order is not None))
     if isinstance(method, Mapping):
         raise ValueError("A method for each variable needs three Datasets. Pass them whole, or name one method.")
     return adjust_one(Runner.of(method), ref, hist, sim, kwargs)

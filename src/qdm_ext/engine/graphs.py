@@ -12,7 +12,7 @@ from typing import Any
 import dask
 import dask.array as dsk
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.utils import parse_bytes
 
 from qdm_ext.cf.grids import Place, Remap
@@ -29,7 +29,6 @@ from qdm_ext.engine.blocks import (
 )
 from qdm_ext.engine.ledger import Ledger
 from qdm_ext.kernels.bilinear import Grid, Stencil
-from qdm_ext.kernels.jit import Array
 
 Chunks = dict[str, tuple[int, ...]]
 
@@ -103,7 +102,7 @@ def _chunked(operand: Operand, chunks: Chunks) -> Any:
         budget = _chunk_bytes(keep=bool(own) and not _must_merge(operand))
         wanted |= _refined(source, budget // (operand.cell_bytes * others))
     target = tuple(wanted[dim] for dim in operand.dims)
-    if not own:
+    if not is_lazy(operand.data):
         return dsk.from_array(operand.data, chunks=target, name=False)
     # Every new chunk needs a piece of every old one. Tasks would hold the whole array; P2P passes it through disk.
     through_disk = _must_merge(operand) and operand.data.nbytes > _chunk_bytes(keep=False) and _on_cluster()
@@ -129,6 +128,14 @@ class _Plan:
     grid: Grid | None
     width: int
     ledger: Ledger | None
+    picked: Mapping[str, str]
+    """The operands that arrive among all the results of an earlier task, and their names there."""
+
+
+class _Picks(MaterializedLayer):
+    """Takes one result from each task of a layer. Our own tasks skip it, and so need no task for each table."""
+
+    result: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +149,7 @@ class _Block:
     """For each interpolated operand, the first row and column of each source chunk that the task is given."""
 
 
-def _adjust_block(plan: _Plan, block: _Block, *chunks: list[Array]) -> Any:
+def _adjust_block(plan: _Plan, block: _Block, *chunks: list[Any]) -> Any:
     operands = {}
     if plan.grid and block.target:
         stencil = plan.grid.stencil(block.target.lat, block.target.lon)
@@ -152,6 +159,7 @@ def _adjust_block(plan: _Plan, block: _Block, *chunks: list[Array]) -> Any:
         gathering = Gathering(("__source__",), block.target.dims, Stencil(corners, stencil.weights))
         rows, columns = np.divmod(used, plan.width)
     for (name, operand), parts in zip(plan.operands.items(), chunks, strict=True):
+        parts = [part[plan.picked[name]] for part in parts] if name in plan.picked else parts
         if name not in block.origins:
             operands[name] = replace(operand, data=np.ma.filled(parts[0], np.nan) if np.ma.isMA(parts[0]) else parts[0])
             continue
@@ -197,7 +205,9 @@ def build_graph(
     source_dims = remap.source_dims if remap else ()
     width = next((o.sizes[source_dims[1]] for o in operands.values() if o.gathering), 0)
     bare = {key: replace(operand, data=None, gathering=None) for key, operand in operands.items()}
-    plan = _Plan(func, bare, results, source_dims, remap.grid if remap else None, width, Ledger.current())
+    picks = {key: top for key, array in arrays.items() if isinstance(top := array.dask.layers[array.name], _Picks)}
+    picked = {key: top.result for key, top in picks.items()}
+    plan = _Plan(func, bare, results, source_dims, remap.grid if remap else None, width, Ledger.current(), picked)
     layer: dict[Any, Any] = {plan_key: plan}
 
     def index_in(dims: tuple[str, ...], core: Any, number: Mapping[str, int]) -> tuple[int, ...]:
@@ -217,23 +227,28 @@ def build_graph(
                 found = _source_chunks(remap, where, dict(zip(operand.dims, arrays[key].chunks, strict=True)))
                 block.origins[key] = list(found.values())
                 places = [number | dict(zip(source_dims, place, strict=True)) for place in found]
-            needs.append([(arrays[key].name, *index_in(operand.dims, operand.core, place)) for place in places])
+            keys = [(arrays[key].name, *index_in(operand.dims, operand.core, place)) for place in places]
+            needs.append([picks[key][own][1] for own in keys] if key in picks else keys)
         layer[(name, *index_in(first.dims, first.core, number))] = (_adjust_block, plan_key, block, *needs)
     graph = HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
+    needed = [graph.dependencies[array.name] if key in picks else {array.name} for key, array in arrays.items()]
+    graph = HighLevelGraph(graph.layers, {**graph.dependencies, name: set().union(*needed)}).cull_layers([name])
 
     out = {}
     for key, result in results.items():
         own_name, own_graph = name, graph
         if len(results) > 1:
             own_name = f"{label}-{key}-{token}"
-            picks: dict[Any, Any] = {
+            tasks: dict[Any, Any] = {
                 (own_name, *index_in(result.dims, result.core, number)): (
                     operator.itemgetter(key),
                     (name, *index_in(first.dims, first.core, number)),
                 )
                 for number in numbers
             }
-            own_graph = HighLevelGraph({**graph.layers, own_name: picks}, {**graph.dependencies, own_name: {name}})
+            top = _Picks(tasks)
+            top.result = key
+            own_graph = HighLevelGraph({**graph.layers, own_name: top}, {**graph.dependencies, own_name: {name}})
         shape = tuple((result.core[dim],) if dim in result.core else chunks[dim] for dim in result.dims)
         out[key] = dsk.Array(own_graph, own_name, shape, meta=np.empty((0,) * len(shape), result.dtype))
     return out

@@ -3,9 +3,11 @@
 import xarray as xr
 from xsdba.formatting import update_history
 
+from qdm_ext.cf.attributes import lasting_attrs
 from qdm_ext.cf.grids import Place
 from qdm_ext.cf.pairing import Pair, pair
-from qdm_ext.cf.series import lasting_attrs, numeric_array
+from qdm_ext.cf.projections import with_positions
+from qdm_ext.cf.series import numeric_array
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, model_operand
 from qdm_ext.kernels.jit import Array, float_type
@@ -52,6 +54,7 @@ def regrid(da: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.DataArray:
     da = numeric_array(da, "da")
     if not isinstance(like, xr.DataArray | xr.Dataset):
         raise ValueError(f"`like` must be an xarray.DataArray or Dataset, not {type(like).__name__}.")
+    da, like = with_positions(da), with_positions(like)  # type: ignore[type-var]
     source, target = Place.of(da), Place.of(like)
     if source and target:
         spatial = {*target.dims, *source.dims}

@@ -82,6 +82,7 @@ class _ScoreBlock:
 def describe(ref: Series, scen: Series) -> xr.Dataset:
     """Give statistics of both, along `series`, and their `wasserstein` distance, in the units and cells of `ref`."""
     scen.check_step(ref.axis.step, ref.role)
+    scen = scen.comparable(ref.variable.informed_by(scen.variable))
     conversion = scen.variable.conversion(ref.variable, scen.role, ref.role)
     variable = ref.variable.informed_by(scen.variable)
     step = variable.step or DAY

@@ -1,7 +1,8 @@
-"""Open NetCDF files and Zarr stores, refusing damaged ones."""
+"""Open a file in whatever format an installed engine reads, and tell a foreign one from a damaged one."""
 
 import importlib.util
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,63 @@ from scipy.io import netcdf_file
 _HARMLESS = r"Unable to decode time axis|Variable\(s\) referenced|.*onsolidated metadata|.*separate the stored chunks"
 
 
+_NETCDF = (b"CDF", b"\x89HDF")
+_FOREIGN = {
+    b"GRIB": ("GRIB", "cfgrib"),
+    b"II*\x00": ("GeoTIFF", "rioxarray"),
+    b"MM\x00*": ("GeoTIFF", "rioxarray"),
+    b"\x0e\x03\x13\x01": ("HDF4", "rioxarray"),
+}
+_PACKED = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "a gzip archive",
+}
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz")
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1024)
+
+
+def is_table(path: Path) -> bool:
+    """Tell a station table by its ending, or by being text."""
+    if not path.is_file() or (start := _start(path)).startswith((*_NETCDF, b"GRIB", b"PK\x03")):
+        return False
+    is_text = start.count(b"\n") > 1 and not re.search(rb"[\x00-\x08]|^\s*[<{]", start)
+    return path.name.lower().endswith(_TABLE_ENDINGS) or (is_text and path.suffix.lower() not in (".nc", ".nc4"))
+
+
+def _engine(path: Path) -> tuple[str, dict[str, Any]]:
+    """Name the format, and give the arguments that open it."""
+    if path.is_dir():
+        require("zarr", f"Reading '{path}'")
+        return "Zarr", {"engine": "zarr"}
+    start = _start(path)
+    if start.startswith(_NETCDF):
+        _check_classic(path)
+        return "NetCDF", {"engine": "netcdf4"}
+    name, package = next((about for magic, about in _FOREIGN.items() if start.startswith(magic)), (None, None))
+    if name == "GRIB" or b"GRIB" in start[:100]:
+        require("cfgrib", f"'{path}' is GRIB, and reading it")
+        return "GRIB", {"engine": "cfgrib", "indexpath": ""}  # No index is left beside the input.
+    for key, engine in xr.backends.list_engines().items():
+        if key not in ("netcdf4", "h5netcdf", "store") and engine.guess_can_open(path):
+            return name or key, {"engine": key}
+    if package:
+        require(package, f"'{path}' is {name}, and reading it")
+    if packed := next((what for magic, what in _PACKED.items() if start.startswith(magic)), None):
+        raise ValueError(f"'{path}' is {packed}, not NetCDF. Unpack it, or save it as CSV.")
+    if is_table(path):
+        raise ValueError(f"'{path}' is a table, not NetCDF or Zarr. qdm_ext.read_table reads its series.")
+    if re.match(rb"\s*<", start):
+        raise ValueError(f"'{path}' is a web page or XML, not NetCDF. A download may have failed: read what it says.")
+    return "NetCDF", {"engine": "netcdf4"}
+
+
 def require(module: str, purpose: str) -> None:
-    """Refuse work that needs a package of the `distributed` extra, if it is absent."""
+    """Refuse work that needs an optional package, if it is absent."""
     if importlib.util.find_spec(module) is None:
         raise ValueError(f"{purpose} needs the package {module}. Install it with: pip install {module}")
 
@@ -36,22 +92,34 @@ def _check_classic(path: Path) -> None:
 
 
 def open_file(path: str | os.PathLike[str], chunks: Any = None, **options: Any) -> xr.Dataset:
-    """Open a NetCDF file, or a Zarr store where `path` is a folder."""
+    """Open a NetCDF file, a Zarr store where `path` is a folder, or any format that an installed engine knows."""
     path = Path(path).expanduser().absolute()
     if not path.exists():
         raise ValueError(f"The file '{path}' does not exist. Check the path.")
-    if path.is_dir():
-        require("zarr", f"Reading '{path}'")
+    name = "NetCDF"
     try:
-        if not path.is_dir():
-            _check_classic(path)
+        name, engine = _engine(path)
+    except OSError as error:
+        raise _unreadable(path, name, error) from error
+    try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _HARMLESS)
-            engine = "zarr" if path.is_dir() else "netcdf4"
-            return xr.open_dataset(path, engine=engine, chunks=chunks, decode_timedelta=False, **options)
+            return xr.open_dataset(path, chunks=chunks, decode_timedelta=False, **engine, **options)
     except Exception as error:  # Each backend has its own exceptions for a damaged file.
-        cause = getattr(error, "strerror", None) or error
-        raise ValueError(
-            f"'{path}' cannot be read as {'Zarr' if path.is_dir() else 'NetCDF'} ({cause}). "
-            "It may be cut short, damaged or of another format: fetch or write it again."
-        ) from error
+        raise _unreadable(path, name, error) from error
+
+
+def _unreadable(path: Path, name: str, error: Exception) -> ValueError:
+    cause = getattr(error, "strerror", None) or error
+    if isinstance(error, PermissionError):
+        return ValueError(f"'{path}' cannot be read ({cause}). Check its permissions.")
+    if isinstance(error, ValueError) and "decode" in str(error):
+        return ValueError(
+            f"'{path}' has dates or other labels that cannot be decoded: {str(error).partition('. Try')[0]}."
+        )
+    if name not in ("NetCDF", "Zarr"):
+        return ValueError(f"'{path}' is {name}, but its engine cannot open it ({cause}). Convert it to NetCDF.")
+    return ValueError(
+        f"'{path}' cannot be read as {name} ({cause}). "
+        "It may be cut short, damaged or of another format: fetch or write it again."
+    )

@@ -1,11 +1,13 @@
 """Open one series from files and globs, for a period, in chunks that suit the way it is stored."""
 
+import contextlib
 import glob
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
@@ -13,12 +15,16 @@ import xarray as xr
 from dask.utils import parse_bytes
 
 from qdm_ext import notices, options
+from qdm_ext.cf.attributes import fitting_standard_name
+from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.grids import is_location
-from qdm_ext.cf.pairing import pair
+from qdm_ext.cf.missing import masked
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import find_time
-from qdm_ext.engine.regridding import onto_obs
-from qdm_ext.files.opening import open_file
+from qdm_ext.cf.units import repaired
+from qdm_ext.files.joining import common_attrs, joined
+from qdm_ext.files.opening import is_table, open_file
+from qdm_ext.files.tables.reading import Format, Table, table_of
 
 
 def period_bounds(text: str, flag: str) -> tuple[int, int]:
@@ -48,6 +54,7 @@ def expand(patterns: Sequence[str], flag: str) -> list[Path]:
 
 def _variable(ds: xr.Dataset, name: str | None, path: Path, flag: str) -> xr.DataArray:
     present = [str(key) for key, da in ds.data_vars.items() if da.ndim and da.dtype.kind in "fiu"]
+    present = [key for key in present if not {"cf_role", "flag_meanings"} & ds[key].attrs.keys()] or present
     way_out = f"It has: {options.listed(present) or 'none'}. Choose with --var, or {flag}-var for this input alone."
     if name is None:
         most = max((ds[key].ndim for key in present), default=0)
@@ -56,15 +63,25 @@ def _variable(ds: xr.Dataset, name: str | None, path: Path, flag: str) -> xr.Dat
             raise ValueError(f"{flag}: '{path}' does not have exactly one variable. {way_out}")
         name = widest[0]
     if name not in ds.data_vars:
-        raise ValueError(f"{flag}: '{path}' has no variable {name!r}. {way_out}")
+        raise ValueError(f"{flag}: '{path}' has no variable {name!r}.{options.hint(name, present)} {way_out}")
     # Station files often hold their names and positions as plain variables.
     dims = set(ds[name].dims)
     labels = [
         key
         for key, da in ds.data_vars.items()
-        if key != name and set(da.dims) < dims and (da.dtype.kind in "USO" or is_location(key, da))
+        if key != name
+        and set(da.dims) < dims
+        and (da.dtype.kind in "USO" or is_location(key, da) or "cf_role" in da.attrs)
     ]
     return ds.set_coords(labels)[name]
+
+
+def with_units(da: xr.DataArray, units: str) -> xr.DataArray:
+    """Override the units, and keep the standard name in step with them."""
+    da = da.assign_attrs(units=units)
+    if "standard_name" in da.attrs:
+        da.attrs["standard_name"] = fitting_standard_name(str(da.attrs["standard_name"]), repaired(units))
+    return da
 
 
 def read_chunks(da: xr.DataArray, time_dim: str) -> dict[str, int]:
@@ -76,29 +93,6 @@ def read_chunks(da: xr.DataArray, time_dim: str) -> dict[str, int]:
     for dim in (time_dim, *reversed(dims)):
         chunks[dim] = min(chunks[dim] * max(values // max(math.prod(chunks.values()), 1), 1), da.sizes[dim])
     return chunks
-
-
-def _joined(parts: list[Series], flag: str) -> xr.DataArray:
-    first = parts[0]
-    time = first.da[first.time_name]
-    # Standard dates after 2262 decode to cftime, and then all must.
-    late = [part.da[part.time_name] for part in parts if time.dtype.kind != part.da[part.time_name].dtype.kind == "O"]
-    arrays = []
-    for part in parts:
-        if part.axis.longest_year != first.axis.longest_year:
-            raise ValueError(f"{flag}: the files have different calendars. Convert them to one calendar.")
-        da = part.da if part.variable.units == first.variable.units else part.converted(first.variable, first.role)
-        cells = pair(first.da, da, (first.role, part.role), {first.time_dim, part.time_dim}, whole="obs")
-        moved = cells.remap and (cells.remap.interpolates or cells.remap.outside)
-        if moved or set(cells.model_dims(da.dims)) - {part.time_dim} != set(first.da.dims) - {first.time_dim}:
-            raise ValueError(f"{flag}: `{part.role}` and `{first.role}` are on different grids. Pass one grid.")
-        dates = part.axis.dates(late[0])[1] if late else part.da[part.time_name].values
-        arrays.append((onto_obs(cells).variable.copy(deep=False), part.time_dim, dates))
-    variables = [xr.Variable([first.time_dim if d == dim else d for d in v.dims], v.data) for v, dim, _ in arrays]
-    values = xr.Variable.concat([v.transpose(*first.da.dims) for v in variables], first.time_dim)
-    coords = first.redated(first.da.coords.to_dataset(), np.concatenate([dates for *_, dates in arrays]))
-    coords[first.time_name].encoding = time.encoding
-    return xr.DataArray(values.data, coords.coords, values.dims, first.da.name, first.da.attrs)
 
 
 def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
@@ -116,66 +110,124 @@ def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
     return ds.isel({series.time_dim: slice(wanted[0], wanted[-1] + 1) if np.all(np.diff(wanted) == 1) else wanted})
 
 
+@dataclass(frozen=True)
+class Source:
+    """What the flags say of one input."""
+
+    flag: str
+    patterns: Sequence[str] | None
+    name: str | None = None
+    period: tuple[str, str | None] = ("", None)
+    """A flag and its value."""
+    units: str | None = None
+    among: Sequence[str | None] = ()
+    """A file may lack the variable if it has another of these."""
+    name_is_a_hint: bool = False
+    """Whether a file that lacks it may give its only variable."""
+
+
 @dataclass
 class Inputs:
     """Opens the inputs of one command, and remembers them so that none is overwritten."""
 
-    paths: list[Path] = field(default_factory=list)
-    attrs: dict[str, dict[str, object]] = field(default_factory=dict)
-    """The global attributes of the first file of each flag."""
+    table_format: Format = field(default_factory=Format)
+    positions: Path | None = None
+    keep_first: bool = False
+    files: dict[str, list[Path]] = field(default_factory=dict)
+    """Those of each flag."""
+    _attrs: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    _tables: dict[Path, Table] = field(default_factory=dict)
+
+    @property
+    def paths(self) -> list[Path]:
+        """All that is read."""
+        return [*(path for paths in self.files.values() for path in paths), *filter(None, [self.positions])]
+
+    def attrs(self, flag: str) -> dict[str, Any]:
+        """Give the global attributes that hold for all the files that a flag's series came from."""
+        return common_attrs(self._attrs.get(flag) or [{}])
+
+    @contextlib.contextmanager
+    def naming_files(self) -> Iterator[None]:
+        """Add to an error that speaks of an input, such as `ref`, the files that it came from."""
+        try:
+            yield
+        except ValueError as error:
+            roles = {flag: flag[2:].replace("-", "_") for flag in self.files}
+            named = [
+                f"`{role}` is {options.listed(self.files[flag], 2)}"
+                for flag, role in roles.items()
+                if f"`{role}`" in str(error)
+            ]
+            if not named:
+                raise
+            raise ValueError(f"{error} ({'; '.join(named)}.)") from error
 
     def unused(self, flag: str, patterns: Sequence[str] | None, step: str) -> None:
         """Note an input that this step does not need, so that one script can serve all methods."""
         if patterns:
-            self.paths += expand(patterns, flag)
+            self.files[flag] = expand(patterns, flag)
             notices.warn(f"{flag} is not used in {step}.")
 
-    def field(self, flag: str, pattern: str) -> xr.DataArray:
+    def limit(self, flag: str, pattern: str) -> xr.DataArray:
         """Open the one variable of a file that need not have dates, or of files that have."""
-        paths = expand([pattern], flag)
-        self.paths += paths
-        if len(paths) > 1:
-            return self.series(flag, [pattern], None, ("", None))
-        return _variable(open_file(paths[0], chunks="auto", decode_coords="all"), None, paths[0], flag)
+        paths = self.files[flag] = expand([pattern], flag)
+        if len(paths) > 1 or is_table(paths[0]):
+            return self.series(Source(flag, [pattern]))
+        return _variable(unfolded(open_file(paths[0], chunks="auto", decode_coords="all")), None, paths[0], flag)
 
-    def series(
-        self,
-        flag: str,
-        patterns: Sequence[str] | None,
-        name: str | None,
-        period: tuple[str, str | None],
-        among: Sequence[str | None] = (),
-    ) -> xr.DataArray:
-        """Open the variable `name` lazily. `period` is a flag and its value.
+    def _from_table(self, path: Path, source: Source) -> xr.DataArray | None:
+        if path not in self._tables:
+            self._tables[path] = table_of(path, self.table_format)
+        table = self._tables[path]
+        headings = table.values["station"].values.tolist()
+        if source.name not in headings and len(source.among) > 1:
+            return None
+        # A model's table has the observations' stations, or its own under other names.
+        positions = self.positions if source.flag == "--ref" else None
+        try:
+            da = table.series(source.name, source.units, positions)
+        except ValueError as error:
+            raise ValueError(f"{source.flag}: the table '{path}' cannot be used: {error}.") from None
+        if "units" not in da.attrs and not source.flag.startswith("--valid"):
+            flag = "--daily" if source.flag.startswith("--daily") else source.flag
+            raise ValueError(
+                f"{source.flag}: the table '{path}' has no units. Give them with {flag}-units, or --units."
+            )
+        return (da if da.name else da.rename("value")).chunk()
 
-        A file may lack it if it has another of those that it is `among`.
-        """
-        if not patterns:
+    def _from_file(self, path: Path, source: Source) -> tuple[xr.DataArray | None, dict[str, Any]]:
+        ds, name = unfolded(open_file(path, decode_coords="all")), source.name
+        if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
+            return None, {}
+        da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)
+        da = da.chunk(read_chunks(da, str(da[find_time(da, f"{source.flag} {path}")].dims[0])))
+        da = masked(da.assign_coords(da.coords.to_dataset().compute().coords), as_read=True)
+        return (with_units(da, source.units) if source.units else da), dict(ds.attrs)
+
+    def series(self, source: Source) -> xr.DataArray:
+        """Open a variable lazily."""
+        flag, (period_flag, period) = source.flag, source.period
+        if not source.patterns:
             raise ValueError(f"Missing option {flag}: give it a file, several files or a glob.")
-        first, last = period_bounds(period[1], period[0]) if period[1] else (-np.inf, np.inf)
-        parts, years = [], []
-        for path in expand(patterns, flag):
-            self.paths.append(path)
-            ds = open_file(path, decode_coords="all")
-            if name not in ds.data_vars and any(other in ds.data_vars for other in among):
+        first, last = period_bounds(period, period_flag) if period else (-np.inf, np.inf)
+        parts, years, self.files[flag] = [], [], expand(source.patterns, flag)
+        for path in self.files[flag]:
+            da, attrs = (self._from_table(path, source), {}) if is_table(path) else self._from_file(path, source)
+            if da is None:
                 continue
-            self.attrs.setdefault(flag, dict(ds.attrs))
-            da = _variable(ds, name, path, flag)
-            role = f"{flag} {path}"
-            da = da.chunk(read_chunks(da, str(da[find_time(da, role)].dims[0])))
-            whole = Series.of(da.assign_coords(da.coords.to_dataset().compute().coords), role, strict=False)
-            days = whole.axis.ymd
+            whole = Series.of(da, f"{flag} {path}", strict=False)
             years += [whole.axis.year.min(), whole.axis.year.max()]
-            if (wanted := (days >= first) & (days <= last)).any():
-                parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), role, strict=False))
+            if (wanted := (whole.axis.ymd >= first) & (whole.axis.ymd <= last)).any():
+                parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), whole.role, strict=False))
+                self._attrs.setdefault(flag, []).append(attrs)
         if not years:
-            raise ValueError(f"{flag}: no file has the variable {name!r}. Add its files, or name it with {flag}-var.")
+            raise ValueError(
+                f"{flag}: no file has the variable {source.name!r}. Add its files, or name it with {flag}-var."
+            )
         covers = f"{flag} covers {min(years)} to {max(years)}"
         if not parts:
-            raise ValueError(
-                f"{period[0]} {period[1]} leaves the time axis empty: {covers}. Choose a period within it."
-            )
-        if period[1] and (min(years) > first // 10_000 or max(years) < last // 10_000):
-            notices.warn(f"{covers}, which is only a part of {period[0]} {period[1]}.")
-        parts.sort(key=lambda part: part.axis.span)
-        return parts[0].da if len(parts) == 1 else _joined(parts, flag)
+            raise ValueError(f"{period_flag} {period} leaves the time axis empty: {covers}. Choose a period within it.")
+        if period and (min(years) > first // 10_000 or max(years) < last // 10_000):
+            notices.warn(f"{covers}, which is only a part of {period_flag} {period}.")
+        return parts[0].da if len(parts) == 1 else joined(parts, flag, self.keep_first)

@@ -25,7 +25,7 @@ def check_target(target: Path, inputs: Sequence[Path], overwrite: bool) -> None:
         return
     if not overwrite:
         raise ValueError(f"The output '{target}' exists. Pass --overwrite to replace it.")
-    if target.suffix == ".zarr":
+    if target.suffix.lower() == ".zarr":
         if not place.is_dir() or (any(place.iterdir()) and not any((place / mark).exists() for mark in _ZARR_MARKS)):
             raise ValueError(
                 f"The output '{target}' exists and is not a Zarr store. Remove it, or choose another name."

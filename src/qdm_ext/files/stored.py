@@ -44,7 +44,7 @@ def migrated(parameters: Mapping[str, Any], version: int) -> dict[str, Any]:
     if version > 1:
         return dict(parameters)
     name = variable_of_format_1(*(parameters.get(key) for key in ("standard_name", "train_units", "precipitation")))
-    return {"variable": name, "detail": "", "total": False, "hist_period": None} | dict(parameters)
+    return {"variable": name, "detail": "", "total": False, "span": "", "hist_period": None} | dict(parameters)
 
 
 def variable_of_format_1(standard_name: Any, units: Any, is_precipitation: Any) -> str | None:

@@ -1,21 +1,30 @@
-"""Write results as compressed NetCDF or Zarr, with their provenance."""
+"""Write results as compressed NetCDF, Zarr or a table, with their provenance."""
 
 import datetime
 import shlex
 import sys
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from qdm_ext.cf.attributes import fitting_standard_name
+from qdm_ext.cf.bounds import folded
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.units import is_like, repaired
 from qdm_ext.engine.blocks import block_shape
+from qdm_ext.files.conventions import conforming, lasting_globals
+from qdm_ext.files.tables.writing import write_table
 
 _NETCDF_CHUNK_VALUES = 2**20
-_STALE = {"tracking_id", "creation_date", "coordinates", "frequency", "table_id", "external_variables", "Conventions"}
-_STALE_PREFIXES = ("_", "geospatial_", "time_coverage_", "grid", "nominal_resolution")
+_OTHER_FORMATS = (
+    "grib grb grib1 grib2 grb2 tif tiff geotiff asc h5 hdf hdf4 hdf5 he5 xls xlsx ods txt tsv dat json geojson xml "
+    "html parquet feather npy npz pkl pickle mat rds rda rdata shp gpkg png jpg pdf svg gz bz2 xz zip tar"
+)
 
 
 def provenance() -> str:
@@ -25,46 +34,77 @@ def provenance() -> str:
     return f"{now:%Y-%m-%dT%H:%M:%SZ}: {shlex.join(['qdm-ext', *sys.argv[1:]])} ({versions})"
 
 
-def as_file(ds: xr.Dataset, source_attrs: Mapping[str, Any]) -> xr.Dataset:
+def check_ending(path: Path, tables: bool = True) -> None:
+    """Refuse a name that promises a format which we do not write."""
+    ending = path.suffix.lower()
+    if ending[1:] in _OTHER_FORMATS.split() or (ending == ".csv" and not tables):
+        raise ValueError(
+            f"The output '{path}' cannot be written as {ending}. End its name in .nc{', .csv' * tables} or .zarr."
+        )
+
+
+def in_units(ds: xr.Dataset, wanted: Mapping[Any, str]) -> xr.Dataset:
+    """Convert variables of a result."""
+    for name, units in wanted.items():
+        series = Series.of(ds[name], "the result", strict=False)
+        own, units = series.variable, repaired(units)
+        # An amount that is asked for is the total of its step.
+        target = replace(
+            own, units=units, span=own.span if own.is_amount and is_like(units, "m", "kg m-2") else "month"
+        )
+        target = replace(target, standard_name=own.standard_name and fitting_standard_name(own.standard_name, units))
+        if target.standard_name == own.standard_name and not target.measures_like(own):
+            target = replace(target, standard_name=None)
+        ds = ds.assign({name: series.converted(target, "--output-units").variable})
+    return ds
+
+
+def as_file(ds: xr.Dataset, source_attrs: Mapping[str, Any], observed_attrs: Mapping[str, Any]) -> xr.Dataset:
     """Make the file's dataset, keeping those global attributes of the source that are still true."""
-    kept = {
-        key: value for key, value in source_attrs.items() if key not in _STALE and not key.startswith(_STALE_PREFIXES)
-    }
+    kept = lasting_globals(source_attrs)
     line = provenance()
     ds = ds.assign(
         {n: da.assign_attrs(history=f"{line}\n{da.attrs.get('history', '')}".strip()) for n, da in ds.items()}
     )
     history = "\n".join(str(text) for text in (line, ds.attrs.get("history"), kept.get("history")) if text)
-    return ds.assign_attrs(kept | {"Conventions": "CF-1.8", "history": history})
+    ds = ds.assign_attrs({"title": "Bias-adjusted " + ", ".join(map(str, ds.data_vars))} | kept | {"history": history})
+    return conforming(ds, str(observed_attrs.get("featureType")).lower() == "timeseries")
 
 
-def _without_inherited_encoding(ds: xr.Dataset) -> xr.Dataset:
-    calendars = {name: c.encoding["calendar"] for name, c in ds.coords.items() if "calendar" in c.encoding}
-    ds = ds.drop_encoding().copy()
+def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
+    """Make the dataset of a saved adjustment. It keeps the bounds of its cells, for its results."""
+    ds = folded(ds).drop_encoding().copy()
     for name, variable in ds.variables.items():
         if variable.attrs.get("bounds") not in ds.variables:
             variable.attrs.pop("bounds", None)
         if name in ds.coords and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None
-        if name in calendars and variable.dtype.kind == "M":
-            variable.encoding["calendar"] = calendars[name]
-        if "grid_mapping" in variable.attrs and variable.attrs["grid_mapping"] not in ds.variables:
-            del variable.attrs["grid_mapping"]
-    return ds
+    return ds.assign_attrs(history=provenance())
 
 
 def write(ds: xr.Dataset, path: Path) -> None:
-    """Write to `path`, a Zarr store if it ends in .zarr."""
-    ds = _without_inherited_encoding(ds)
+    """Write to `path`: a Zarr store if it ends in .zarr, a table if in .csv, and NetCDF otherwise."""
+    if path.suffix.lower() == ".csv":
+        write_table(
+            ds.drop_vars(
+                [v.attrs.get(key) for v in ds.variables.values() for key in ("bounds", "grid_mapping")], errors="ignore"
+            ),
+            path,
+        )
+        return
     # Zarr needs equal chunks, and a compressed NetCDF chunk should be written by one task.
-    ds = ds.chunk({dim: max(sizes) for dim, sizes in ds.chunks.items()}) if ds.chunks else ds
-    ds = ds.assign_coords(ds.coords.to_dataset().compute().coords)
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        if variable.chunks:
+            variable.data = (
+                variable.data.compute() if name in ds.coords else variable.data.rechunk(variable.data.chunksize)
+            )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(Consolidated metadata|Zarr (V3|format 3) specification)")
-        if path.suffix == ".zarr":
+        if path.suffix.lower() == ".zarr":
             ds.to_zarr(path, mode="w-")  # Not compute=False: dask loses a P2P shuffle behind a delayed object.
             return
-        for da in (da for da in ds.data_vars.values() if da.ndim):
+        for da in (da for da in ds.data_vars.values() if da.ndim and da.dtype.kind in "fiub"):
             largest = [max(sizes) for sizes in da.chunks] if da.chunks else da.shape
             da.encoding.update(
                 zlib=True, complevel=1, shuffle=True, chunksizes=tuple(block_shape(largest, _NETCDF_CHUNK_VALUES))

@@ -131,8 +131,10 @@ class AdjustBlock:
             limited = ~outside
         limits, outcome = self.valid.of_block(inputs, limited), sweep.Outcome.empty(len(scen))
         tables = _unflattened(inputs, self.shapes)
-        has_records = self.plan.keeps_to_record and EXTREMES[0] in inputs
-        records = np.array([inputs[name][:, 0] for name in EXTREMES[1::2]], np.float64) if has_records else None
+        nodes, records = self.plan.keeps_to_record, None
+        if nodes is not None and EXTREMES[0] in inputs:
+            observed, modelled = (inputs[name][:, 0].astype(np.float64) for name in EXTREMES[1::2])
+            records = sweep.Records(observed, modelled, nodes)
         for source in self.sim.sources(inputs["sim"]):
             sweep.adjust(self.plan.apply, source, tables, limits, self.slide, outputs, outcome, records)
         if self.screening and self.screening.has_dry_days and not self.screening.variable.is_likely_rain:

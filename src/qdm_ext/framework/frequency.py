@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.attributes import lasting_attrs
 from qdm_ext.cf.pairing import Pair
-from qdm_ext.cf.series import Series, lasting_attrs
+from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Result

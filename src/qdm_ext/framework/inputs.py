@@ -50,6 +50,7 @@ class TrainingInputs:
             hist.check_step(ref.axis.step, ref.role)
         ref = replace(ref, variable=ref.variable.told(given.pop("variable", "auto")))
         variable = ref.variable.informed_by(hist.variable)
+        hist = hist.comparable(variable)
         conversion = hist.variable.conversion(variable, hist.role, ref.role)
         kind = resolve_kind(given.pop("kind", "auto"), variable, ref.role, bounded=bounded)
         name, window = given.pop("group", None), given.pop("window", None)
@@ -64,6 +65,7 @@ class TrainingInputs:
         for series, groups in zip((ref, hist), inputs.groups, strict=True):
             groups.check(series.role)
         slips.check_variable(variable)
+        slips.check_stamps(ref, hist)
         slips.check_same(ref.variable, ref.role, hist)
         roles.check_training(ref, Period.of(hist.axis))
         slips.check_group_size(*inputs.groups)
@@ -96,7 +98,7 @@ def read_adjusted(da: Any, roles: Roles, trained: Variable, hist: Period | None,
     series = Series.of(da, roles.argument, strict)
     if strict:
         series.check_step(trained.step, TRAINING_SET)
-    slips.check_same(trained, TRAINING_SET, series)
+    slips.check_stamps(series)
     if hist:
         roles.check_adjusted(series, hist)
     return series

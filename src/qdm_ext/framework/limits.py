@@ -11,7 +11,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series, numeric_array
-from qdm_ext.cf.timeaxis import DAY, TimeAxis
+from qdm_ext.cf.timeaxis import DAY, TimeAxis, holds_dates
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
@@ -130,13 +130,13 @@ def _field(
     """Bring an array of limits to the cells of the result, and find its entry for each step."""
     cycle = next((dim for dim in _CYCLES if dim in da.dims and dim not in cells.dims), None)
     dated = any(
-        c.dtype.kind in "MO" and c.ndim and c.dims[0] not in (cycle, *cells.dims) and hasattr(c, "dt")
-        for c in da.coords.values()
+        coord.ndim == 1 and coord.dims[0] not in cells.dims and holds_dates(coord) for coord in da.coords.values()
     )
     steps, core = None, []
     if dated:
         own = Series.of(da, name, strict=False)
         own.check_step(series.axis.step, series.role)
+        own = own.comparable(variable)
         da, core, steps = own.da, [own.time_dim], _by_date(own.axis, series.axis, year, name)
     elif cycle:
         core, steps = [cycle], _by_cycle(da[cycle], series.axis, name)

@@ -13,13 +13,14 @@ from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
 from qdm_ext.engine.groups import as_grouper
+from qdm_ext.framework import slips
 from qdm_ext.framework.adjusting import Job, run_adjusting
 from qdm_ext.framework.inputs import TrainingInputs, read_adjusted
 from qdm_ext.framework.limits import SIDES
 from qdm_ext.framework.long_runs import LongRuns, described
 from qdm_ext.framework.members import least_wet, member_tables
 from qdm_ext.framework.plans import STATUS, Adjusting, Table, Training
-from qdm_ext.framework.roles import CorrectsModel, Roles
+from qdm_ext.framework.roles import TRAINING_SET, CorrectsModel, Roles
 from qdm_ext.framework.settings import Habits, Setting, dry_days, resolve_kind, resolve_wet_day
 from qdm_ext.framework.shared_options import AdjustOptions, KindOptions
 from qdm_ext.framework.signatures import Option, options_of, shown, spelled_out
@@ -47,7 +48,8 @@ class Method(Trained, stored=False):
             written = [inspect.unwrap(vars(base)[step]) for base in cls.__mro__ if step in vars(base)]
             cls._options[step] = options_of(cls, written[0], plan)
             if not written[0].__module__.startswith("qdm_ext."):  # A user's own may pass ours on as **kwargs.
-                cls._options[step] = inherited.get(step, options_of(cls, getattr(Method, step))) | cls._options[step]
+                ours = inherited.get(step, options_of(cls, getattr(Method, step)))
+                cls._options[step] |= ours | options_of(cls, written[0], *[plan] * (plan.__name__ in vars(cls)))
             docstring = next((f.__doc__ for f in written if "Parameters" in (f.__doc__ or "")), None)
             full = spelled_out(written[0], cls._options[step], docstring)
             setattr(cls, step, classmethod(full) if step == "train" else full)
@@ -103,7 +105,7 @@ class Method(Trained, stored=False):
         bounded = "bounded" in cls._train_options().get("kind", Option(None, "")).choices
         inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded)
         variable = inputs.variable
-        wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable)
+        wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable, cls._stochastic_removal)
         seed = options.whole_number("seed", given.pop("seed", 0), 0)
         setting = Setting(variable, inputs.kind, dry_days(wet_day, variable, cls._stochastic_removal))
         plan = cls._plan_training(setting, **given)
@@ -160,11 +162,19 @@ class Method(Trained, stored=False):
         known = self._adjust_options()
         chosen = [f"{name}={shown(v)}" for name, v in given.items() if shown(v) != shown(known[name].default)]
         sim = read_adjusted(da, self._roles, self._variable, self._hist_period, given)
-        units = self._roles.units(self._variable, sim)
+        units = self._roles.units(self._variable, sim, self.kind)
+        slips.check_same(self._variable, TRAINING_SET, sim)
+        given_series, sim = sim, units.series
         resolve_kind(self.kind, units.variable, sim.role, bounded=True)
         dry = dry_days(self.wet_day, units.variable, self._stochastic_removal)
         setting = Setting(units.variable, self.kind, dry, *units.of_tables)
         limits = {name: given.pop(name) for name in SIDES if name in given}
+        if units.gives_totals and any(
+            value is not None and value is not known[name].default for name, value in limits.items()
+        ):
+            raise ValueError(
+                "valid_min and valid_max cannot limit monthly totals that get a change in rates. Use kind='*'."
+            )
         long_runs = LongRuns.read(given) if "window_years" in known else None
         ds, lacking = self._by_label()
         plan = self._plan_adjusting(setting, **given)
@@ -191,7 +201,11 @@ class Method(Trained, stored=False):
         call = f"{self}.adjust({sim.role}, {', '.join(chosen)})"
         notes = filter(None, [self.regridded, note, described(moving)])
         history = update_history("; ".join([f"Bias-adjusted with {call}", *notes]), sim.da)
-        out["scen"].attrs = sim.result_attrs(setting.variable, out) | {"history": history, "bias_adjustment": call}
+        if units.gives_totals:
+            out["scen"] = out["scen"].copy(data=(out["scen"].variable * sim.month_days).data)
+        variable = given_series.variable.informed_by(setting.variable) if units.gives_totals else setting.variable
+        out["scen"].attrs = given_series.result_attrs(variable, out) | {"history": history, "bias_adjustment": call}
         if plan.year is not None:
+            slips.check_redating(sim, plan.year, self.get("future_years"))
             out = sim.moved_to(plan.year, out)
         return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]

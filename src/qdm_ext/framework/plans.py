@@ -128,7 +128,7 @@ class Adjusting:
     """A last step on whole series. It gets the block's inputs and each step's month, and changes `scen` in place."""
     optional: tuple[str, ...] = ()
     """Tables that are read if the trained object has them."""
-    keeps_to_record: bool = False
-    """Whether ratios may take a value far past the observed record only where the model breaks its own."""
+    keeps_to_record: Array | None = None
+    """The nodes of `hist_q`, if ratios may take a value far past the observed record only as the model grows."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,8 @@ import xarray as xr
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import MONTH
+from qdm_ext.cf.units import is_water
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
 from qdm_ext.engine.cells import model_operand, operand
@@ -48,10 +50,13 @@ class WorkingUnits:
     """The variable in the units of the observations, and the way there."""
 
     variable: Variable
+    series: Series
     of_series: tuple[float, float] = (1.0, 0.0)
     """The scale and offset that convert the series."""
     of_tables: tuple[float, float] = (1.0, 0.0)
     """Those that convert the tables."""
+    gives_totals: bool = False
+    """Whether the work is on daily rates, which go back to monthly totals at the end."""
 
 
 class Roles(ABC):
@@ -85,7 +90,7 @@ class Roles(ABC):
         """Warn of a period that does not suit the series that is adjusted."""
 
     @abstractmethod
-    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+    def units(self, trained: Variable, series: Series, kind: str) -> WorkingUnits:
         """Choose the units of the work."""
 
     @abstractmethod
@@ -120,10 +125,11 @@ class CorrectsModel(Roles):
     def check_adjusted(self, series: Series, hist: Period) -> None:
         """Accept any period."""
 
-    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+    def units(self, trained: Variable, series: Series, kind: str) -> WorkingUnits:
         """Work in the units of the tables."""
         variable = trained.informed_by(series.variable)
-        return WorkingUnits(variable, of_series=series.variable.conversion(variable, series.role, TRAINING_SET))
+        series = series.comparable(variable)
+        return WorkingUnits(variable, series, of_series=series.variable.conversion(variable, series.role, TRAINING_SET))
 
     def place(
         self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int
@@ -158,10 +164,28 @@ class ProjectsObservations(Roles):
         """Compare the observed period with the model's."""
         slips.check_reference(Period.of(series.axis), series.role, hist)
 
-    def units(self, trained: Variable, series: Series) -> WorkingUnits:
+    def units(self, trained: Variable, series: Series, kind: str) -> WorkingUnits:
         """Work in the units of the series."""
         variable = series.variable.informed_by(trained)
-        return WorkingUnits(variable, of_tables=trained.conversion(variable, TRAINING_SET, series.role))
+        if (
+            kind == "*"
+            and (variable.step or 0) >= MONTH
+            and is_water(variable.units or "")
+            and is_water(trained.units or "")
+        ):
+            # A ratio needs no conversion. This one serves only to judge whether the result is plausible.
+            known = replace(variable, span=variable.span or "month"), replace(trained, span=trained.span or "month")
+            return WorkingUnits(variable, series, of_tables=known[1].conversion(known[0], TRAINING_SET, series.role))
+        if (
+            by_day := variable.is_monthly_total
+            and not trained.is_monthly_total
+            and bool(trained.span or not trained.is_amount)
+        ):
+            series = series.comparable(variable.as_daily_rate)
+            variable = variable.as_daily_rate
+        return WorkingUnits(
+            variable, series, of_tables=trained.conversion(variable, TRAINING_SET, series.role), gives_totals=by_day
+        )
 
     def place(
         self, series: Series, core: tuple[str, ...], ds: xr.Dataset, along: Collection[str], outside: int

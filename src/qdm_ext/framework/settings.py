@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qdm_ext import options
+from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.units import is_water, quantity_text
 from qdm_ext.cf.variables import Variable
 from qdm_ext.framework.roles import Roles
@@ -13,6 +14,7 @@ from qdm_ext.kernels.sampling.dry import DryDays
 from qdm_ext.kernels.sampling.samples import Reading
 
 DRY_THRESHOLD = "0.05 mm/d"
+_DRY_MONTH = "1e-09 mm/d"
 TRACE = "0.5 mm/d"
 
 
@@ -85,14 +87,18 @@ def largest_factor(max_factor: Any, kind: str) -> float:
     return float(max_factor)
 
 
-def resolve_wet_day(wet_day: Any, variable: Variable) -> bool | str:
+def resolve_wet_day(wet_day: Any, variable: Variable, removal: bool) -> bool | str:
     """Give True, False or a quantity as text."""
     wet_day = quantity_text(wet_day)
     if isinstance(wet_day, bool | np.bool_):
         return bool(wet_day)
     if not isinstance(wet_day, str) or (wet_day != "auto" and not any(map(str.isdigit, wet_day))):
         raise ValueError(f"Unknown wet_day={wet_day!r}. Valid values: 'auto', True, False, or a quantity: '0.1 mm/d'.")
-    return variable.is_precipitation if wet_day == "auto" else wet_day
+    if wet_day != "auto":
+        return wet_day
+    # A month has no drizzle to tell from rain, and only its zeros are dry.
+    monthly = removal and (variable.step or 0) >= MONTH and is_water(variable.units or "")
+    return _DRY_MONTH if monthly and variable.is_precipitation else variable.is_precipitation
 
 
 def dry_days(wet_day: bool | str, variable: Variable, removal: bool) -> DryDays | None:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from qdm_ext.cf.bounds import has_bounds
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import Groups
 from qdm_ext.notices import warn
@@ -72,6 +74,18 @@ def check_future(future: Period, role: str, hist: Period) -> None:
     warn(message, DATES)
 
 
+def check_redating(obs: Series, first: int, years: int | None) -> None:
+    """Warn where observations would be dated far past the future period whose change they have."""
+    own = Period.of(obs.axis).years
+    if years and own > 1.5 * years:
+        warn(
+            f"time_axis='future' dates the {own} years of `{obs.role}` to {first}-{first + own - 1}, but they "
+            f"have the change of {first}-{first + years - 1} alone. Select about {years} observed years, or keep "
+            "their dates.",
+            DATES,
+        )
+
+
 def check_group_size(*groups: Groups) -> None:
     """Warn where days of the year are trained on a handful of values."""
     size = min(group.typical_size for group in groups)
@@ -90,6 +104,22 @@ def check_months(first: Series, hist: Series) -> None:
             f"`{first.role}` has {months[0].size} calendar months and `hist` has {months[1].size}, not the same ones, "
             "so the seasonal cycle goes into the result. Select the same months in both, or use group='time.month'."
         )
+
+
+def check_stamps(*inputs: Series) -> None:
+    """Warn where monthly values seem to be stamped at the end of their month, as CESM's are."""
+    for series in inputs:
+        axis, time = series.axis, series.da[series.time_name]
+        if axis.step != MONTH or has_bounds(series.da, series.time_name) or (axis.day != 1).any() or axis.hour.any():
+            continue
+        first, last = axis.month[[axis.seconds.argmin(), axis.seconds.argmax()]]
+        named = "bounds" in time.attrs or "bounds" in time.encoding
+        if (first, last) == (2, 1) or (named and axis.longest_year == 365):
+            warn(
+                f"The monthly stamps of `{series.role}` may lie at the end of each month, as CESM stamps January on "
+                "1 February, and every month would then meet the wrong one. Pass Datasets with their time bounds, or "
+                "move the stamps to mid-month."
+            )
 
 
 def check_rankable(sim: Series, members: int) -> None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
-_VARIABLE = ("train_units", "standard_name", "variable", "detail", "difference", "time_step", "total")
+_VARIABLE = ("train_units", "standard_name", "variable", "detail", "difference", "time_step", "total", "span")
 
 
 def variable_parameters(variable: Variable) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from qdm_ext.kernels.jit import Array, compiled
 
 TOLERANCE = 4e-5
 """Degrees within which two coordinates are the same: a little over float32's spacing at 360."""
+_LONE_REACH = 1.5  # Degrees that a lone row, column or cell serves where it has no bounds.
 _POLAR = 80.0  # Poleward of this latitude, cells are too bent in the longitude-latitude plane.
 
 
@@ -73,9 +74,10 @@ def _position(points: Array, centres: Array, low: float, high: float) -> Array:
     return np.where((points >= low - TOLERANCE) & (points <= high + TOLERANCE), position, np.nan)
 
 
-def _extent(centres: Array) -> tuple[float, float]:
+def _extent(centres: Array, edges: Array | None) -> tuple[float, float]:
     if centres.size == 1:
-        return centres[0], centres[0]
+        reach = np.array([-_LONE_REACH, _LONE_REACH]) if edges is None else wrapped(edges - centres[0])
+        return centres[0] + reach.min(), centres[0] + reach.max()
     return 1.5 * centres[0] - 0.5 * centres[1], 1.5 * centres[-1] - 0.5 * centres[-2]
 
 
@@ -85,6 +87,9 @@ class Rectilinear:
 
     lat: Array
     lon: Array
+    lat_edges: Array | None = None
+    """The bounds of a lone latitude."""
+    lon_edges: Array | None = None
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
         """Locate points, whose `lat` and `lon` broadcast together."""
@@ -92,7 +97,7 @@ class Rectilinear:
         xs, columns = np.unique(self.lon % 360.0, return_index=True)
         gaps = np.diff(xs, append=xs[0] + 360.0)
         is_global = xs.size > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]
-        south, north = _extent(ys)
+        south, north = _extent(ys, self.lat_edges)
         if is_global:
             xs, columns = np.append(xs, xs[0] + 360.0), np.append(columns, columns[0])
             west, east = xs[0], xs[-1]
@@ -102,7 +107,7 @@ class Rectilinear:
         else:
             first = (gaps.argmax() + 1) % xs.size  # The grid starts after its widest gap.
             xs, columns = np.append(xs[first:], xs[:first] + 360.0), np.roll(columns, -first)
-            west, east = _extent(xs)
+            west, east = _extent(xs, self.lon_edges)
         middle = (west + east) / 2
         x = _position(middle + wrapped(lon - middle), xs, west, east)
         return _stencil(rows, _position(lat, ys, south, north), columns, x, self.lon.size)
@@ -111,6 +116,27 @@ class Rectilinear:
 def _on_sphere(lat: Array, lon: Array) -> Array:
     lat, lon = np.radians(lat), np.radians(lon)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One row or column of a curvilinear grid. A point takes the nearest place along it."""
+
+    lat: Array
+    lon: Array
+
+    def stencil(self, lat: Array, lon: Array) -> Stencil:
+        """Locate points, whose `lat` and `lon` broadcast together."""
+        cells, points = _on_sphere(self.lat, self.lon), _on_sphere(*np.broadcast_arrays(lat, lon))
+        nearest = KDTree(cells).query(np.nan_to_num(points))[1]
+        place, distance = np.zeros(points.shape[:-1]), np.full(points.shape[:-1], np.inf)
+        for start in (np.maximum(nearest - 1, 0), np.minimum(nearest, len(cells) - 2)):
+            side, offset = cells[start + 1] - cells[start], points - cells[start]
+            share = np.clip((offset * side).sum(axis=-1) / (side * side).sum(axis=-1), 0, 1)
+            apart = np.linalg.norm(offset - share[..., None] * side, axis=-1)
+            place, distance = np.where(apart < distance, start + share, place), np.fmin(apart, distance)
+        place = np.where(distance <= np.radians(_LONE_REACH), place, np.nan)
+        return _stencil(np.zeros(1, int), 0 * place, np.arange(len(cells)), place, len(cells))
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,14 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits, hold_to_record
 from qdm_ext.kernels.sampling import quantiles
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit, ratio
 from qdm_ext.kernels.sampling.gather import gather, scatter
 from qdm_ext.kernels.sampling.quantiles import widen
 from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, SlidingSample
 
 MIN_VALUES = 5
 DRY_SHARES = ("dry_in_ref", "dry_in_hist")
+_HIGH = 0.95
 _BATCH_VALUES = 120_000
 
 
@@ -172,6 +173,24 @@ class Outcome:
         return cls(np.full((2, cells), np.nan), np.full((2, cells), np.nan), np.zeros(len(Status), int))
 
 
+@dataclass(frozen=True)
+class Records:
+    """The largest values (cells,) that training saw, and the nodes of the table `hist_q`."""
+
+    observed: Array
+    modelled: Array
+    nodes: Array
+
+    def growth(self, sample: Sample, tables: Tables, edge: float) -> Array:
+        """Give the factor (rows,), of at least 1, by which the model's high values have grown since training."""
+        if "hist_q" not in tables:
+            return np.ones(1)
+        k = int(np.abs(self.nodes - _HIGH).argmin())
+        past = tables["hist_q"][:, k]
+        growth = ratio(sample.quantiles(self.nodes[k : k + 1])[:, 0], past)
+        return np.where((past > edge) & (growth > 1.001), growth, 1.0)
+
+
 def _follow_wet_days(scen: Array, p: Array, sample: Sample, tables: Tables, reading: Reading) -> None:
     """Give the result the observed share of dry days, changed as the model's is."""
     trained, past = (tables[name] for name in DRY_SHARES)
@@ -181,11 +200,11 @@ def _follow_wet_days(scen: Array, p: Array, sample: Sample, tables: Tables, read
 
 def adjust(
     apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array],
-    outcome: Outcome, records: Array | None,
+    outcome: Outcome, records: Records | None,
 ) -> None:  # fmt: skip
     """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time).
 
-    Results keep near the observed and modelled `records` (2, cells) where those are given.
+    Results keep near the `records` where those are given.
     """
     index, reading = sim.index, sim.reading
     has_blanks = "status" in tables and unusable(tables["status"], reading.edge is not None).any()
@@ -204,8 +223,11 @@ def adjust(
         if has_blanks:
             scen[unusable(here["status"], reading.edge is not None)] = np.nan
         found, rows = quantiles.extremes(scen), len(here.offset)
-        if records is not None and (found[1] > (observed := records[0, cells].repeat(rows))).any():
-            hold_to_record(scen, found[1], sample.values, observed, records[1, cells].repeat(rows))
+        if records and (found[1] > (observed := records.observed[cells].repeat(rows))).any():
+            growth = records.growth(sample, here, reading.edge or 0.0)
+            hold_to_record(
+                scen, found[1], sample.values, observed * growth, records.modelled[cells].repeat(rows) * growth
+            )
             found = quantiles.extremes(scen)
         widen(outcome.sim, cells.start, sample.extremes, rows)
         widen(outcome.scen, cells.start, found, rows)

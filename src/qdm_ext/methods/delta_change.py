@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series, period_starts
 from qdm_ext.display.trained import Curves, factor_curves
 from qdm_ext.framework import mean_change
@@ -60,7 +61,7 @@ class QuantileDeltaChange(Method):
         For `adjust`. Apply one more offset or factor per cell, so that the mean change equals the model's.
     time_axis : {"obs", "future"}
         For `adjust`. "future" moves the dates by whole years, to start in the future period's first year.
-        A 29 February that lands in a common year is dropped.
+        A 29 February that lands in a common year is dropped, and a new one repeats the 28th.
 
     References
     ----------
@@ -72,7 +73,7 @@ class QuantileDeltaChange(Method):
     _slides = True
     _roles = ProjectsObservations()
     _required = (*Method._required, "future_year")
-    _repr_hide_params = [*Method._repr_hide_params, "future_year"]
+    _repr_hide_params = [*Method._repr_hide_params, "future_year", "future_years"]
 
     @classmethod
     def train(
@@ -105,7 +106,10 @@ class QuantileDeltaChange(Method):
     def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
         starts = period_starts(ref.da, ref.time_name)
         several = starts is not None and starts.size > 1  # They keep their common placeholder dates.
-        return {"future_year": int(ref.da[ref.time_name].dt.year.min() if several else ref.axis.year.min())}
+        return {
+            "future_year": int(ref.da[ref.time_name].dt.year.min() if several else ref.axis.year.min()),
+            "future_years": Period.of(ref.axis).years,
+        }
 
     @classmethod
     def _default_group(cls, kind: str) -> str:

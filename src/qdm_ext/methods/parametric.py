@@ -252,5 +252,6 @@ class _Mapping:
             if self.mapping == "cdft":
                 return scen  # No ratio is taken.
             trace = trace_of(*(fit.call("ppf", _DECILES[:, None]).T for fit in (ref, hist)))[:, None]
-            trace = np.where(observed >= 0, trace, -np.inf)
+            # Either the bias or the change may be large, but not their product.
+            return np.where((past < trace) & (observed >= 0), np.minimum(scen, MAX_TRACE_CHANGE * (observed + x)), scen)
         return np.where(past < trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)

@@ -20,6 +20,7 @@ from qdm_ext.engine.cells import operand, whole_series
 from qdm_ext.engine.groups import Groups, nearest_days
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.files import stored
+from qdm_ext.framework import slips
 from qdm_ext.framework.hosted.options import NAMES, adjust_options, check
 from qdm_ext.framework.hosted.preparing import prepared
 from qdm_ext.framework.hosted.rules import OURS, FinishBlock, finished
@@ -81,6 +82,7 @@ class Hosted:
         known = adjust_options(method)
         check(method, "adjust", known, given)
         model = read_adjusted(sim, CorrectsModel(), self._variable, self._hist_period, given)
+        slips.check_same(self._variable, TRAINING_SET, model)
         variable, group = self._variable.informed_by(model.variable), self.trained.get("group")
         apart = ["time", *(group.add_dims if group else ())]
         limits = {name: given.pop(name) for name in SIDES if name in given}

@@ -5,16 +5,23 @@ from dataclasses import replace
 import xarray as xr
 
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.timeaxis import DAY, MONTH
+from qdm_ext.cf.timeaxis import DAY, MONTH, shown_dates
+from qdm_ext.cf.units import is_plain
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.cells import whole_series
+
+
+def host_units(variable: Variable) -> str:
+    """Give units that xsdba can read. It converts nothing, so any will do where it cannot read the real ones."""
+    return str(variable.units) if is_plain(variable.units) and not variable.is_monthly_total else ""
 
 
 def prepared(series: Series, target: Variable, target_role: str) -> xr.DataArray:
     """Give floats in the target's units, NaN for infinities, on an increasing axis named time."""
     da = series.converted(target, target_role)
+    da.attrs |= {"units": host_units(target)}
     da = da.drop_vars([name for name, coord in da.coords.items() if series.time_dim in coord.dims or name == "time"])
-    da = da.rename({series.time_dim: "time"}).assign_coords(time=series.da[series.time_name].values)
+    da = da.rename({series.time_dim: "time"}).assign_coords(time=shown_dates(series.da[series.time_name]))
     return da if da.indexes["time"].is_monotonic_increasing else da.sortby("time")
 
 
@@ -34,9 +41,9 @@ def on_one_axis(ref: xr.DataArray, hist: xr.DataArray) -> tuple[xr.DataArray, ..
             if step >= MONTH
             else axis.seconds - axis.seconds % min(step, DAY)
         )
-        moved.append(da.assign_coords(time=replace(axis, seconds=starts).dates(da.time)[1]))
+        moved.append(da.assign_coords(time=replace(axis, seconds=starts).dates(da.time)))
     union = xr.DataArray(0.0).expand_dims(time=moved[0].indexes["time"].union(moved[1].indexes["time"]))
-    dates = Series.of(union, "ref", strict=False).axis.filled().dates(union.time)[1]
+    dates = Series.of(union, "ref", strict=False).axis.filled().dates(union.time)
     return tuple(whole_series(da, "time").reindex(time=dates) for da in moved)
 
 

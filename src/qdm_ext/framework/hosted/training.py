@@ -15,7 +15,7 @@ from qdm_ext.engine.groups import Groups, group_labels
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.framework.hosted.adjusting import Hosted
 from qdm_ext.framework.hosted.options import adjust_options, check, train_options
-from qdm_ext.framework.hosted.preparing import alike, on_one_axis, prepared
+from qdm_ext.framework.hosted.preparing import alike, host_units, on_one_axis, prepared
 from qdm_ext.framework.hosted.rules import summaries
 from qdm_ext.framework.inputs import TrainingInputs
 from qdm_ext.framework.roles import CorrectsModel, Roles
@@ -61,7 +61,7 @@ class Host:
             given["nquantiles"] = nodes if np.ndim(given["nquantiles"]) else given["nquantiles"]
         for name in (name for name in given if "thresh" in name and isinstance(quantity_text(given[name]), str)):
             # xsdba would not take mm/d to a flux.
-            given[name] = f"{variable.value_of(quantity_text(given[name]), name)!r} {variable.units}"
+            given[name] = f"{variable.value_of(quantity_text(given[name]), name)!r} {host_units(variable)}"
         apart = ["time", *inputs.group.add_dims]
         arrays = prepared(obs, variable, "ref"), prepared(model, variable, "ref")
         cells = pair(*arrays, ("ref", "hist"), apart, whole="neither")

@@ -28,7 +28,7 @@ def search(table: Array, values: Array, found: Array, bins: Array) -> None:
         size = max(size, bins[k])
         before += bins[k]
         bins[k] = before
-    size = min(size + 1, table.size)
+    size = np.int32(min(int(size) + 1, table.size))
     for j in range(values.size):
         found[j] = _bin(values[j], origin, scale, top)
     for j in range(values.size):

@@ -110,7 +110,7 @@ def _outermost_excess(
     start, end, first, outermost, past = 0.0, 0.0, np.nan, np.nan, np.nan
     for k in range(_ROBUST_POINTS):
         p = min(max(cut - side * _ROBUST_SHARE * k / _ROBUST_POINTS, 0.0), 1.0)
-        past = _between(nodes, hist, min(max(np.searchsorted(nodes, p) - 1, 0), nodes.size - 2), p)
+        past = _between(nodes, hist, min(max(int(np.searchsorted(nodes, p)) - 1, 0), nodes.size - 2), p)
         later = at_position(future, future.size, p * (future.size - 1))
         if k == 0 and not (multiply and past < trace):
             first, outermost = _change(past, later, multiply), past

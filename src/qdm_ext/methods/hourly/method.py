@@ -181,7 +181,7 @@ class HourlyDisaggregation(Trained):
     def _labelled(self, values: xr.Variable, series: Series, cells: Pair) -> xr.DataArray:
         midnights = np.sort(series.axis.seconds) // DAY * DAY
         seconds = (midnights[:, None] + self.phase + np.arange(0, DAY, self.time_step)).ravel()
-        dates = replace(series.axis, seconds=seconds).dates(series.da[series.time_name])[1]
+        dates = replace(series.axis, seconds=seconds).dates(series.da[series.time_name])
         coords = series.redated(cells.coords("obs"), dates)
         call = f"{self}.adjust(daily)"
         history = update_history(

@@ -1,0 +1,117 @@
+"""The bounds of time steps and cells.
+
+A DataArray cannot hold them, since they have a dimension of their own. So they are unfolded into one coordinate per
+vertex, which then follows every selection and pairing, and are folded again for the file.
+"""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis, holds_dates
+from qdm_ext.kernels.jit import Array
+
+_PARENT, _NAME, _DIM = "bounds_of", "bounds_name", "bounds_dim"
+
+
+def vertices(obj: xr.DataArray | xr.Dataset, name: Hashable) -> list[xr.DataArray]:
+    """Give the unfolded bounds of a coordinate. Those of time are in seconds from each stamp."""
+    found = {str(key): c for key, c in obj.coords.items() if c.attrs.get(_PARENT) == name}
+    return [found[key] for key in sorted(found)]
+
+
+def has_bounds(obj: xr.DataArray | xr.Dataset, name: Hashable) -> bool:
+    """Tell whether a coordinate has unfolded bounds."""
+    return bool(vertices(obj, name))
+
+
+def _seconds(later: Array, earlier: Array) -> Array:
+    return np.asarray((later - earlier).astype("m8[ms]") / np.timedelta64(1, "s"))
+
+
+def _shifted(dates: Array, seconds: Array) -> Array:
+    steps = np.rint(seconds).astype("m8[s]")
+    return np.asarray(dates + (steps if dates.dtype.kind == "M" else steps.astype(object)))
+
+
+def _with_time_bounds(ds: xr.Dataset, name: Hashable, bounds: Array, attrs: dict[str, Any]) -> xr.Dataset:
+    """Unfold the bounds (steps, 2) of time, and move the stamps to the middle if they show another day or month."""
+    time = ds[name]
+    if bounds.dtype.kind != time.dtype.kind or bounds.shape[1:] != (2,):
+        return ds
+    edges = np.sort(_seconds(bounds, time.values[:, None]), axis=1)
+    length = edges[:, 1] - edges[:, 0]
+    if not np.all((edges[:, 0] <= 60) & (edges[:, 1] >= -60)) or not length.any():  # They are not this axis's.
+        return ds
+    if (length == 0).any():  # CESM begins a run with its initial state.
+        ds, edges, length = ds.isel({time.dims[0]: length > 0}), edges[length > 0], length[length > 0]
+        time = ds[name]
+    middle = edges.mean(axis=1)
+    stamps, inside = (xr.DataArray(dates).dt for dates in (time.values, _shifted(time.values, middle - 1)))
+    part = "month" if length.min() >= 28 * DAY else "day"
+    if length.max() <= 31 * DAY and (
+        (edges[:, 1] <= 0).any() or (getattr(stamps, part) != getattr(inside, part)).any()
+    ):
+        ds = ds.assign_coords({name: time.variable.copy(data=_shifted(time.values, middle))})
+        edges = edges - middle[:, None]
+    return ds.assign_coords({f"{name}_vertex{k}": (time.dims, edges[:, k], attrs) for k in (0, 1)})
+
+
+def unfolded(ds: xr.Dataset) -> xr.Dataset:
+    """Turn bounds into coordinates that a DataArray can carry. Those of time decide the day or month of each step."""
+    for name, coord in list(ds.coords.items()):
+        key = coord.attrs.get("bounds", coord.encoding.get("bounds"))
+        if not isinstance(key, str) or key not in ds.variables:
+            continue
+        bounds = ds.variables[key]
+        # Joining files along time repeats the bounds of their cells along it.
+        bounds = bounds.isel(
+            {d: 0 for d in bounds.dims if d not in coord.dims and d in ds.coords and holds_dates(ds[d])}
+        )
+        own = [dim for dim in bounds.dims if dim not in coord.dims]
+        ds = ds.drop_vars(key).copy()
+        ds.variables[name].attrs.pop("bounds", None), ds.variables[name].encoding.pop("bounds", None)
+        if len(own) != 1 or bounds.ndim != coord.ndim + 1:
+            continue
+        values, attrs = bounds.transpose(*coord.dims, *own).values, {_PARENT: name, _NAME: key, _DIM: own[0]}
+        if holds_dates(coord):
+            ds = _with_time_bounds(ds, name, values, attrs) if coord.ndim == 1 else ds
+        else:
+            ds = ds.assign_coords(
+                {f"{name}_vertex{k:02}": (coord.dims, values[..., k], attrs) for k in range(values.shape[-1])}
+            )
+    return ds
+
+
+def with_regular_bounds(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Give new dates the bounds of the hour, day or month that each lies in."""
+    axis = TimeAxis.of(ds[name], "the result")
+    step = axis.step or DAY
+    if step > MONTH or DAY < step < MONTH:
+        return ds
+    start = -(axis.seconds % min(step, DAY)) - (axis.day - 1) * DAY * (step == MONTH)
+    end = start + (axis.month_days * DAY if step == MONTH else step)
+    attrs = {_PARENT: name, _NAME: f"{name}_bnds", _DIM: "bnds"}
+    return ds.assign_coords(
+        {f"{name}_vertex{k}": (ds[name].dims, edge.astype(float), attrs) for k, edge in enumerate((start, end))}
+    )
+
+
+def folded(ds: xr.Dataset) -> xr.Dataset:
+    """Turn unfolded bounds into CF's again."""
+    parents = {coord.attrs[_PARENT] for coord in ds.coords.values() if _PARENT in coord.attrs}
+    for name in sorted(parents):
+        parts = vertices(ds, name)
+        ds = ds.drop_vars([part.name for part in parts])
+        if name not in ds.coords or set(ds[name].dims) != set(parts[0].dims):
+            continue
+        values = np.stack([part.transpose(*ds[name].dims).values for part in parts], axis=-1)
+        if holds_dates(ds[name]):
+            values = _shifted(ds[name].values[:, None], values)
+        key, dim = parts[0].attrs[_NAME], parts[0].attrs[_DIM]
+        dim = dim if ds.sizes.get(dim, len(parts)) == len(parts) else f"{dim}{len(parts)}"
+        ds = ds.assign_coords({key: ((*ds[name].dims, dim), values)}).copy()
+        ds.variables[name].attrs["bounds"] = key
+    return ds

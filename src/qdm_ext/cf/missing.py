@@ -1,0 +1,77 @@
+"""Values that CF calls missing, beyond the `_FillValue` that xarray decodes (CF 2.5.1)."""
+
+from functools import partial
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from qdm_ext.kernels.jit import Array, float_type
+
+RANGE = ("valid_range", "valid_min", "valid_max")
+_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768])
+
+
+def _unpacked(value: Any, da: xr.DataArray) -> float:
+    return float(value) * float(da.encoding.get("scale_factor", 1.0)) + float(da.encoding.get("add_offset", 0.0))
+
+
+def _valid_range(da: xr.DataArray) -> tuple[float, float]:
+    """Read the range in the units of the values. One of the packed type is in packed units."""
+    given = np.ravel(da.attrs.get("valid_range", []))
+    ends = list(given) if given.size == 2 else [np.ravel(da.attrs.get(key, [None]))[0] for key in RANGE[1:]]
+    step = float(da.encoding.get("scale_factor", 0.0))
+    found = []
+    for end, side in zip(ends, (-1, 1), strict=True):
+        if not isinstance(end, np.number):
+            found.append(side * np.inf * (np.sign(step) or 1))
+        elif isinstance(end, np.integer) and (step or "add_offset" in da.encoding):
+            found.append(_unpacked(end + side * 0.5, da))
+        else:
+            found.append(float(end) + side * (abs(step) / 2 + 2e-7 * abs(float(end))))
+    return min(found), max(found)
+
+
+def _default_fill(da: xr.DataArray) -> tuple[float, float] | None:
+    """Give netCDF's default fill and how near a value must be, where the file gives no fill of its own."""
+    stored = np.dtype(da.encoding.get("dtype", da.dtype))
+    if "source" not in da.encoding or stored.itemsize == 1 or "_FillValue" in da.encoding:
+        return None
+    fill = netCDF4.default_fillvals.get(stored.str[1:])
+    if fill is None:
+        return None
+    near = 1e-6 * float(fill) if stored.kind == "f" else abs(float(da.encoding.get("scale_factor", 1.0))) / 2
+    return _unpacked(fill, da), near
+
+
+def _blanked(values: Array, low: float, high: float, fill: tuple[float, float] | None, codes_only: bool) -> Array:
+    values = np.asarray(values, float_type(values.dtype))
+    missing = np.zeros(values.shape, bool) if np.isinf([low, high]).all() else (values < low) | (values > high)
+    if codes_only:
+        size = np.abs(values[missing])
+        missing[missing] = (size >= 1e15) | np.isin(size.astype(np.float32), _CODES.astype(np.float32))
+    if fill:
+        missing |= (values >= np.float64(fill[0] - fill[1])) & (values <= np.float64(fill[0] + fill[1]))
+    return np.where(missing, np.nan, values).astype(values.dtype) if missing.any() else values
+
+
+def masked(da: xr.DataArray, as_read: bool) -> xr.DataArray:
+    """Make NaN the default fill and the values outside the valid range.
+
+    Arithmetic keeps attributes, so unless an array is `as_read` from its file, its range may be in other units. It then
+    marks only the usual codes for a missing value, such as -999.
+    """
+    (low, high), fill = _valid_range(da), _default_fill(da)
+    if fill is None and np.isinf([low, high]).all():
+        return da
+    blank = partial(_blanked, low=low, high=high, fill=fill, codes_only=not as_read)
+    data = (
+        da.data.map_blocks(blank, dtype=float_type(da.dtype), meta=np.empty((0,) * da.ndim, float_type(da.dtype)))
+        if da.chunks
+        else blank(da.values)
+    )
+    da = da.copy(deep=False, data=data)
+    da.attrs = {name: value for name, value in da.attrs.items() if name not in RANGE}
+    da.encoding = da.encoding | {"_FillValue": np.nan}
+    return da

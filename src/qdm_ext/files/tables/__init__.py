@@ -1,0 +1,1 @@
+"""Station tables: dates in rows, and a column per station or variable."""

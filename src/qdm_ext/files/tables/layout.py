@@ -1,0 +1,118 @@
+"""Find how a table was saved: its encoding, its separator, and where its header and its data begin."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+MAX_BYTES, MAX_COLUMNS = 2 * 10**9, 100_000
+_HEAD_LINES, _LONGEST_LINE, _HEAD_CHARACTERS = 300, 2**25, 2**22
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+"""A comma comes late, since it may be a decimal mark beside any of the others."""
+
+
+def _binary(path: Path) -> Any:
+    return gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")
+
+
+def encoding_of(path: Path, given: str | None) -> str:
+    """Tell the encoding from a byte-order mark, else take UTF-8 if the file is that, else Windows' western one."""
+    too_large = ValueError("it is over 2 GB, too large for a table. Convert it to NetCDF, or split it by station")
+    if path.stat().st_size > MAX_BYTES:
+        raise too_large
+    with _binary(path) as file:
+        start = file.read(4096)
+        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
+        if not marked and 4 * start.count(0) > len(start):
+            marked = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        decoders = {name: codecs.getincrementaldecoder(name)() for name in ("utf-8", "cp1252")}
+        piece = start
+        while piece and (path.suffix.lower() == ".gz" or not (marked or given)):
+            for name, decoder in list(decoders.items()):
+                try:
+                    decoder.decode(piece)
+                except UnicodeDecodeError:
+                    del decoders[name]
+            if file.tell() > MAX_BYTES:
+                raise too_large
+            piece = file.read(2**22)
+    return marked or given or next(iter(decoders), "latin-1")
+
+
+def text_of(path: Path, encoding: str) -> IO[str]:
+    """Open a table, with any kind of line end read as a newline."""
+    return io.TextIOWrapper(_binary(path), encoding)
+
+
+def tidy(cell: str) -> str:
+    """Take from a cell the spaces and marks that a reader does not see."""
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a]", "", cell)).strip()
+
+
+@dataclass(frozen=True)
+class Head:
+    """The first lines of a table, cut into cells."""
+
+    separator: str
+    rows: list[list[str]]
+    """One for each line."""
+
+    @property
+    def width(self) -> int:
+        """The most cells in a line."""
+        return max(map(len, self.rows))
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """Cut a line into cells."""
+    if separator == " ":
+        line = re.sub(r"[ \t]+", " ", line.strip())
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() if cell.isascii() and "\x1a" not in cell else tidy(cell) for cell in cells]
+
+
+def head_of(path: Path, encoding: str, is_data: Callable[[list[str]], bool]) -> Head:
+    """Read the first lines, with the separator that makes most of them rows of data."""
+    lines: list[str] = []
+    with text_of(path, encoding) as file:
+        while len(lines) < _HEAD_LINES and (len(lines) < 8 or sum(map(len, lines)) < _HEAD_CHARACTERS):
+            if not (line := file.readline(_LONGEST_LINE)):
+                break
+            if len(line) == _LONGEST_LINE or max(map(line.count, _SEPARATORS[:-1])) > 2 * MAX_COLUMNS:
+                raise too_wide()
+            lines.append(line.rstrip("\n"))
+    if not any(line.strip() for line in lines):
+        raise ValueError("it is empty")
+    declared = re.fullmatch(r'"?sep=(.)"?', tidy(lines[0]) or lines[0]) or re.fullmatch(r"sep=(\t)", lines[0])
+    lines[0] = "" if declared else lines[0]
+    heads = [
+        Head(s, [cells_of(line, s) for line in lines])
+        for s in ([declared[1]] if declared else _SEPARATORS)
+        if declared or any(s in line for line in lines)
+    ]
+    head = max(
+        heads,
+        key=lambda head: sum(len(row) > 1 and is_data(row) for row in head.rows),
+        default=Head(",", [[line] for line in lines]),
+    )
+    if head.width > MAX_COLUMNS + 1:
+        raise too_wide()
+    return head
+
+
+def too_wide() -> ValueError:
+    """Give the refusal of a table with too many columns."""
+    return ValueError(f"it has over {MAX_COLUMNS:,} columns, too many for a table. Convert it to NetCDF")
