@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from commands import FILES, cli, out, save
 from distributed import LocalCluster
 from scipy import stats
 
@@ -27,31 +28,11 @@ from qdm_ext.cli.app import execute
 from qdm_ext.files.reading import read_chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr (V3|format 3)|Using DQM)")
-FILES = "--ref ref.nc --hist hist.nc --sim sim.nc"
 COMMAND = [str(Path(sys.executable).with_name("qdm-ext"))]
-
-
-@pytest.fixture(autouse=True)
-def in_a_new_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def save(*arrays):
-    for role, da in zip(("ref", "hist", "sim"), arrays, strict=False):
-        da.to_netcdf(f"{role}.nc")
-    return arrays
-
-
-def cli(line):
-    assert execute(shlex.split(line)) == 0
 
 
 def flags(method, like):
     return f"--method {method} " + " ".join(f"--{name} {value}" for name, value in needs(method, like).items())
-
-
-def out(path="out.nc"):
-    return xr.load_dataarray(path, decode_coords="all")
 
 
 def snapshot():

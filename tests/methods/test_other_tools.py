@@ -24,7 +24,16 @@ def central_error(found, expected, sim):
 def test_canadian_temperatures(reference, canada, method, options, tolerance):
     ref, hist, sim = (ds.tasmax for ds in canada)
     expected = xr.load_dataset(reference / "expected/canada_tasmax.nc")[method.lower()]
-    assert central_error(qdm_ext.adjust(method, ref, hist, sim, **options) + 273.15, expected, sim) < tolerance
+    found = qdm_ext.adjust(method, ref, hist, sim, **options) + 273.15
+    if method == "CDFt":
+        # Where the observations pass the model's range, R hands the change of one record day to all. We do not.
+        low, high = (
+            hist.quantile(p, "time").drop_vars("quantile") - hist.mean("time") + ref.mean("time") for p in (0, 1)
+        )
+        beyond = [share.sum("time") / ref.count("time") for share in (ref < low, ref > high)]
+        rank = sim.rank("time", pct=True)
+        found = found.where((rank > beyond[0]) & (rank < 1 - beyond[1]))
+    assert central_error(found, expected, sim) < tolerance
 
 
 @R_METHODS

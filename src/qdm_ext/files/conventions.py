@@ -11,7 +11,7 @@ from qdm_ext.cf.attributes import OF_VALUES, fitting_standard_name
 from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.grids import Place, axis_of
 from qdm_ext.cf.pairing import COLUMN
-from qdm_ext.cf.projections import with_positions
+from qdm_ext.cf.projections import with_corners, with_positions
 from qdm_ext.cf.timeaxis import DAY, TimeAxis, find_time, holds_dates
 from qdm_ext.cf.units import for_udunits
 
@@ -115,7 +115,7 @@ def conforming(ds: xr.Dataset, at_stations: bool) -> xr.Dataset:
     """Give a result as it is to be written. `at_stations` says that the observations were declared time series."""
     time_name = find_time(next(iter(ds.data_vars.values())), "the result")
     time = _time_encoding(ds[time_name], ds[time_name].encoding)
-    ds = folded(with_positions(ds)).drop_encoding().copy()
+    ds = with_corners(folded(with_positions(ds))).drop_encoding().copy()
     mappings = [name for name, coord in ds.coords.items() if "grid_mapping_name" in coord.attrs]
     for variable in ds.values() if mappings else ():
         variable.attrs.setdefault("grid_mapping", mappings[0])

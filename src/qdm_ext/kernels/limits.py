@@ -66,17 +66,22 @@ def bounded(x: Array, start: Array, change: Array, low: Array, high: Array) -> A
 
 
 @compiled
-def hold_to_record(scen: Array, highest: Array, sim: Array, observed: Array, modelled: Array) -> None:
+def hold_to_record(scen: Array, highest: Array, sim: Array, observed: Array, modelled: Array, write: bool) -> bool:
     """Keep `scen` (rows, n), up to `highest` (rows,), near the `observed` record unless `sim` breaks the `modelled`.
 
     The limit rises with the model's own value, to twice the record at its record, so that nothing piles up on it.
+    Tell whether any value is over it. Nothing is changed without `write`.
     """
+    over = False
     for r in range(scen.shape[0]):
         row, record = scen[r], observed[r]
         for j in range(row.size if highest[r] > record > 0 else 0):
             if row[j] > record:
                 share = sim[r, j] / modelled[r]
-                row[j] = min(row[j], record * max(1 + share, 2 * share, 1.0))
+                most = record * max(1 + share, 2 * share, 1.0)
+                over |= row[j] > most
+                row[j] = min(row[j], most) if write else row[j]
+    return over
 
 
 def far_beyond(scen: Array, first: Array, past: Array, second: Array, from_zero: bool, least_margin: float) -> Array:

@@ -181,7 +181,15 @@ class Records:
     modelled: Array
     nodes: Array
 
-    def growth(self, sample: Sample, tables: Tables, edge: float) -> Array:
+    def hold(self, scen: Array, highest: Array, sample: Sample, tables: Tables, cells: slice, edge: float) -> bool:
+        """Limit `scen` (rows, n), which goes up to `highest` (rows,), and tell whether it may have changed."""
+        observed, modelled = (record[cells].repeat(len(tables.offset)) for record in (self.observed, self.modelled))
+        if not hold_to_record(scen, highest, sample.values, observed, modelled, False):
+            return False
+        growth = self._growth(sample, tables, edge)
+        return hold_to_record(scen, highest, sample.values, observed * growth, modelled * growth, True)
+
+    def _growth(self, sample: Sample, tables: Tables, edge: float) -> Array:
         """Give the factor (rows,), of at least 1, by which the model's high values have grown since training."""
         if "hist_q" not in tables:
             return np.ones(1)
@@ -223,11 +231,7 @@ def adjust(
         if has_blanks:
             scen[unusable(here["status"], reading.edge is not None)] = np.nan
         found, rows = quantiles.extremes(scen), len(here.offset)
-        if records and (found[1] > (observed := records.observed[cells].repeat(rows))).any():
-            growth = records.growth(sample, here, reading.edge or 0.0)
-            hold_to_record(
-                scen, found[1], sample.values, observed * growth, records.modelled[cells].repeat(rows) * growth
-            )
+        if records and records.hold(scen, found[1], sample, here, cells, reading.edge or 0.0):
             found = quantiles.extremes(scen)
         widen(outcome.sim, cells.start, sample.extremes, rows)
         widen(outcome.scen, cells.start, found, rows)
