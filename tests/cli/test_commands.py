@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from commands import FILES, cli, out, save
 from distributed import LocalCluster
 from scipy import stats
 
 import forms
 import qdm_ext
 from cases import METHODS, field, humidity, needs, rescaled, run, stations, trio
+from commands import FILES, cli, out, save
 from qdm_ext.cli.app import execute
 from qdm_ext.files.reading import read_chunks
 

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-import archives
 import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from commands import FILES, cli, out, refused, save
 
+import archives
 import qdm_ext
 from cases import field, rescaled, run, told, trio
+from commands import FILES, cli, out, refused, save
 
 RUN = f"run -m ECDFm {FILES} --group time.month -o out.nc --overwrite"
 

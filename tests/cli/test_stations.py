@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import tables
 import xarray as xr
-from commands import cli, out, refused
 
+import tables
 from cases import field, run
+from commands import cli, out, refused
 
 RUN = "run -m ECDFm --ref ref.csv --hist hist.csv --sim sim.csv --var pr --units mm/d --group time.season"
 FRAMES = {"ref": tables.frame(), "hist": tables.frame(1, gaps=False), "sim": tables.frame(2, 2071, gaps=False)}

@@ -4,15 +4,15 @@ import json
 import shutil
 import subprocess
 
-import archives
 import numpy as np
 import pytest
 import xarray as xr
 import xclim
-from commands import FILES, cli, save
 
+import archives
 import qdm_ext
 from cases import field, told, trio
+from commands import FILES, cli, save
 
 RUN = f"run -m ECDFm {FILES} --group time.month -o out.nc"
 GRIDDED = ["regular", "rotated", "monthly", "hourly", "future", "saved"]

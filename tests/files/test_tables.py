@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-import tables
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import tables
 from qdm_ext import read_table
 from qdm_ext.files.tables.writing import write_table
 
@@ -70,6 +70,7 @@ def test_a_written_table_comes_back_in_its_calendar(path, calendar, frequency):
     [
         ("01/02/1981,1,2\n01/03/1981,1,2", "day-first or month-first"),
         ("13/02/1981,1,2\n02/14/1981,1,2", "both day-first"),
+        ("29587,1,2\n29588,1,2", "day numbers"),
         ("13/02/81,1,2\n14/02/81,1,2", "two digits"),
         ("1981-01-01,1,2\n1981-01-01,1,3", "line 3 repeats"),
         ("1981-01-01,1,2\n1981-01-02,1x,3", "line 3 has '1x'"),

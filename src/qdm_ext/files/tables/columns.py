@@ -76,6 +76,11 @@ class Columns:
         runs = [k for k in range(len(rows)) if dated[k] and k not in named and all(dated[k : k + 2])]
         widest = max((len(rows[k]) for k in runs[:1]), default=0)
         start = next((k for k in runs if any(n < k for n in named)), runs[0] if runs else None) if widest else None
+        if start is None and named and any(re.fullmatch(r"\d{5}(?:[.,]\d+)?", row[0]) for row in rows[named[0] :][:3]):
+            raise ValueError(
+                "its dates are a spreadsheet's day numbers, which may count from 1900 or 1904. "
+                "Format the column as dates, and save it again"
+            )
         if start is None:
             raise ValueError(
                 "no dates were found. It needs a column of dates such as 1981-01-31, "
