@@ -4,6 +4,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import qdm_ext
@@ -114,3 +115,7 @@ def rain(wet, seed, first=1981, years=10, scale=8.0, least=0.1):
     """One series with that share of wet days."""
     rng, n = np.random.default_rng(seed), 365 * years
     return series((least + rng.gamma(0.8, scale, n)) * (rng.random(n) < wet), "mm/d", "pr", first)
+
+
+def about(expected, **tolerance):
+    return pytest.approx(float(expected), **tolerance)

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import qdm_ext
-from cases import METHODS, adjusted, humidity, rain, rescaled, run, series, stations, told, train, trio
+from cases import METHODS, about, adjusted, humidity, rain, rescaled, run, series, stations, told, train, trio
 
 ALL = [*METHODS, "QuantileDeltaMapping"]
 FACTORS = ["ECDFm", "QuantileDeltaChange"]
@@ -58,7 +58,7 @@ def test_limits_as_numbers_quantities_and_arrays(method, lazy):
         ({"valid_min": [1]}, "must be 'auto', None"),
         ({"valid_max": "3 mm"}, "cannot be converted"),
         ({"valid_max": xr.DataArray([1.0], {"month": [7]})}, "lacks month 1, 2"),
-        ({"valid_max": xr.DataArray([1.0, 2], dims="level")}, "runs along level"),
+        ({"valid_max": xr.DataArray([1.0, 2], dims="level")}, r"`valid_max` \(level\)"),
         ({"valid_max": series(np.ones(9))}, "lacks some of the dates"),
         ({"kind": "bounded"}, "two limits"),
         ({"variable": "wind"}, "does not fit the units"),
@@ -74,20 +74,22 @@ def test_refusals(given, message):
 @pytest.mark.parametrize("method", FACTORS)
 def test_bounded_matches_its_equation(method):
     ref, hist, sim = humidity()
-    hist = hist.copy(data=75 + 1.6 * (hist.values - 75).clip(-45, 15))  # Wider, so that both directions occur.
+    hist = hist.copy(data=84 + 0.1 * (hist.values - 70))  # Narrow, so that both directions occur.
     x, other = (sim, ref) if method == "ECDFm" else (ref, sim)
     node = np.minimum(((x.rank("time").values - 1) / (x.size - 1) * 19).astype(int), 18)
     u, v = (np.quantile(da, (np.arange(19) + 0.5) / 19)[node] for da in (hist, other))
     expected = np.where(v < u, x * v / u, 100 - (100 - x) * (100 - v) / (100 - u))
     assert (v < u).any() and (v > u).any()
-    found = run(method, ref, rescaled(hist, "1", 0.01), rescaled(sim, "1", 0.01), kind="bounded", nquantiles=19)
+    found = run(
+        method, ref, rescaled(hist, "1", 0.01), rescaled(sim, "1", 0.01), kind="bounded", nquantiles=19, group="time"
+    )
     np.testing.assert_allclose(found, expected)
 
 
 def test_the_mean_change_is_matched_within_the_limits():
     ref, hist, sim = humidity()
     scen = run("QuantileDeltaChange", ref, hist, rescaled(sim, "%", offset=-5), preserve_mean_change=True)
-    assert scen.max() == 100 and (scen - ref).mean() == pytest.approx(sim.mean() - 5 - hist.mean(), abs=0.01)
+    assert scen.max() == 100 and (scen - ref).mean() == about(sim.mean() - 5 - hist.mean(), abs=0.01)
 
 
 @pytest.mark.parametrize("method", [*FACTORS, "QuantileDeltaMapping"])

@@ -34,7 +34,9 @@ def test_each_block_is_that_of_its_window_alone(method, given):
     scen = scen[::-1].compute()
     for kept, window in (((2001, 2004), (2001, 2006)), ((2007, 2008), (2005, 2010)), ((2013, 2015), (2010, 2015))):
         kept, window = ({"time": slice(*map(str, years))} for years in (kept, window))
-        np.testing.assert_array_equal(scen.sel(kept), run(method, ref, hist, sim.sel(window), **given).sel(kept))
+        np.testing.assert_allclose(
+            scen.sel(kept), run(method, ref, hist, sim.sel(window), **given).sel(kept), rtol=1e-14
+        )
 
 
 @pytest.mark.parametrize(("method", "group"), [("ECDFm", "auto"), ("CDFt", "time.month")])

@@ -219,6 +219,11 @@ def test_the_future_time_axis(calendar, first):
         & (calendar == "standard")
         & ((year % 4 != 0) | (year == 2300))
     )
+    is_new = (
+        (found.time.dt.strftime("%m%d") == "0229") & (calendar == "standard") & ((found.time.dt.year - first) % 4 != 0)
+    )
+    np.testing.assert_array_equal(found[is_new.values], found[np.flatnonzero(is_new) - 1])
+    found = found[~is_new.values]
     np.testing.assert_array_equal(found, change.adjust(obs)[~gone.values])
     np.testing.assert_array_equal(found.time.dt.year, year[~gone])
     np.testing.assert_array_equal(found.time.dt.strftime("%m%d%H"), obs.time.dt.strftime("%m%d%H")[~gone])

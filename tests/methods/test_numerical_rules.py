@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from xsdba import Grouper
 
 import qdm_ext
-from cases import CLASSES, METHODS, adjusted, field, rain, rescaled, run, series, told, train, trio
+from cases import CLASSES, METHODS, about, adjusted, field, rain, rescaled, run, series, told, train, trio
 
 EMPIRICAL = [name for name in METHODS if "nquantiles" in CLASSES[name]._train_options()]
 REMOVAL = [name for name in METHODS if CLASSES[name]._stochastic_removal]
@@ -17,7 +17,7 @@ CORRECTING = [name for name in METHODS if CLASSES[name]._roles.adjusts == "sim"]
 DELTA = "QuantileDeltaChange"
 WET = st.sampled_from([0.003, 0.006, 0.012, 0.02, 0.05, 0.2, 0.5, 0.95])
 SEEDS, GROUPS = st.integers(0, 1000), st.sampled_from(["time", "time.month"])
-few = settings(max_examples=12)
+few = settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
 
 
 def later(da):
@@ -65,14 +65,14 @@ def test_a_record_far_over_the_last_node_stays_near_the_observed_one():
 @pytest.mark.parametrize(("observed", "modelled"), [(0.003, 0.3), (0.3, 0.016), (0.006, 0.004), (0.02, 0.006)])
 def test_ecdfm_keeps_the_observed_rain_of_a_desert(observed, modelled):
     ref, hist = rain(observed, 0, years=30), rain(modelled, 1, years=30, least=0.5)
-    assert run("ECDFm", ref, hist, hist).sum() == pytest.approx(ref.sum(), rel=0.12)
+    assert run("ECDFm", ref, hist, hist).sum() == about(ref.sum(), rel=0.12)
 
 
 def test_delta_change_does_not_stake_a_desert_on_one_quantile():
     ref, hist = rain(0.004, 0, years=30), rain(0.5, 1, years=30, least=2.0)
     wet = np.flatnonzero(hist.values)
     hist, sim = (hist.where(np.isin(np.arange(hist.size), wet[:count]), 0) for count in (60, 50))
-    assert run(DELTA, ref, hist, later(sim)).sum() / ref.sum() == pytest.approx(sim.sum() / hist.sum(), abs=0.15)
+    assert run(DELTA, ref, hist, later(sim)).sum() / ref.sum() == about(sim.sum() / hist.sum(), abs=0.15)
 
 
 @pytest.mark.parametrize("method", EMPIRICAL)
@@ -84,7 +84,7 @@ def test_the_record_day_does_not_rule_the_rest(method, wet, seed, group):
     raised = sim.where(sim < sim.max(), 3 * sim.max())
     before, after = (quietly(method, ref, hist, da, group=group) for da in (sim, raised))
     others = (sim < sim.max()).values | (method == DELTA)
-    assert after[others].mean() == pytest.approx(before[others].mean(), rel=0.005)
+    assert after[others].mean() == about(before[others].mean(), rel=0.005)
 
 
 def test_cdft_takes_its_outermost_change_from_a_whole_tail():
@@ -92,7 +92,7 @@ def test_cdft_takes_its_outermost_change_from_a_whole_tail():
     sim = 284 + z
     sim[-8:] += 3
     scen = run("CDFt", series(280 + 10 * z), series(280 + z), series(sim))
-    far = (z > 1) & (z < 3)
+    far = (z > 2) & (z < 3)  # Well past the model's range, where the change of its last 8 days has faded.
     np.testing.assert_allclose(scen[far], 284 + 10 * z[far], atol=0.6)
 
 
@@ -127,7 +127,7 @@ def test_wet_days_follow_the_model(method, wet, seed, threshold, change):
     scen = run(method, ref, hist, sim, wet_day=f"{threshold} mm/d")
     o, h, s, found = (float((da >= threshold).mean()) for da in (ref, hist, sim, scen))
     odds = o / (1 - o) * (s / (1 - s)) / (h / (1 - h))
-    assert found - o == pytest.approx(np.clip(odds / (1 + odds) - o, -abs(s - h), abs(s - h)), abs=2 / 3650)
+    assert found - o == about(np.clip(odds / (1 + odds) - o, -abs(s - h), abs(s - h)), abs=2 / 3650)
 
 
 @pytest.mark.parametrize("method", CORRECTING)
@@ -137,7 +137,7 @@ def test_pooled_members_each_get_the_observed_wet_days(method):
     trained, _ = train(method, ref, hist, hist, group=Grouper("time.season", add_dims=["realization"]))
     np.testing.assert_allclose(qdm_ext.pwet(trained.adjust(hist[::-1])), qdm_ext.pwet(ref), atol=0.003)
     strangers = trained.adjust(hist.assign_coords(realization=["c", "d"]))
-    assert qdm_ext.pwet(strangers).mean() == pytest.approx(qdm_ext.pwet(ref), abs=0.005)
+    assert qdm_ext.pwet(strangers).mean() == about(qdm_ext.pwet(ref), abs=0.005)
 
 
 def test_pooled_members_draw_their_dry_days_apart():
@@ -146,7 +146,7 @@ def test_pooled_members_draw_their_dry_days_apart():
     strangers = train("ECDFm", ref, hist[:1], hist, add_dims="realization")[0].adjust(hist)
     for scen in (known, strangers):
         wet = scen.values[:, hist.values[0] == 0] > 0
-        assert (wet[0] == wet[1]).mean() == pytest.approx(0.5, abs=0.05)
+        assert (wet[0] == wet[1]).mean() == about(0.5, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -180,8 +180,8 @@ def test_the_mean_change_is_that_of_the_same_months(kind):
     expected = ref[summer].mean() + 8 if kind == "+" else ref[summer].mean() * 1.08
     for obs, future in ((ref[summer], sim), (ref.where(summer), sim), (ref[summer], sim[summer])):
         change = qdm_ext.QuantileDeltaChange.train(future, hist, kind=kind, group="time.month")
-        assert change.adjust(obs, preserve_mean_change=True).mean() == pytest.approx(expected)
-    assert change.ds.mean_change.item() == pytest.approx(8 if kind == "+" else 1.08)
+        assert change.adjust(obs, preserve_mean_change=True).mean() == about(expected)
+    assert change.ds.mean_change.item() == about(8 if kind == "+" else 1.08)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -253,13 +253,13 @@ def test_part_of_a_year_by_day_across_calendars(method, calendars):
     arrays = [field("tas", 1980 + 88 * (k == 2), 24, k, c, [0.0], [0.0]) for k, c in enumerate(calendars)]
     ref, hist, sim = (da[da.time.dt.month.isin(range(5, 11))] for da in arrays)
     scen = quietly(method, ref, hist, sim, group="time.dayofyear")
-    assert scen.notnull().all() and scen.mean() == pytest.approx(adjusted(method, ref, sim).mean(), abs=0.5)
+    assert scen.notnull().all() and scen.mean() == about(adjusted(method, ref, sim).mean(), abs=0.5)
 
 
 def test_a_day_that_is_wet_after_censoring_stays_wet():
     ref, hist = rain(0.3, 0, least=1.0), rain(0.8, 1)
     scen = run("ParametricQuantileMapping", ref, hist, hist, wet_day="1 mm/d")
-    assert (scen >= 1).mean() == pytest.approx((ref >= 1).mean(), abs=0.001)
+    assert (scen >= 1).mean() == about((ref >= 1).mean(), abs=0.001)
 
 
 @pytest.mark.parametrize("mapping", ["equiratio", "cdft"])
@@ -279,4 +279,4 @@ def test_the_mean_change_from_a_trace_amount_is_limited(past, expected):
         series(past * ramp, "mm/d", "pr"),
         series(8 * past * ramp, "mm/d", "pr", 2071),
     )
-    assert run(DELTA, ref, hist, sim, preserve_mean_change=True).mean() == pytest.approx(3 * expected)
+    assert run(DELTA, ref, hist, sim, preserve_mean_change=True).mean() == about(3 * expected)

@@ -64,9 +64,9 @@ def test_mappings_match_their_equations(name, mapping):
     found = ParametricQuantileMapping.train(ref, hist, dist=name).adjust(sim, mapping=mapping, valid_min=None)
     expected = equation(mapping, sim.values, *fitted)
     if mapping == "equiratio":  # Where the model had next to nothing, the equation explodes and a limit holds.
-        most = 2 * (sim.values + fitted[0].ppf(fitted[2].cdf(sim.values)))
-        held = (expected > most) & (fitted[1].ppf(fitted[2].cdf(sim.values)) < 0.1 * ref.mean().item())
-        expected = np.where(held & (found < 0.999999 * expected), most, expected)
+        expected = np.minimum(
+            expected, 2 * (sim.values + equation("stationary", sim.values, fitted[0], fitted[2], None))
+        )
     np.testing.assert_allclose(found, expected, rtol=1e-5 if name == "weibull_min" else 1e-7)
 
 

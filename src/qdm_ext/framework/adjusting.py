@@ -36,6 +36,7 @@ class Job:
     unseen: list[Any]
     outside: int
     """The points that training has reported as outside the model."""
+    member: int = 0
 
 
 def run_adjusting(
@@ -67,7 +68,7 @@ def run_adjusting(
     is_observed = roles.adjusts == "ref"
     block = AdjustBlock(
         plan,
-        Feed(groups, job.habits.reading(setting, job.units.of_series, is_observed), job.seed),
+        Feed(groups, job.habits.reading(setting, job.units.of_series, is_observed), job.seed, job.member),
         {name: tuple(t.sizes[dim] for dim in t.core) for name, t in placed.tables.items() if prop in t.core},
         job.habits.slides,
         valid,

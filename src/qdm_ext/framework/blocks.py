@@ -35,13 +35,16 @@ class Feed:
     groups: Groups
     reading: Reading
     seed: int | None = None
+    member: int = 0
+    """Its place among members that are taken one by one, so that each has draws of its own."""
 
     @cached_property
     def _reading(self) -> Reading:
         if self.seed is None or not self.reading.spread:
             return self.reading
         # Keyed on the date and not on the cell: chunks cannot matter, and new wet days are coherent in space.
-        keys = self.groups.axis.keys + (np.arange(self.groups.members)[:, None] << 48)
+        members = self.member * self.groups.members + np.arange(self.groups.members)
+        keys = self.groups.axis.keys + (members[:, None] << 48)
         return replace(self.reading, draws=uniform(keys.ravel(), self.seed))
 
     @cached_property

@@ -80,4 +80,17 @@ def least_wet(ds: xr.Dataset, job: Job) -> xr.DataArray | None:
     else:
         plan = Adjusting(partial(_by_threshold, least=least), ("wet_threshold",), pointwise=True)
     with notices.silent():
-        return run_adjusting(plan, ds, replace(job, group=_without(job.group, dims)), {})[0]["scen"]
+        return _each(plan, ds, replace(job, group=_without(job.group, dims)), [dim for dim in dims if dim in da.dims])
+
+
+def _each(plan: Adjusting, ds: xr.Dataset, job: Job, dims: list[str]) -> xr.DataArray:
+    """Run a plan on one member after another, so that their dry days are drawn apart."""
+    if not dims or plan.pointwise:
+        return run_adjusting(plan, ds, job, {})[0]["scen"]
+    dim, da, parts = dims[0], job.sim.da, []
+    labelled = dim in ds.coords and dim in da.coords
+    places = find(da[dim].values, ds[dim].values, "the training set") if labelled else np.arange(da.sizes[dim])
+    for k, place in enumerate(places):
+        own = replace(job, sim=replace(job.sim, da=da.isel({dim: [k]})), member=job.member * places.size + k)
+        parts.append(_each(plan, ds.isel({dim: [place]}), own, dims[1:]))
+    return xr.concat(parts, dim, coords="minimal", compat="override", join="override")

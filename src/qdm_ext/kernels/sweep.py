@@ -191,7 +191,7 @@ class Records:
 
     def _growth(self, sample: Sample, tables: Tables, edge: float) -> Array:
         """Give the factor (rows,), of at least 1, by which the model's high values have grown since training."""
-        if "hist_q" not in tables:
+        if "hist_q" not in tables or not edge:  # Without a threshold, a high value may itself be a trace.
             return np.ones(1)
         k = int(np.abs(self.nodes - _HIGH).argmin())
         past = tables["hist_q"][:, k]

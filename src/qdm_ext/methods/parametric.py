@@ -25,11 +25,10 @@ from qdm_ext.kernels.fitting.distributions import Fitted, parameter_names, trans
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.frequency import use_fallback
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
+from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables
 
-_DECILES = np.linspace(0.05, 0.95, 10)
 MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
 
 
@@ -247,11 +246,8 @@ class _Mapping:
         if self.mapping == "equidistant":
             return observed + (future - past)
         scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
-        trace: Any = self.setting.trace
-        if trace is None:
-            if self.mapping == "cdft":
-                return scen  # No ratio is taken.
-            trace = trace_of(*(fit.call("ppf", _DECILES[:, None]).T for fit in (ref, hist)))[:, None]
-            # Either the bias or the change may be large, but not their product.
-            return np.where((past < trace) & (observed >= 0), np.minimum(scen, MAX_TRACE_CHANGE * (observed + x)), scen)
+        if (trace := self.setting.trace) is None:
+            # Either the bias or the change may be a large ratio, but not both. The CDF transform takes none.
+            most = np.where(observed >= 0, MAX_TRACE_CHANGE * (observed + x), np.inf)
+            return scen if self.mapping == "cdft" else np.minimum(scen, most)
         return np.where(past < trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)

@@ -16,6 +16,7 @@ REACH = {"nearest": 0, "linear": 1, "cubic": 2}
 """How many groups to each side an interpolation looks."""
 _BINS = 4096
 _STEEP = 4.0  # A node that the next exceeds this many times does not stand for the values that it serves.
+_NEAR_TRACE, _NEAR_TRACE_CHANGE = 4.0, 2.5  # Up to so many trace amounts, the limit is so many times as wide.
 _BIN_WIDTHS = 2 ** (-np.arange(6) / 2)
 _u = np.uint64
 
@@ -28,7 +29,9 @@ def difference(ref_q: Array, hist_q: Array, multiply: bool) -> Array:
 def _factors(ref_q: Array, hist_q: Array, multiply: bool, trace_limit: float) -> Array:
     af = difference(ref_q, hist_q, multiply)
     if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
-        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
+        trace = trace_of(ref_q, hist_q)[:, None]
+        is_trace = np.abs(hist_q) < trace
+        af = np.where(np.abs(hist_q) < _NEAR_TRACE * trace, np.minimum(af, _NEAR_TRACE_CHANGE * trace_limit), af)
         af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
     return af
 
@@ -144,7 +147,9 @@ class Factors:
             af, hist_q = (np.ascontiguousarray(table[rows, None, 2:]) for table in (af, tables["tail_hist_q"]))
             finer = Factors(tails.top_nodes(self.nodes)[2:], "*", "nearest", True)
             found = finer._applied(x[rows], p[rows], af, _cap(af, hist_q, np.full(af.shape[:2], self.trace)), tables)
-            scen[rows] = np.where(p[rows] > tails.top_edge(self.nodes), found, scen[rows])
+            edge = tails.top_edge(self.nodes)
+            lesser = np.where(p[rows] <= edge, scen[rows], 0).max(axis=1, keepdims=True)  # No record falls under those.
+            scen[rows] = np.where(p[rows] > edge, np.fmax(found, lesser), scen[rows])
 
     def _applied(self, x: Array, p: Array, af: Array, cap: Array | None, tables: Tables) -> Array:
         if self.interp == "nearest":

@@ -29,11 +29,19 @@ def wet_part(sample: Sample) -> Sample:
 
 
 def with_fallback(
-    tables: dict[str, Array], ref: Sample, hist: Sample, dry: DryDays, unfit: Array | bool = False
+    tables: dict[str, Array],
+    ref: Sample,
+    hist: Sample,
+    dry: DryDays,
+    unfit: Array | bool = False,
+    taken: Array | float = 0.0,
 ) -> dict[str, Array]:
-    """Where `ref` or `hist` has too few wet days, replace the fit by the ratio of their means, and limit results."""
+    """Where `ref` or `hist` has too few wet days, replace the fit by the ratio of their means, and limit results.
+
+    `taken` is added to the mean of `hist`.
+    """
     few = unfit | (np.minimum(ref.count, hist.count) < MIN_VALUES)
-    scale = np.nan_to_num(ratio(ref.mean, hist.mean), nan=1.0)
+    scale = np.nan_to_num(ratio(ref.mean, hist.mean + taken), nan=1.0)
     tables["fallback"] = np.where(few, scale, tables.get("fallback", np.nan))
     tables["status"] = np.where(few, Status.TRAINED, tables.get("status", Status.TRAINED))
     doubtful = np.isfinite(tables["fallback"]) | (hist.maximum < dry.trace)
@@ -58,11 +66,18 @@ def fit_threshold(ref: Sample, hist: Sample, dry: DryDays) -> dict[str, Array]:
     return {"wet_threshold": np.where(same & (wet > 0), dry.edge, level)}
 
 
+def _taken(level: Array, dry: DryDays, lift: float) -> Array:
+    """Give what censoring took from a model that needs none. A plain ratio puts it back, or it would change amounts."""
+    return np.where(level.astype(np.float32) == np.float32(dry.edge), dry.edge - lift, 0.0)
+
+
 def fit_wet_days(ref: Sample, hist: Sample, fit: Fit, dry: DryDays, lift: float) -> dict[str, Array]:
     """Fit the wet observations to what the model has over its `wet_threshold`, plus `lift`."""
     ref_wet, level = wet_part(ref), fit_threshold(ref, hist, dry)["wet_threshold"]
     hist_wet = hist.above(level, level - lift)
-    return with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, dry) | {"wet_threshold": level}
+    return with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, dry, taken=_taken(level, dry, lift)) | {
+        "wet_threshold": level
+    }
 
 
 def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift: float) -> dict[str, Array]:
@@ -72,7 +87,8 @@ def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift
     pool[is_dry] = np.nan
     wet = Sample(pool, sim.count - is_dry.sum(axis=1), sim.own)
     result = apply(wet, tables)
-    use_fallback(result["scen"], wet.values, tables)
+    if np.isfinite(tables["fallback"]).any():
+        use_fallback(result["scen"], wet.values + _taken(level, dry, lift), tables)
     # A day that is wet after censoring stays wet, or the observed frequency would be missed.
     result["scen"] = np.where(is_dry[:, : sim.own], 0.0, np.maximum(result["scen"], dry.threshold))
     return result
