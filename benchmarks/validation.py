@@ -24,6 +24,8 @@ def methods(name):
     plans = {
         label: (label, {"nquantiles": 100}) for label in ("QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching")
     }
+    plans["ECDFm, auto"] = ("ECDFm", {"group": "auto"})
+    plans["CDFt, 1000 nodes"] = ("CDFt", {})
     plans["NormalQuantileMapping"] = ("NormalQuantileMapping", {})
     if rains:
         plans["ParametricQuantileMapping, gamma"] = ("ParametricQuantileMapping", {"dist": "gamma"})
@@ -62,7 +64,7 @@ def split(obs, model):
     scens = {"raw": model.sel(late)}
     for label, (method, options) in methods(obs.name).items():
         scens[label] = qdm_ext.adjust(
-            method, obs.sel(early), model.sel(early), model.sel(late), group="time.month", **options
+            method, obs.sel(early), model.sel(early), model.sel(late), **({"group": "time.month"} | options)
         )
     return pd.Series(
         {label: qdm_ext.validate(obs.sel(late), scen).wasserstein.mean().item() for label, scen in scens.items()}

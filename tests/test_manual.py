@@ -5,6 +5,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import xarray as xr
+import xclim
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
@@ -15,13 +17,18 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.filterwarnings("error::qdm_ext.AdjustmentWarning")
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_give_values(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     exec("\n".join(EXAMPLES[page]), names)
     results = [names[name] for name in ("scen", "projected", "censored", "future") if name in names]
-    assert results and all(result.notnull().mean() > 0.5 for result in results)
+    arrays = [da for result in results for da in (result.values() if isinstance(result, xr.Dataset) else [result])]
+    assert arrays and all(da.notnull().mean() > 0.5 for da in arrays)
+    for da in arrays if page == "README.md" else ():
+        indicator = xclim.atmos.precip_accumulation if da.name == "pr" else xclim.atmos.tg_mean
+        assert indicator(da[:, 10, 20]).notnull().all()
 
 
 @pytest.mark.parametrize("name", ["delta-change", "intercomparison"])
