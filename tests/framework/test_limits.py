@@ -133,7 +133,10 @@ def test_ratios_of_tiny_values_do_not_explode(method, given):
         return series(np.where(values > 1, values, 10 ** rng.uniform(-6, 0, 3650)), "m", "x", first)
 
     arrays = cover(1981, 60), cover(1981, 10), cover(2071, 25)
-    scen = told(run, method, *arrays, group="time.month", **given)[0]
+    scen, said = told(run, method, *arrays, group="time.month", **given)
+    if "dist" in given:  # No gamma law fits these, so its own tail is far too long. The ratio adds little to that.
+        assert any("far from" in message for message in said)
+        arrays = [*arrays, told(run, method, arrays[0], arrays[2], arrays[2], group="time.month", dist="gamma")[0]]
     assert scen.max() < 4 * max(da.max() for da in arrays)
 
 

@@ -16,7 +16,7 @@ REACH = {"nearest": 0, "linear": 1, "cubic": 2}
 """How many groups to each side an interpolation looks."""
 _BINS = 4096
 _STEEP = 4.0  # A node that the next exceeds this many times does not stand for the values that it serves.
-_NEAR_TRACE, _NEAR_TRACE_CHANGE = 4.0, 2.5  # Up to so many trace amounts, the limit is so many times as wide.
+_SMALL, _SMALL_CHANGE = 5.0, 2.5  # Up to so many of its own trace amounts, the limit is so many times as wide.
 _BIN_WIDTHS = 2 ** (-np.arange(6) / 2)
 _u = np.uint64
 
@@ -29,9 +29,9 @@ def difference(ref_q: Array, hist_q: Array, multiply: bool) -> Array:
 def _factors(ref_q: Array, hist_q: Array, multiply: bool, trace_limit: float) -> Array:
     af = difference(ref_q, hist_q, multiply)
     if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
-        trace = trace_of(ref_q, hist_q)[:, None]
-        is_trace = np.abs(hist_q) < trace
-        af = np.where(np.abs(hist_q) < _NEAR_TRACE * trace, np.minimum(af, _NEAR_TRACE_CHANGE * trace_limit), af)
+        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
+        is_small = np.abs(hist_q) < _SMALL * trace_of(hist_q)[:, None]
+        af = np.where(is_small, np.minimum(af, _SMALL_CHANGE * trace_limit), af)
         af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
     return af
 
