@@ -43,6 +43,15 @@ def field(name, first=1981, years=6, seed=0, calendar="noleap", lat=LAT, lon=LON
 
 def trio(name, **shared):
     """Observations, and a biased model in the past and the future."""
+    return _trio(name, **shared) if shared else tuple(da.copy(deep=False, data=da.values.copy()) for da in _usual(name))
+
+
+@cache
+def _usual(name):
+    return _trio(name)
+
+
+def _trio(name, **shared):
     return (
         field(name, seed=1, **shared),
         field(name, seed=2, bias=2.0, wet=0.7, **shared),

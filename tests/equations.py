@@ -52,8 +52,13 @@ def factor_mapping(top, bottom, x, kind, group="time", window=1, interp="nearest
         factor = _along(nodes, af[label], p, interp)
         if interp != "nearest" and offset is not None:
             around = np.array([_along(nodes, af[(label + k) % len(af)], p, interp) for k in range(-2, 3)])
-            for j in np.flatnonzero(np.isfinite(p)):
-                factor[j] = _along(np.arange(-2.0, 3), around[:, j], offset[here][j], interp)
+            known, steps = np.isfinite(p), np.arange(-2.0, 3)
+            curves = (
+                interpolate.PchipInterpolator(steps, around[:, known])
+                if interp == "cubic"
+                else interpolate.interp1d(steps, around[:, known].T)
+            )
+            factor[known] = curves(offset[here][known]).diagonal()
         out[here] = x.values[here] * factor if kind == "*" else x.values[here] + factor
     return out
 

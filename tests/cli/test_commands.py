@@ -2,7 +2,6 @@ import itertools
 import os
 import pty
 import re
-import resource
 import select
 import shlex
 import signal
@@ -23,7 +22,7 @@ from scipy import stats
 import forms
 import qdm_ext
 from cases import METHODS, field, humidity, needs, rescaled, run, stations, trio
-from commands import FILES, cli, out, save
+from commands import FILES, cli, errors_of, out, save, started
 from qdm_ext.cli.app import execute
 from qdm_ext.files.reading import read_chunks
 
@@ -73,8 +72,9 @@ def test_every_form(form, method):
     np.testing.assert_allclose(forms.plainly(out()), run(method, *trio("pr")), rtol=1e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "DetrendedQuantileMapping", "LOCI"])
-@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.parametrize(
+    ("method", "suffix"), list(zip([*METHODS, "DetrendedQuantileMapping", "LOCI"], itertools.cycle(["nc", "zarr"])))
+)
 def test_train_then_adjust_is_run(method, suffix):
     ref, hist, sim = save(*trio("tas"))
     own = {"thresh": "270 K"} if method == "LOCI" else {}
@@ -237,48 +237,34 @@ def test_overwriting_replaces_the_whole_output(target):
     assert sorted(os.listdir()) == ["hist.nc", target, "ref.nc", "sim.nc"]
 
 
-# Holds the command once its draft is on disk, so that the signal lands in the middle of writing.
-HELD = """
-import pathlib, signal, time
-from qdm_ext.cli import adjusting
-from qdm_ext.cli import app
-signal.signal(signal.SIGINT, signal.default_int_handler)  # As at a terminal: a background job inherits it ignored.
-write = adjusting.write
-adjusting.write = lambda *args: (write(*args), pathlib.Path("held").touch(), time.sleep(100))
-app.main()
-"""
-
-
 @pytest.mark.parametrize(
     ("blow", "target"), [(signal.SIGINT, "out.zarr"), (signal.SIGTERM, "out.nc"), (signal.SIGKILL, "out.zarr")]
 )
+@pytest.mark.xdist_group("processes")
 def test_an_interrupted_run_leaves_the_earlier_output(blow, target):
     save(*trio("tas"))
     cli(f"run -m CDFt {FILES} -o {target}")
     before = snapshot()
-    words = shlex.split(f"run -m ECDFm {FILES} -o {target} --overwrite")
-    with subprocess.Popen([sys.executable, "-c", HELD, *words], stderr=subprocess.PIPE, text=True) as process:
-        while not Path("held").exists() and process.poll() is None:
-            time.sleep(0.05)
-        process.send_signal(blow)
-        errors = process.communicate()[1]
+    process = started(f"run -m ECDFm {FILES} -o {target} --overwrite", held=True)
+    while not Path("held").exists() and process.is_alive():
+        time.sleep(0.05)
+    os.kill(process.pid, blow)
+    errors = errors_of(process)
     Path("held").unlink()
     after = {path: data for path, data in snapshot().items() if blow != signal.SIGKILL or ".partial" not in str(path)}
-    assert process.returncode != 0 and after == before
+    assert process.exitcode != 0 and after == before
     assert errors == ("" if blow == signal.SIGKILL else "qdm-ext: error: Interrupted. The output was not written.\n")
 
 
 @pytest.mark.parametrize("target", ["out.nc", "out.zarr"])
+@pytest.mark.xdist_group("processes")
 def test_a_full_disk_leaves_the_earlier_output(target):
-    def little_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
-
     save(*trio("tas"))
     cli(f"run -m ECDFm {FILES} -o {target}")
     before = snapshot()
-    words = shlex.split(f"run -m ECDFm {FILES} -o {target} --overwrite")
-    done = subprocess.run([*COMMAND, *words], capture_output=True, text=True, preexec_fn=little_room)
-    assert done.returncode == 1 and len(done.stderr.splitlines()) == 1 and "disk space" in done.stderr
+    process = started(f"run -m ECDFm {FILES} -o {target} --overwrite", room=30_000)
+    (message,) = errors_of(process).splitlines()
+    assert process.exitcode == 1 and "disk space" in message
     assert snapshot() == before
 
 

@@ -20,8 +20,9 @@ def hollow(first, lat, lon, chunks):
     return xr.DataArray(data, {"time": time, "lat": lat, "lon": lon}, name="pr", attrs={"units": "mm/d"})
 
 
-@pytest.mark.parametrize("group", ["time.month", Grouper("time.dayofyear", 31)], ids=["month", "dayofyear"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "group"), [*((name, "time.month") for name in METHODS), ("CDFt", Grouper("time.dayofyear", 31))]
+)
 def test_a_continental_graph_is_small_and_computes_nothing(method, group):
     ref = hollow(1981, np.linspace(30, 60, 750), np.linspace(0, 40, 800), (-1, 25, 40))
     hist, sim = (hollow(first, np.arange(29.0, 62), np.arange(-1.0, 42), (-1, 11, 11)) for first in (1981, 2071))

@@ -15,10 +15,15 @@ GROUPS = pytest.mark.parametrize(
 )
 
 
+CLEAN = {}
+
+
 def first_cell(method, name, change, **options):
     """Run with the first cell changed, check the others against the clean run, and give that cell's result."""
     arrays = trio(name)
-    expected = run(method, *arrays, **options).values.reshape(-1, 6)
+    if (key := (method, name, str(options))) not in CLEAN:
+        CLEAN[key] = run(method, *arrays, **options).values.reshape(-1, 6)
+    expected = CLEAN[key]
     change(*(da.values[:, 0, 0] for da in arrays))
     found = run(method, *arrays, **options).values.reshape(-1, 6)
     np.testing.assert_array_equal(found[:, 1:], expected[:, 1:])

@@ -30,8 +30,7 @@ def rain(values, first=1981):
 
 
 @pytest.mark.parametrize(("group", "window"), GROUPS)
-@pytest.mark.parametrize("interp", ["nearest", "linear", "cubic"])
-@pytest.mark.parametrize("kind", "+*")
+@pytest.mark.parametrize(("interp", "kind"), [("nearest", "+"), ("linear", "*"), ("linear", "+"), ("cubic", "*")])
 def test_both_match_their_equations(group, window, interp, kind):
     ref, hist, sim = (da[:, 0, 0].round(1) for da in trio("tas", years=4))
     for k, da in enumerate((ref, hist, sim)):

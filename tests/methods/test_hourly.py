@@ -291,7 +291,7 @@ def test_cycles_pass_smoothly_from_month_to_month():
 
 
 def test_temperature_from_its_extremes_alone():
-    ref = hourly_of("temp", "K", lambda time: 280 - 6 * np.minimum(wave(time), 0.2))
+    ref = hourly_of("temp", "K", lambda time: 280 - 6 * wave(time) + 2 * wave(time) ** 2)
     _, low, high = days_of(ref[:240])
     trained = HourlyDisaggregation.train(ref)
     np.testing.assert_allclose(trained.adjust(daily_min=low, daily_max=high), ref[:240], atol=0.01)

@@ -76,6 +76,7 @@ def test_unlabelled_stations_pair_by_position_on_the_globe(method):
 
 @pytest.mark.parametrize("group", [MONTHLY, DAILY], ids=["month", "dayofyear"])
 @pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
+@pytest.mark.filterwarnings("ignore:.*(far outside anything|far from the sample)")  # Tiny groups fit badly.
 def test_absent_days_are_as_if_nan(method, group):
     arrays = trio("pr")
     kept = np.random.default_rng(0).random(arrays[0].time.size) > 0.3

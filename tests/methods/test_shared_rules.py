@@ -64,7 +64,7 @@ def test_the_result_is_labelled_and_the_inputs_untouched(method):
 @pytest.mark.parametrize("group", GROUPS, ids=str)
 @pytest.mark.parametrize("name", ["tas", "pr"])
 @pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
-@pytest.mark.filterwarnings("ignore:.*far outside anything")
+@pytest.mark.filterwarnings("ignore:.*(far outside anything|far from the sample)")  # Tiny groups fit badly.
 def test_a_cell_depends_on_its_own_data_alone(method, name, group):
     arrays = [da.astype("f4") for da in trio(name, years=3, lat=np.arange(3.0), lon=np.arange(7.0))]
     whole = run(method, *arrays, group=group)

@@ -18,7 +18,7 @@ _PARENT, _NAME, _DIM = "bounds_of", "bounds_name", "bounds_dim"
 
 def vertices(obj: xr.DataArray | xr.Dataset, name: Hashable) -> list[xr.DataArray]:
     """Give the unfolded bounds of a coordinate. Those of time are in seconds from each stamp."""
-    found = {str(key): c for key, c in obj.coords.items() if c.attrs.get(_PARENT) == name}
+    found = {str(key): obj[key] for key, c in obj.coords.variables.items() if c.attrs.get(_PARENT) == name}
     return [found[key] for key in sorted(found)]
 
 

@@ -17,19 +17,19 @@ _NAMES = {
 }
 
 
-def _evidence(axis: str, name: Hashable, coord: xr.DataArray) -> int:
+def _evidence(axis: str, name: Hashable, coord: xr.DataArray | xr.Variable) -> int:
     if coord.dtype.kind not in "fiu" or str(coord.attrs.get("standard_name")).startswith(("grid_", "projection_")):
         return 0
     by_cf = any(str(coord.attrs.get(key)) in values for key, values in coordinate_criteria[axis].items())
     return 2 * (str(name).lower() in _NAMES[axis]) + by_cf
 
 
-def axis_of(name: Hashable, coord: xr.DataArray) -> str | None:
+def axis_of(name: Hashable, coord: xr.DataArray | xr.Variable) -> str | None:
     """Tell whether a coordinate is a "latitude", a "longitude" or neither."""
     return next((axis for axis in _NAMES if _evidence(axis, name, coord)), None)
 
 
-def is_location(name: Hashable, coord: xr.DataArray) -> bool:
+def is_location(name: Hashable, coord: xr.DataArray | xr.Variable) -> bool:
     """Tell whether a coordinate is a latitude or a longitude."""
     return axis_of(name, coord) is not None
 
@@ -48,14 +48,14 @@ class Place:
     @classmethod
     def of(cls, obj: xr.DataArray | xr.Dataset, ignore: Collection[str] = ()) -> "Place | None":
         """Find the latitudes and longitudes, or None. Those along the dimensions `ignore` do not count."""
-        found, edges = [], []
+        found, edges, variables = [], [], obj.coords.variables
         for axis in _NAMES:
-            coords = [(n, c) for n, c in obj.coords.items() if not set(c.dims) & set(ignore) and _evidence(axis, n, c)]
+            coords = [(n, c) for n, c in variables.items() if not set(c.dims) & set(ignore) and _evidence(axis, n, c)]
             if not coords:
                 return None
             name, coord = max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))  # noqa: B023
             corners = [vertex.item() for vertex in vertices(obj, name)] if coord.size == 1 else []
-            found.append(coord.variable)
+            found.append(coord)
             edges.append(np.array(corners) if corners else None)
         dims = tuple(str(dim) for dim in dict.fromkeys(found[0].dims + found[1].dims))
         if len(dims) > 2:

@@ -54,7 +54,8 @@ def _to_globe(obj: Any) -> Callable[[Array, Array], Array] | None:
     transformer = pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
 
     def positions(y: Array, x: Array) -> Array:
-        found = np.array(transformer.transform(*np.broadcast_arrays(scale * x.astype(float), scale * y.astype(float))))
+        east, north = np.broadcast_arrays(scale * x.astype(float), scale * y.astype(float))
+        found = np.array(transformer.transform(east, north))
         return np.where(np.isfinite(found), found, np.nan)[::-1]
 
     return positions

@@ -64,7 +64,7 @@ class Series:
         if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
             return da
         da = numeric_array(da, role)
-        if any(coord.attrs.get("is_variables") and coord.size > 1 for coord in da.coords.values()):
+        if any(coord.attrs.get("is_variables") and coord.size > 1 for coord in da.coords.variables.values()):
             raise ValueError(f"`{role}` stacks several variables. These methods are univariate: pass one at a time.")
         name = find_time(da, role)
         axis = TimeAxis.of(da[name], role)
@@ -74,7 +74,7 @@ class Series:
             raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
         dim = da[name].dims[0]
         # Joining files along time repeats their latitudes and longitudes along it.
-        repeated = {n: c.variable for n, c in da.coords.items() if dim in c.dims and is_location(n, c)}
+        repeated = {n: c for n, c in da.coords.variables.items() if dim in c.dims and is_location(n, c)}
         da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
         return cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
 

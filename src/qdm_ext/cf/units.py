@@ -50,6 +50,7 @@ def _parse(spelling: str) -> Any:
         return None
 
 
+@lru_cache(1024)
 def repaired(spelling: str) -> str:
     """Keep a spelling that pint reads rightly, and replace one that it refuses or misreads ("deg C", "mb")."""
     spelling = spelling.strip()
@@ -59,6 +60,7 @@ def repaired(spelling: str) -> str:
     return spelling
 
 
+@lru_cache(1024)
 def is_like(spelling: str, *others: str) -> bool:
     """Tell whether units have the dimensions of any of the `others`."""
     unit = _parse(spelling)
@@ -70,11 +72,13 @@ def is_water(spelling: str) -> bool:
     return is_like(spelling, "mm", "mm/d", "kg m-2", "kg m-2 s-1")
 
 
+@lru_cache(1024)
 def size_in(spelling: str, target: str) -> float:
     """Give one of these units in the `target` units, or NaN where their dimensions differ."""
     return convert(spelling, target, None)[0] if is_like(spelling, target) else math.nan
 
 
+@lru_cache(1024)
 def is_known(spelling: str | None) -> bool:
     """Tell whether there are units that can be read."""
     return spelling is not None and _parse(spelling) is not None

@@ -201,7 +201,8 @@ class Inputs:
         if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
             return None, {}
         da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)
-        da = da.chunk(read_chunks(da, str(da[find_time(da, f"{source.flag} {path}")].dims[0])))
+        chunks = read_chunks(da, str(da[find_time(da, f"{source.flag} {path}")].dims[0]))
+        da = da.copy(deep=False, data=da.variable.chunk(chunks).data)  # Not da.chunk, which hashes every date.
         da = masked(da.assign_coords(da.coords.to_dataset().compute().coords), as_read=True)
         return (with_units(da, source.units) if source.units else da), dict(ds.attrs)
 

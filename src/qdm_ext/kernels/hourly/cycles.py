@@ -73,12 +73,13 @@ def daylight(days: Array, solar_day: Array, dark: Array) -> Array:
     lit[:, present] = np.logical_or.reduceat((days > dark[..., None])[:, order], first, axis=1)
     known[:, present] = np.logical_or.reduceat(np.isfinite(days)[:, order], first, axis=1)
     closed = ndimage.grey_closing(lit.astype(np.int8), size=(1, _CLOUDY_DAYS, 1), mode="wrap")
-    near = ndimage.maximum_filter1d(known, _CLOUDY_DAYS, axis=1, mode="wrap")
-    before, after = (
-        ndimage.maximum_filter1d(lit, _CLOUDY_DAYS, axis=1, mode="wrap", origin=side * (_CLOUDY_DAYS // 2))
-        for side in (1, -1)
-    )
-    return np.asarray(np.where(known, closed, before | after | ~near), np.int8)
+
+    def within_days(steps: Array, side: int) -> Array:
+        shift = side * (_CLOUDY_DAYS // 2)
+        return np.asarray(ndimage.maximum_filter1d(steps, _CLOUDY_DAYS, axis=1, mode="wrap", origin=shift))
+
+    before, after = (within_days(lit, side) | ~within_days(known, side) for side in (1, -1))
+    return np.asarray(np.where(known, closed, before & after), np.int8)
 
 
 def dark_level(cycle: Array) -> Array:

@@ -16,7 +16,7 @@ REACH = {"nearest": 0, "linear": 1, "cubic": 2}
 """How many groups to each side an interpolation looks."""
 _BINS = 4096
 _STEEP = 4.0  # A node that the next exceeds this many times does not stand for the values that it serves.
-_SMALL, _SMALL_CHANGE = 5.0, 2.5  # Up to so many of its own trace amounts, the limit is so many times as wide.
+_SMALL, _SMALL_CHANGE = 8.0, 2.5  # Up to so many of its own trace amounts, the limit is so many times as wide.
 _BIN_WIDTHS = 2 ** (-np.arange(6) / 2)
 _u = np.uint64
 
