@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Literal
 
@@ -117,6 +118,8 @@ def _dated_rows(frame: pd.DataFrame, parts: pd.DataFrame, text: pd.Series, colum
     dated = (parts.notna() & (parts % 1 == 0)).all(axis=1).to_numpy()
     if not dated.any():
         raise ValueError(f"none of its dates can be read, such as {text.iloc[0]!r}")
+    if dated.all():
+        return np.asarray(dated)
     others, last = frame.loc[~dated, list(columns.names)].dropna(how="all"), frame.index[dated][-1]
     for line, row in others.iterrows():
         is_header = all(tidy(str(row[k])).lstrip("'").startswith(name) for k, name in columns.names.items())
@@ -143,7 +146,7 @@ def _read(path: Path, given: Format) -> Table:
     if repeated := [name for name, count in Counter(columns.names.values()).items() if count > 1]:
         raise ValueError(f"it has several columns named {repeated[0]!r}. Give each its own name")
     sample = (row[k] for row in head.rows[columns.first_line :] if is_data(row) for k in columns.names if k < len(row))
-    decimal = given.decimal or numbers.decimal_mark(sample, head.separator)
+    decimal = given.decimal or numbers.decimal_mark(islice(sample, 20_000), head.separator)
     frame = _frame(
         path, encoding, head, columns, decimal if decimal != head.separator else None, [*map(str, given.missing)]
     )
