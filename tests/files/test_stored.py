@@ -61,6 +61,17 @@ def test_released_files_open_whole(method):
         np.testing.assert_allclose(qdm_ext.pwet(scen), 2 / 3, atol=0.09 if method == "CDFt" else 0.01)
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_format_1_is_migrated_and_can_be_saved_again(method, tmp_path):
+    hist, path = doubled()[1], RELEASED / f"format1/{method}.nc"
+    trained = load(path)
+    assert (trained.variable, trained.hist_period, trained.ds.qdm_ext_format) == ("precipitation", None, 2)
+    trained.ds.to_netcdf(tmp_path / "again.nc")
+    again = load(tmp_path / "again.nc")
+    xr.testing.assert_equal(again.ds, xr.load_dataset(path))
+    np.testing.assert_array_equal(again.adjust(hist), trained.adjust(hist))
+
+
 def test_the_released_hourly_file_opens_whole():
     ref = hourly_cycle()
     for path in [RELEASED / "format1", *RELEASED.glob("format[2-9]")]:

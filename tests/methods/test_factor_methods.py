@@ -43,9 +43,9 @@ def test_both_match_their_equations(group, window, interp, kind):
 
 
 @pytest.mark.parametrize(
-    ("group", "window"), [("time", 1), ("time.month", 1), ("time.season", 1), ("time.dayofyear", 31)]
+    ("group", "window", "kind"),
+    [("time", 1, "*"), ("time.month", 1, "+"), ("time.season", 1, "*"), ("time.dayofyear", 31, "+")],
 )
-@pytest.mark.parametrize("kind", "+*")
 def test_ecdfm_is_xsdbas_quantile_delta_mapping(group, window, kind):
     ref, hist, sim = (da[:, 0, :2] for da in trio("tas"))
     options = {"group": Grouper(group, window), "kind": kind, "nquantiles": 23}

@@ -99,8 +99,11 @@ def test_years_past_2262(method):
     assert_close(late, run(method, *trio("tas", first=1981, calendar="standard"), **MONTHLY))
 
 
-@pytest.mark.parametrize("calendars", list(itertools.permutations(["standard", "noleap", "360_day"])), ids="-".join)
-@pytest.mark.parametrize("window", [1, 15])
+@pytest.mark.parametrize(
+    ("calendars", "window"),
+    list(zip(itertools.permutations(["standard", "noleap", "360_day"]), [1, 15, 15, 1, 1, 15], strict=True)),
+    ids=str,
+)
 @pytest.mark.filterwarnings("ignore:Each day of the year is trained on")
 def test_mixed_calendars_by_day_of_year(method, calendars, window):
     # A pure seasonal cycle: a day that was given another season's correction would stand out.

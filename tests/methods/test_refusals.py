@@ -59,7 +59,7 @@ def nothing_is_computed():
 
 
 def lazy(name="tas"):
-    return [da.chunk() for da in trio(name)]
+    return [da.copy(data=da.variable.chunk().data) for da in trio(name)]
 
 
 def call(method, ref, hist, sim, **options):
