@@ -54,7 +54,7 @@ def test_files_as_they_come(method):
     for name, da in (("b.nc", hist[:1000]), ("a.nc", rescaled(hist[1000:], "kg m-2 s-1", 1 / 86_400)[:, ::-1])):
         da.to_netcdf(folder / f"model {name}")
     sim[:900].to_dataset().to_zarr(folder / "model d.zarr", zarr_format=2)
-    sim[900:].to_dataset().to_zarr(folder / "model c.zarr", zarr_format=3)
+    sim[900:].to_dataset().to_zarr(folder / "model c.zarr", zarr_format=None)  # 3, with a recent zarr.
     inputs = f"--ref '{folder}/obs [v2].nc' --ref-var rr --var pr"
     inputs += f" --hist '{folder}/model a.nc' '{folder}/model b.nc' --sim '{folder}/model *'"
     cli(

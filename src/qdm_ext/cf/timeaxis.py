@@ -21,16 +21,21 @@ _COMMON_YEAR = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _READ: dict[int, "TimeAxis"] = {}  # By the identity of a pandas index, which is immutable but not hashable.
 
 
+def _has_zone(coord: xr.DataArray) -> bool:
+    # An older xarray shows the zone on the index alone.
+    return isinstance(coord.indexes.get(coord.name, coord).dtype, pd.DatetimeTZDtype)
+
+
 def holds_dates(coord: xr.DataArray) -> bool:
     """Tell whether a coordinate holds dates, of any calendar."""
     if coord.dtype.kind == "O" and coord.size:
-        return isinstance(coord.values.flat[0], cftime.datetime)
+        return isinstance(coord.values.flat[0], cftime.datetime) or _has_zone(coord)
     return bool(coord.dtype.kind == "M")
 
 
 def shown_dates(time: xr.DataArray) -> Array:
     """Give the dates as their stamps show them, without any time zone."""
-    if not isinstance(time.dtype, pd.DatetimeTZDtype):
+    if not _has_zone(time):
         return time.values
     dates = pd.DatetimeIndex(time.to_index())
     shown = dates.tz_localize(None)

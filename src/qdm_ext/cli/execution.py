@@ -145,7 +145,8 @@ class Engine:
         bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
         bar.add_task(label, total=None)
         with contextlib.ExitStack() as stack:
-            stack.enter_context(bar)
+            if console.is_terminal:  # An older rich prints an empty line even for a bar that is disabled.
+                stack.enter_context(bar)
             if self._asked_for_cluster or (large and importlib.util.find_spec("distributed")):
                 client = self._connect(stack)
                 if console.is_terminal:
