@@ -151,7 +151,11 @@ def test_storage_types(method, stored, result):
 @pytest.mark.parametrize("decode", [True, False])
 def test_results_do_not_inherit_a_packing(method, decode, tmp_path):
     ref, hist, sim = trio("tas")
-    arrays = [ref, hist, rescaled(sim, "K", offset=100)] if method == "QuantileDeltaChange" else [ref + 100, hist, sim]
+    arrays = (
+        [ref, hist, rescaled(sim, "K", offset=100)]
+        if method == "QuantileDeltaChange"
+        else [rescaled(ref, "K", offset=100), hist, sim]
+    )
     for k, da in enumerate(arrays):
         da = da.assign_attrs(units="K", actual_range=[0, 1]).rename("tas")
         da.encoding = {"dtype": "i2", "scale_factor": 0.001, "add_offset": float(da.mean()), "_FillValue": -32768}

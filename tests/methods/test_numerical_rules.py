@@ -80,7 +80,7 @@ def test_delta_change_does_not_stake_a_desert_on_one_quantile():
 @given(WET, SEEDS, GROUPS)
 def test_the_record_day_does_not_rule_the_rest(method, wet, seed, group):
     ref, hist = rain(wet, seed, years=30, scale=16), rain(wet, seed + 1, years=30, scale=2, least=3)
-    sim = later(hist * 1.1).assign_attrs(hist.attrs)
+    sim = later(rescaled(hist, "mm/d", 1.1))
     raised = sim.where(sim < sim.max(), 3 * sim.max())
     before, after = (quietly(method, ref, hist, da, group=group) for da in (sim, raised))
     others = (sim < sim.max()).values | (method == DELTA)
