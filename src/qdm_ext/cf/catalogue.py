@@ -5,16 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from qdm_ext.cf.units import is_known, is_like, is_water, size_in
+from qdm_ext.cf.units import is_known, is_like, is_speed, is_water, size_in
 
 VariableName = Literal[
     "auto", "precipitation", "runoff", "river_flow", "evaporation", "temperature", "temperature_range", "humidity",
     "specific_humidity", "fraction", "wind", "direction", "radiation", "longwave", "snow", "signed", "other",
 ]  # fmt: skip
-
-
-def _is_speed(units: str) -> bool:
-    return size_in(units, "m/s") > 0.1
 
 
 def _is_share(units: str) -> bool:
@@ -76,8 +72,8 @@ CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
         r"fraction|cover|cloud\w*|ice concentration|skew\w*|tasskew\w*|clt|[thml]cc|siconca?|sic|snc|prsnratio",
         _is_share, "5 %", True, "humidity",
     ),
-    "signed": Entry(r"eastward|northward|upward|zonal|meridional|[uvwxy]|[uv]as?|[uv]wi?nd|[uv]grd", _is_speed),
-    "wind": Entry(r"\w*wind\w*|speed|ws\w*|ff|fg|si|gust", _is_speed, "0.1 m/s", hourly="wind"),
+    "signed": Entry(r"eastward|northward|upward|zonal|meridional|[uvwxy]|[uv]as?|[uv]wi?nd|[uv]grd", is_speed),
+    "wind": Entry(r"\w*wind\w*|speed|ws\w*|ff|fg|si|gust", is_speed, "0.1 m/s", hourly="wind"),
     "longwave": Entry(r"long ?wave|thermal|lw\w*|rl[du][st]\w*|strd?|dlwrf", _is_energy),
     "radiation": Entry(
         r"short ?wave|^(?!.*\b(?:net|heat)\b).*\b(?:solar|sw\w*|rs[du][st]\w*|ssrd?|fdir|glob\w*|ghi|dni|dhi|srad|"

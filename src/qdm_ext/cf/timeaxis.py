@@ -76,6 +76,12 @@ def month_lengths(years: Array, calendar: str) -> Array:
     return lengths
 
 
+def seconds_since(first_year: int, calendar: str, months: Array, day: Array | int, second: Array | int) -> Array:
+    """Count from the start of a year to dates whose `months` count from 0 in that year."""
+    lengths = month_lengths(first_year + np.arange(months.max() // 12 + 1), calendar).ravel()
+    return np.asarray(((np.cumsum(lengths) - lengths)[months] + day - 1) * DAY + second)
+
+
 def year_days(calendar: str) -> int:
     """Give the most days that a year has."""
     return int(month_lengths(np.array([2000]), calendar).sum())
@@ -132,8 +138,7 @@ class TimeAxis:
             )
             second += 3600 * hour + 60 * minute
             calendar, first_year = dates[0].calendar, int(year.min())
-            lengths = month_lengths(np.arange(first_year, year.max() + 1), calendar).ravel()
-            seconds = ((np.cumsum(lengths) - lengths)[(year - first_year) * 12 + month - 1] + day - 1) * DAY + second
+            seconds = seconds_since(first_year, calendar, (year - first_year) * 12 + month - 1, day, second)
         # Times stored as floats miss the minute by a hair, and midnight must not fall on the day before.
         # Where every stamp is at the last second of a minute, as in 23:59:59, that is meant.
         axis = cls(calendar, first_year, (seconds + (0 if (seconds % 60 == 59).all() else 30)) // 60 * 60)
@@ -237,8 +242,7 @@ class TimeAxis:
         if (self.step or 0) < MONTH:
             return replace(start, seconds=self.seconds - self.seconds.min() + start.seconds[0])
         months = self._months[0] - self._months[0].min() + start.month[0] - 1
-        lengths = month_lengths(start.first_year + np.arange(months.max() // 12 + 1), start.calendar).ravel()
-        return replace(start, seconds=(np.cumsum(lengths) - lengths)[months] * DAY)
+        return replace(start, seconds=seconds_since(start.first_year, start.calendar, months, 1, 0))
 
     @property
     def ymd(self) -> Array:
@@ -284,7 +288,7 @@ class TimeAxis:
             steps, day = np.append(steps, new), np.append(day, np.full(new.size, 29))
         exists = day <= lengths[month[steps]]
         steps, day = steps[exists], day[exists]
-        seconds = ((np.cumsum(lengths) - lengths)[month[steps]] + day - 1) * DAY + second[steps]
+        seconds = seconds_since(self.first_year + years, self.calendar, month[steps], day, second[steps])
         order = np.argsort(seconds)
         return steps[order], TimeAxis(self.calendar, self.first_year + years, seconds[order])
 

@@ -78,6 +78,11 @@ def size_in(spelling: str, target: str) -> float:
     return convert(spelling, target, None)[0] if is_like(spelling, target) else math.nan
 
 
+def is_speed(spelling: str) -> bool:
+    """Tell the units of wind from those of rain, which have the same dimensions and are far smaller."""
+    return size_in(spelling, "m/s") > 0.1
+
+
 @lru_cache(1024)
 def is_known(spelling: str | None) -> bool:
     """Tell whether there are units that can be read."""

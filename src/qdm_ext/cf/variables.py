@@ -11,7 +11,16 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.catalogue import CATALOGUE, VariableName, is_likely_rain, recognise
 from qdm_ext.cf.timeaxis import DAY, MONTH
-from qdm_ext.cf.units import convert, is_known, is_like, is_water, repaired, size_in, split_quantity, without_month
+from qdm_ext.cf.units import (
+    convert,
+    is_known,
+    is_like,
+    is_speed,
+    is_water,
+    repaired,
+    split_quantity,
+    without_month,
+)
 
 _TOLD = "as told"
 _TRANSFORMED = "transformed"
@@ -52,7 +61,7 @@ def _from_stack(da: xr.DataArray) -> xr.DataArray:
                 for u in map(str, coord.attrs.get("_units", ()))
                 if recognise(name, None, None, u)[0] == "precipitation"
             }
-            if len(fitting := {units for units in fitting if not size_in(units, "m/s") > 0.1}) == 1:
+            if len(fitting := {units for units in fitting if not is_speed(units)}) == 1:
                 return xr.DataArray(0.0, name=name, attrs={"units": fitting.pop()})
     return da
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from qdm_ext import notices, options
 from qdm_ext.cf.timeaxis import DAY, find_time
-from qdm_ext.cf.units import is_water, quantity_text, size_in, split_quantity
+from qdm_ext.cf.units import is_speed, is_water, quantity_text, split_quantity
 from qdm_ext.cf.variables import Variable
 from qdm_ext.dispatch.ordering import in_order
 from qdm_ext.dispatch.single import adjust_one
@@ -54,10 +54,10 @@ def _measures(value: Any, variable: Variable) -> bool:
     )
     if not units:
         return True
-    if variable.name in ("wind", "signed") and is_water(units) and not size_in(units, "m/s") > 0.1:
+    if variable.name in ("wind", "signed") and is_water(units) and not is_speed(units):
         return False  # mm/d has the dimensions of a speed, and is not one.
-    if variable.is_precipitation and size_in(units, "m/s") > 0.1:
-        return size_in(variable.units or "", "m/s") > 0.1
+    if variable.is_precipitation and is_speed(units):
+        return is_speed(variable.units or "")
     try:
         Variable(units, step=variable.step).conversion(variable, "", "")
     except ValueError:
@@ -147,7 +147,6 @@ def _merged(results: Mapping[Any, xr.DataArray]) -> xr.Dataset:
         if any(n not in da.coords for da in arrays)
         or any(not da[n].variable.equals(arrays[0][n].variable) for da in arrays)
     ]
-    merged = xr.merge(
+    return xr.merge(
         [da.drop_vars(differing, errors="ignore").to_dataset() for da in arrays], compat="override", join="exact"
     )
-    return merged

@@ -28,6 +28,11 @@ def lasting_globals(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if key not in _STALE and not key.startswith(_STALE_PREFIXES)}
 
 
+def bounds_and_mappings(ds: xr.Dataset) -> set[Any]:
+    """Name the variables that only describe the cells and steps of others."""
+    return {variable.attrs.get(key) for variable in ds.variables.values() for key in ("bounds", "grid_mapping")}
+
+
 def _as_time_series(ds: xr.Dataset, time_name: str, declared: bool) -> xr.Dataset:
     """Mark stations that have positions as CF's time series (CF 9), with their names as IDs where they have none."""
     first, place = next(iter(ds.data_vars.values())), Place.of(ds)
@@ -79,10 +84,10 @@ def _label(ds: xr.Dataset, time_name: str) -> None:
         variable.attrs = attrs
 
 
-def _time_encoding(time: xr.DataArray, source: Mapping[Any, Any]) -> dict[str, Any]:
+def _time_encoding(time: xr.DataArray) -> dict[str, Any]:
     axis = TimeAxis.of(time, "the result")
     unit = "days" if (axis.step or DAY) >= DAY and not (axis.seconds % 2700).any() else "minutes"
-    calendar = source.get("calendar", axis.calendar)
+    calendar = time.encoding.get("calendar", axis.calendar)
     is_gregorian = {calendar, axis.calendar} <= {"standard", "gregorian", "proleptic_gregorian"}
     calendar = (
         axis.calendar
@@ -96,7 +101,7 @@ def _time_encoding(time: xr.DataArray, source: Mapping[Any, Any]) -> dict[str, A
 
 def _encode(ds: xr.Dataset, time_name: str, time: Mapping[str, Any]) -> None:
     """Choose types that CF-1.8 has, and list the coordinates: a grid mapping and bounds are none."""
-    apart = {variable.attrs.get(key) for variable in ds.variables.values() for key in ("bounds", "grid_mapping")}
+    apart = bounds_and_mappings(ds)
     for name, variable in ds.variables.items():
         if name in (time_name, ds[time_name].attrs.get("bounds")):
             variable.encoding.update(time)
@@ -114,7 +119,7 @@ def _encode(ds: xr.Dataset, time_name: str, time: Mapping[str, Any]) -> None:
 def conforming(ds: xr.Dataset, at_stations: bool) -> xr.Dataset:
     """Give a result as it is to be written. `at_stations` says that the observations were declared time series."""
     time_name = find_time(next(iter(ds.data_vars.values())), "the result")
-    time = _time_encoding(ds[time_name], ds[time_name].encoding)
+    time = _time_encoding(ds[time_name])
     ds = with_corners(folded(with_positions(ds))).drop_encoding().copy()
     mappings = [name for name, coord in ds.coords.items() if "grid_mapping_name" in coord.attrs]
     for variable in ds.values() if mappings else ():
@@ -123,7 +128,7 @@ def conforming(ds: xr.Dataset, at_stations: bool) -> xr.Dataset:
     _label(ds, time_name)
     _encode(ds, time_name, time)
     # As plain variables, these are not listed as coordinates of the file.
-    apart = {variable.attrs.get(key) for variable in ds.variables.values() for key in ("bounds", "grid_mapping")}
+    apart = bounds_and_mappings(ds)
     ds = ds.reset_coords([name for name in ds.coords if name in apart])
     for name in apart & set(ds.variables):
         ds.variables[name].encoding["coordinates"] = None

@@ -38,9 +38,11 @@ def _keys(parts: Sequence[Series]) -> list[Array]:
     return [part.axis.ymd * DAY + (part.axis.seconds % DAY if step < DAY else 0) for part in parts]
 
 
-def _fresh_steps(parts: Sequence[Series], values: Sequence[xr.Variable], flag: str, keep_first: bool) -> list[Array]:
+def _fresh_steps(
+    parts: Sequence[Series], values: Sequence[xr.Variable], dim: str, flag: str, keep_first: bool
+) -> list[Array]:
     """Tell which steps of each file no earlier one has. Files that overlap must agree, unless the first is kept."""
-    keys, dim = _keys(parts), parts[0].time_dim
+    keys = _keys(parts)
     fresh, spans = [np.ones(own.size, bool) for own in keys], np.array([(own.min(), own.max()) for own in keys])
     for k, part in enumerate(parts):
         for j in np.flatnonzero((spans[:k, 0] <= spans[k, 1]) & (spans[:k, 1] >= spans[k, 0])).tolist():
@@ -64,11 +66,10 @@ def joined(parts: Sequence[Series], flag: str, keep_first: bool) -> xr.DataArray
     first = parts[order[0]]
     dim, time = first.time_dim, first.da[first.time_name]
     values = [_like(first, part, flag).to_base_variable() for part in parts]
-    values = [xr.Variable([parts[0].time_dim if d == dim else d for d in v.dims], v.data) for v in values]
-    fresh = _fresh_steps(parts, values, flag, keep_first)
+    fresh = _fresh_steps(parts, values, dim, flag, keep_first)
     order = [k for k in order if fresh[k].any()]
     kept = {k: slice(None) if fresh[k].all() else np.flatnonzero(fresh[k]) for k in order}
-    data = xr.Variable.concat([values[k].isel({parts[0].time_dim: kept[k]}) for k in order], parts[0].time_dim).data
+    data = xr.Variable.concat([values[k].isel({dim: kept[k]}) for k in order], dim).data
     # Standard dates after 2262 decode to cftime, and then all must.
     late = [part.da[part.time_name] for part in parts if part.da[part.time_name].dtype.kind == "O"]
     mixed = 0 < len(late) < len(parts)

@@ -17,7 +17,7 @@ from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import is_like, repaired
 from qdm_ext.engine.blocks import block_shape
-from qdm_ext.files.conventions import conforming, lasting_globals
+from qdm_ext.files.conventions import bounds_and_mappings, conforming, lasting_globals
 from qdm_ext.files.tables.writing import write_table
 
 _NETCDF_CHUNK_VALUES = 2**20
@@ -85,12 +85,7 @@ def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
 def write(ds: xr.Dataset, path: Path) -> None:
     """Write to `path`: a Zarr store if it ends in .zarr, a table if in .csv, and NetCDF otherwise."""
     if path.suffix.lower() == ".csv":
-        write_table(
-            ds.drop_vars(
-                [v.attrs.get(key) for v in ds.variables.values() for key in ("bounds", "grid_mapping")], errors="ignore"
-            ),
-            path,
-        )
+        write_table(ds.drop_vars(bounds_and_mappings(ds), errors="ignore"), path)
         return
     # Zarr needs equal chunks, and a compressed NetCDF chunk should be written by one task.
     ds = ds.copy()

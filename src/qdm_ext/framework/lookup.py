@@ -27,10 +27,8 @@ def by_label(ds: xr.Dataset, prop: str, labels: Array) -> tuple[xr.Dataset, list
     """Give the tables with all the groups `labels`, and every axis in order. Also list the groups that they lacked."""
     if prop in ds.coords and not ds[prop].ndim:
         raise ValueError(f"The trained tables were cut to one {prop}. Select it with a list: sel({prop}=[...]).")
-    for dim in (dim for dim in (*TABLE_DIMS, "hour") if dim in ds.dims and dim not in ("tail", prop)):
+    for dim in (dim for dim in (*TABLE_DIMS, "hour") if dim in ds.dims and dim != prop):
         ds = ds if np.all(np.diff(_labels(ds, dim)) > 0) else ds.sortby(dim)
-    if "tail" in ds.dims and not np.array_equal(_labels(ds, "tail"), np.arange(ds.sizes["tail"])):
-        ds = ds.sortby("tail")
     own = _labels(ds, prop)
     if np.array_equal(own, labels):
         return ds, []

@@ -88,8 +88,7 @@ def check_redating(obs: Series, first: int, years: int | None) -> None:
 
 def check_group_size(*groups: Groups) -> None:
     """Warn where days of the year are trained on a handful of values."""
-    size = min(group.typical_size for group in groups)
-    if groups[0].prop == "dayofyear" and size < _FEW_VALUES:
+    if groups[0].prop == "dayofyear" and (size := min(group.typical_size for group in groups)) < _FEW_VALUES:
         warn(
             f"Each day of the year is trained on {size} values, and under {_FEW_VALUES} give noisy extremes. "
             "Pool its neighbours with a wider `window` (--window 31), or use group='auto' or 'time.month'."

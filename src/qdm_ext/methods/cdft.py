@@ -95,7 +95,7 @@ class CDFt(Method):
             ("ref_q", "hist_q", "mean_shift"),
             has_ranks=True,
             optional=("ref_tail", "hist_tail"),
-            keeps_to_record=nodes if setting.starts_at_zero or setting.multiply else None,
+            keeps_to_record=nodes if setting.starts_at_zero else None,
         )
 
     def _curves(self, ds: xr.Dataset) -> Curves:

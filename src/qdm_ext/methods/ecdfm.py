@@ -108,7 +108,7 @@ class ECDFm(Method):
             factors.tables,
             has_ranks=True,
             optional=("tail_af", "tail_hist_q"),
-            keeps_to_record=self._nodes if setting.starts_at_zero or setting.multiply else None,
+            keeps_to_record=self._nodes if setting.starts_at_zero else None,
         )
 
     def _curves(self, ds: xr.Dataset) -> Curves:

@@ -74,8 +74,7 @@ class Columns:
             if _names_dates(row) and (not dated[k] or not _is_number(row[0]) and not is_date(row[0]))
         ]
         runs = [k for k in range(len(rows)) if dated[k] and k not in named and all(dated[k : k + 2])]
-        widest = max((len(rows[k]) for k in runs[:1]), default=0)
-        start = next((k for k in runs if any(n < k for n in named)), runs[0] if runs else None) if widest else None
+        start = next((k for k in runs if any(n < k for n in named)), runs[0] if runs else None)
         if start is None and named and any(re.fullmatch(r"\d{5}(?:[.,]\d+)?", row[0]) for row in rows[named[0] :][:3]):
             raise ValueError(
                 "its dates are a spreadsheet's day numbers, which may count from 1900 or 1904. "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qdm_ext.cf.timeaxis import DAY, TimeAxis, month_lengths
+from qdm_ext.cf.timeaxis import DAY, TimeAxis, month_lengths, seconds_since
 from qdm_ext.kernels.jit import Array
 
 CALENDARS = ("standard", "proleptic_gregorian", "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
@@ -119,12 +119,11 @@ class Dates:
     def stamps(self, calendar: str) -> Array:
         """Give numpy's dates in the standard calendar, and cftime's in the others."""
         first = int(self.year.min())
-        lengths = month_lengths(np.arange(first, self.year.max() + 1), calendar).ravel()
-        days = (np.cumsum(lengths) - lengths)[(self.year - first) * 12 + self.month - 1] + self.day - 1
+        seconds = seconds_since(first, calendar, (self.year - first) * 12 + self.month - 1, self.day, self.second)
         is_standard = calendar in ("standard", "proleptic_gregorian")
         like = (
             np.zeros(1, "M8[s]")
             if is_standard
             else xr.date_range("2000", periods=1, calendar=calendar, use_cftime=True).values
         )
-        return TimeAxis(calendar, first, days * DAY + self.second).dates(xr.DataArray(like))
+        return TimeAxis(calendar, first, seconds).dates(xr.DataArray(like))

@@ -17,14 +17,11 @@ from qdm_ext.framework.plans import EXTREMES, LIMITED, Table, extreme_tables
 from qdm_ext.framework.plausibility import Plausibility
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
+from qdm_ext.kernels.sampling.quantiles import extremes
 from qdm_ext.notices import Findings
 
 OURS = ("limited", "ceiling", *EXTREMES)
 """The tables that we keep beside xsdba's."""
-
-
-def _extremes(block: Array) -> Array:
-    return np.array([np.fmin.reduce(block, axis=1), np.fmax.reduce(block, axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +31,12 @@ class _SummaryBlock:
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         ref, hist = inputs["ref"], inputs["hist"]
-        for name, values in zip(EXTREMES, [*_extremes(ref), *_extremes(hist)], strict=True):
+        for name, values in zip(EXTREMES, [*extremes(ref), *extremes(hist)], strict=True):
             outputs[name][:, 0] = values
         outputs["ceiling"][:] = np.nan
         for group in np.unique(self.groups):
             observed, modelled = (
-                _extremes(x.reshape(len(x), -1, self.groups.size)[..., self.groups == group].reshape(len(x), -1))[1]
+                extremes(x.reshape(len(x), -1, self.groups.size)[..., self.groups == group].reshape(len(x), -1))[1]
                 for x in (ref, hist)
             )
             outputs["ceiling"][:, group] = MAX_TRACE_CHANGE * observed + 0 * modelled
@@ -88,7 +85,7 @@ class FinishBlock:
         limited = inputs["limited"][:, 0] > 0 if "limited" in inputs else np.ones(len(scen), bool)
         limits = self.valid.of_block(inputs, limited)
         limits.clip(scen)
-        return self.plausibility(inputs, _extremes(sim), _extremes(scen), limits)
+        return self.plausibility(inputs, extremes(sim), extremes(scen), limits)
 
 
 def finished(scen: xr.DataArray, time_dim: str, block: FinishBlock, operands: dict[str, Operand]) -> xr.DataArray:

@@ -136,7 +136,7 @@ class SpreadBlock:
         }
         solar, daylight = (
             solar_days(axis)[order],
-            inputs.get("daylight", np.ones((len(mean), 1)).repeat(365 * n, axis=1)),
+            inputs.get("daylight", np.broadcast_to(1.0, (len(mean), 365 * n))),
         )
         scen = outputs["scen"]
         rows = scen if scen.flags.c_contiguous else np.empty(scen.shape, scen.dtype)
