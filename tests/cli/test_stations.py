@@ -31,6 +31,19 @@ def test_from_csv_to_csv(way):
     np.testing.assert_array_equal(found, run("ECDFm", *map(labelled, FRAMES.values()), group="time.season"))
 
 
+def test_a_360_day_model_from_csv_to_csv():
+    FRAMES["ref"].to_csv("ref.csv")
+    model = []
+    for role, first in (("hist", 1981), ("sim", 2071)):
+        frame, time = FRAMES[role][:1080], xr.date_range(f"{first}", periods=1080, calendar="360_day")
+        frame.set_axis(time.strftime("%Y-%m-%d")).to_csv(f"{role}.csv", index_label="date")
+        model.append(labelled(frame).assign_coords(time=time))
+    cli(f"{RUN} -o out.csv")
+    found = pd.read_csv("out.csv", index_col=0, float_precision="round_trip")
+    assert found.index[59] == "2071-02-30"
+    np.testing.assert_array_equal(found, run("ECDFm", labelled(FRAMES["ref"]), *model, group="time.season"))
+
+
 def test_a_column_for_each_variable():
     for role, frame in FRAMES.items():
         frame.set_axis(["pr (mm/d)", "tas (degC)", "other"], axis=1).to_csv(f"{role}.csv")

@@ -21,7 +21,11 @@ def hollow(first, lat, lon, chunks):
 
 
 @pytest.mark.parametrize(
-    ("method", "group"), [*((name, "time.month") for name in METHODS), ("CDFt", Grouper("time.dayofyear", 31))]
+    ("method", "group"),
+    [
+        *((name, "time.month") for name in METHODS),
+        *((name, Grouper("time.dayofyear", 31)) for name in ("CDFt", "QuantileMatching")),
+    ],
 )
 def test_a_continental_graph_is_small_and_computes_nothing(method, group):
     ref = hollow(1981, np.linspace(30, 60, 750), np.linspace(0, 40, 800), (-1, 25, 40))

@@ -1,21 +1,28 @@
 """Degenerate data, for every method. The other cells are untouched."""
 
+import contextlib
+import warnings
+
 import numpy as np
 import pytest
 from xsdba import Grouper
 
-from cases import METHODS, adjusted, rescaled, run, series, train, trio
+from cases import METHODS, adjusted, rescaled, run, series, told, train, trio
 
-pytestmark = [
-    pytest.mark.parametrize("method", METHODS),
-    pytest.mark.filterwarnings("error", "ignore:.*far outside anything"),
-]
+pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.filterwarnings("error")]
 GROUPS = pytest.mark.parametrize(
     "group", ["time", "time.month", Grouper("time.dayofyear", 31)], ids=["time", "month", "day"]
 )
 
 
 CLEAN = {}
+
+
+@contextlib.contextmanager
+def far_results_allowed():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*far outside anything")
+        yield
 
 
 def first_cell(method, name, change, **options):
@@ -74,13 +81,15 @@ def test_too_few_values_cost_that_group_alone(method, name, window):
 @GROUPS
 def test_no_rain_anywhere_gives_zeros(method, group):
     ref, hist, sim = (
-        series(np.zeros(n), "mm/d", "pr", first) for n, first in ((2000, 1981), (3000, 1981), (5000, 2071))
+        series(np.zeros(n), "mm/d", "pr", first) for n, first in ((2000, 1981), (3000, 1981), (9000, 2071))
     )
-    assert (run(method, ref, hist, sim, group=group) == 0).all()
+    found, said = told(run, method, ref, hist, sim, group=group)
+    assert (found == 0).all() and all("over twice as long" in message for message in said)
 
 
 @GROUPS
 @pytest.mark.parametrize("wet_days", [(0, 3, 2), (1, 1, 1), (3, 0, 4), (2, 40, 0), (40, 2, 3), (0, 0, 5)], ids=str)
+@far_results_allowed()
 def test_a_dry_season_is_finite(method, group, wet_days):
     def change(*cells):
         for cell, count in zip(cells, wet_days, strict=True):
@@ -106,6 +115,7 @@ def test_trace_amounts_do_not_explode(method, group, top):
 
 @pytest.mark.parametrize("name", ["tas", "pr"])
 @pytest.mark.parametrize("which", [(0,), (1,), (2,), (0, 1, 2)], ids=str)
+@far_results_allowed()
 def test_a_constant_series_is_finite(method, name, which):
     def change(*cells):
         for k in which:
@@ -124,6 +134,7 @@ def test_negative_values_survive(method, name, units):
 
 
 @pytest.mark.parametrize("name", ["tas", "pr"])
+@far_results_allowed()
 def test_far_outside_the_training_range_is_finite(method, name):
     ref, hist, sim = trio(name)
     adjusted(method, ref, sim).values[:40:2] *= 1e4

@@ -25,8 +25,10 @@ def test_canadian_temperatures(reference, canada, method, options, tolerance):
     ref, hist, sim = (ds.tasmax for ds in canada)
     expected = xr.load_dataset(reference / "expected/canada_tasmax.nc")[method.lower()]
     found = qdm_ext.adjust(method, ref, hist, sim, **options) + 273.15
+    others = {"location": ["Vancouver", "Amos"]}
+    assert central_error(found.sel(others), expected.sel(others), sim.sel(others)) < tolerance
     if method == "CDFt":
-        # Where the observations pass the model's range, R hands the change of one record day to all. We do not.
+        # Where Kugluktuk passes the model's range, R hands the change of one record day to all. We do not.
         low, high = (
             hist.quantile(p, "time").drop_vars("quantile") - hist.mean("time") + ref.mean("time") for p in (0, 1)
         )
