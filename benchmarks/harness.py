@@ -1,5 +1,6 @@
 """Data, timing and reporting that the benchmarks share."""
 
+import contextlib
 import os
 import platform
 import time
@@ -8,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+import psutil
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -70,6 +72,32 @@ def alternating(theirs, ours, *arrays, rounds=2, repeat=3):
     """Give the best times of two functions run in turn, so that a noisy spell on the machine costs both alike."""
     times = [(seconds(theirs, *arrays, repeat=1), seconds(ours, *arrays, repeat=repeat)) for _ in range(rounds)]
     return tuple(map(min, zip(*times, strict=True)))
+
+
+def write_yearly(folder, shape, years, **compression):
+    """Write temperatures in °C, one NetCDF file per year and one day per chunk. They are noise, and hardly compress."""
+    dates, like = daily("tas", (1, 1), 0, years).time, daily("tas", shape, 0, 1)
+    for k in range(years):
+        values = np.roll(like.values, 17 * k + 1) - np.float32(273.15)  # Each year gives a cell another cell's noise.
+        da = like.copy(data=values).assign_coords(time=dates[365 * k : 365 * (k + 1)]).assign_attrs(units="degC")
+        encoding = {"tas": {"chunksizes": (1, *shape), **compression}}
+        da.to_netcdf(folder / f"obs_{1981 + k}.nc", unlimited_dims=["time"], encoding=encoding)
+    return folder / "obs_*.nc"
+
+
+def watched(command, folder=None):
+    """Run a command. Give its time, the peak memory of its largest process, and that of all together."""
+    start, largest, together = time.perf_counter(), 0, 0
+    with psutil.Popen(command, cwd=folder) as process:
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                sizes = [p.memory_info().rss for p in (process, *process.children(recursive=True))]
+                largest, together = max(largest, *sizes), max(together, sum(sizes))
+            with contextlib.suppress(psutil.TimeoutExpired):
+                process.wait(0.1)
+    if process.returncode:
+        raise SystemExit(f"The command failed: {command}")
+    return time.perf_counter() - start, largest / 1e9, together / 1e9
 
 
 def row(*cells):

@@ -6,8 +6,7 @@ The names here are the public interface. The subpackages are free to change.
 import sys
 from importlib.metadata import version
 
-import xsdba
-
+from qdm_ext._startup import xsdba
 from qdm_ext.demo import demo_data
 from qdm_ext.dispatch.api import adjust
 from qdm_ext.engine.regridding import regrid

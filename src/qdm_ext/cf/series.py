@@ -18,7 +18,12 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import float_type
 from qdm_ext.options import listed
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+
+
+def unpacked(dims: Any, data: Any, packing: dict[str, Any]) -> xr.Variable:
+    """Decode stored values by their attributes among `PACKING`, as xarray does on opening a file."""
+    return xr.decode_cf(xr.Dataset({"packed": xr.Variable(dims, data, packing)})).variables["packed"]
 
 
 def numeric_array(da: Any, role: str) -> xr.DataArray:
@@ -32,12 +37,11 @@ def numeric_array(da: Any, role: str) -> xr.DataArray:
         raise ValueError(f"`{role}` must be an xarray.DataArray with a time axis and units, not {type(da).__name__}.")
     if da.dtype.kind not in "fiu":
         raise ValueError(f"`{role}` must hold numbers, not {da.dtype}. Convert it with .astype(float).")
-    if any(name in da.attrs for name in _PACKING):
-        packed = xr.Variable(da.dims, da.data, {name: da.attrs[name] for name in _PACKING if name in da.attrs})
-        decoded = xr.decode_cf(xr.Dataset({"packed": packed}))["packed"]
+    if packing := {name: da.attrs[name] for name in PACKING if name in da.attrs}:
+        decoded = unpacked(da.dims, da.data, packing)
         da = da.copy(deep=False, data=decoded.data)
         da.encoding = da.encoding | decoded.encoding
-        da.attrs = {name: value for name, value in da.attrs.items() if name not in _PACKING}
+        da.attrs = {name: value for name, value in da.attrs.items() if name not in PACKING}
     return masked(da, as_read=False)
 
 

@@ -17,7 +17,7 @@ from qdm_ext.cli.sources import Reading, Sources, per_variable
 from qdm_ext.dispatch.several import adjust_several
 from qdm_ext.files.opening import open_file
 from qdm_ext.files.reading import Inputs, Source, cut_to
-from qdm_ext.files.writing import as_file, as_trained_file, check_ending, in_units, write
+from qdm_ext.files.writing import as_file, as_trained_file, check_ending, in_units, layout_for, write
 from qdm_ext.framework.runner import Fitted, Runner, method_names
 
 
@@ -76,6 +76,7 @@ def run(
     reading: Reading,
     engine: Engine,
     temperature_order: flags.TemperatureOrder = "sort",
+    chunks: flags.Chunks = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Train a method and adjust. --ref always means the observations, for delta change too.
@@ -85,7 +86,7 @@ def run(
     qdm-ext run --method ECDFm --var tasmax --var pr --ref obs.nc --hist 'model_*.nc' --sim 'model_*.nc'
     --train-period 1981:2010 --group auto -o out.nc
     """
-    check_ending(output)
+    layout = layout_for(output, chunks)
     inputs, methods = reading.inputs(), methods_by_variable(method)
     label = ", ".join(dict.fromkeys(methods.values()))
     given = method_options(ctx, {n: o for m in methods.values() for n, o in Runner.of(m).options.items()}, label)
@@ -106,7 +107,13 @@ def run(
         return result.of(adjust_several(chosen, by_name, given, sort))
 
     with engine.writing(label, output, inputs, overwrite, *arrays) as draft:
-        write(as_file(engine.result(adjusted, *arrays), inputs.attrs(f"--{adjusts}"), inputs.attrs("--ref")), draft)
+        write(
+            as_file(
+                engine.result(adjusted, *arrays, layout=layout), inputs.attrs(f"--{adjusts}"), inputs.attrs("--ref")
+            ),
+            draft,
+            layout,
+        )
 
 
 def _methods_of(methods: dict[str, str], variables: list[dict[str, Source]], var: list[str]) -> list[str]:
@@ -166,6 +173,7 @@ def adjust(
     result: Result,
     reading: Reading,
     engine: Engine,
+    chunks: flags.Chunks = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Apply a saved method to --sim. Delta change is applied to the observations, --ref.
@@ -174,7 +182,7 @@ def adjust(
 
     qdm-ext adjust --trained trained.nc --var tasmax --sim 'model_*.nc' --sim-period 2071:2100 --interp linear -o out.nc
     """
-    check_ending(output)
+    layout = layout_for(output, chunks)
     inputs, offered = replace(reading.inputs(), files={"--trained": [trained]}), sources.one()
     ds = unfolded(open_file(trained, chunks="auto"))
     everything = [option for name in method_names() for option in Runner.of(name).adjust_options]
@@ -192,4 +200,10 @@ def adjust(
         return result.of(scen.to_dataset(name=source.name))
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
-        write(as_file(engine.result(adjusted, ds, source), inputs.attrs(f"--{role}"), inputs.attrs("--ref")), draft)
+        write(
+            as_file(
+                engine.result(adjusted, ds, source, layout=layout), inputs.attrs(f"--{role}"), inputs.attrs("--ref")
+            ),
+            draft,
+            layout,
+        )

@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from qdm_ext.cf.series import Series
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import method_options
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import Reading, Sources
+from qdm_ext.engine.cells import whole_series
 from qdm_ext.evaluation import comparison
 from qdm_ext.files.writing import provenance
 from qdm_ext.framework.runner import Runner, method_names
@@ -51,7 +53,10 @@ def compare(
         for flag, da in series.items()
     }
     with engine.writing("compare", output, inputs, overwrite, *series.values()) as draft:
-        obs, past, *future = engine.loaded(*series.values())
+        # Each fold of each method reads them again, so files of maps are turned into series once.
+        obs, past, *future = (
+            whole_series(da, *Series.of(da, "", False).core()) for da in engine.loaded(*series.values())
+        )
         result = comparison.compare(obs, past, future[0] if future else None, names or None, folds=folds, **given)
         draft.write_text(report(result, about | {"command": provenance()}), encoding="utf-8")
     print(result)

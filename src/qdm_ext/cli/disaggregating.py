@@ -11,7 +11,7 @@ from qdm_ext.cli.arguments import one_name
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import Reading, per_variable
 from qdm_ext.files.reading import Source
-from qdm_ext.files.writing import as_file, check_ending, in_units, write
+from qdm_ext.files.writing import as_file, in_units, layout_for, write
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
 
 
@@ -40,6 +40,7 @@ def hourly(
         str, typer.Option(help=f"auto, or one of {', '.join(CATALOGUE)}.", rich_help_panel="Method")
     ] = "auto",
     seed: Annotated[int, typer.Option(help="Seeds the choice among similar wet days.", rich_help_panel="Method")] = 0,
+    chunks: flags.Chunks = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Take daily values to the time step of a sub-daily reference.
@@ -49,7 +50,7 @@ def hourly(
     qdm-ext hourly --ref 'era5_*.nc' --ref-var t2m --daily tas.nc --daily-min tasmin.nc --daily-max tasmax.nc
     -o hourly.nc
     """
-    check_ending(output)
+    layout = layout_for(output, chunks)
     inputs, has_mean = reading.inputs(), daily or not (daily_min and daily_max)
     (ref_unit,), (daily_unit,), (output_unit,) = (
         per_variable("--units", given, 1) for given in (ref_units or units, daily_units or units, output_units)
@@ -69,9 +70,9 @@ def hourly(
     ]
 
     def disaggregated(reference: Any, *days: Any) -> Any:
-        return HourlyDisaggregation.train(reference, variable=cast(Any, variable), seed=seed).adjust(*days)
+        scen = HourlyDisaggregation.train(reference, variable=cast(Any, variable), seed=seed).adjust(*days)
+        return in_units(scen.to_dataset(), {scen.name: output_unit} if output_unit else {})
 
     with engine.writing("hourly", output, inputs, overwrite, *series) as draft:
-        scen = engine.result(disaggregated, *series)
-        ds = in_units(scen.to_dataset(), {scen.name: output_unit} if output_unit else {})
-        write(as_file(ds, inputs.attrs("--daily" if has_mean else "--daily-min"), inputs.attrs("--ref")), draft)
+        ds = engine.result(disaggregated, *series, layout=layout)
+        write(as_file(ds, inputs.attrs("--daily" if has_mean else "--daily-min"), inputs.attrs("--ref")), draft, layout)

@@ -19,16 +19,20 @@ from dask.utils import parse_bytes
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from qdm_ext import notices, options
+from qdm_ext import options
 from qdm_ext.cli import flags
 from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.ledger import keeping
+from qdm_ext.engine.spooling import scratch_space
+from qdm_ext.files.layouts import Layout, check_layout
 from qdm_ext.files.opening import require
 from qdm_ext.files.reading import Inputs
 from qdm_ext.files.staging import staged
 
 _IN_MEMORY_BYTES = 2**28
 _THREADED_BYTES = 2**30
+_THREADED_CORES = 4  # On more, threads wait for Python's lock, and processes repay their start.
+_OPEN_FILES = 2  # Each open NetCDF file holds tens of megabytes of chunk cache, though no chunk is read twice.
 
 
 def _bytes(arrays: Iterable[xr.DataArray | xr.Dataset | None]) -> int:
@@ -52,8 +56,7 @@ class _Advance(Callback):
 
 
 def _set_up_worker() -> None:
-    # Each open NetCDF file holds tens of megabytes of chunk cache, though no chunk is read twice.
-    xr.set_options(file_cache_maxsize=2)
+    xr.set_options(file_cache_maxsize=_OPEN_FILES)
     logging.disable()  # The command reports what went wrong, in one line.
 
 
@@ -112,10 +115,15 @@ class Engine:
     def _asked_for_cluster(self) -> bool:
         return bool(self.workers or self.memory_limit or self.scheduler)
 
-    def result(self, work: Callable[..., Any], *inputs: Any) -> Any:
-        """Give `work(*inputs)`, lazily. A small job is done again in memory, which is faster."""
-        lazy = work(*inputs)
-        return work(*self.loaded(*inputs)) if self._fits_in_memory(*inputs, lazy) else lazy
+    def result(self, work: Callable[..., xr.Dataset], *inputs: Any, layout: Layout | None = None) -> xr.Dataset:
+        """Give `work(*inputs)`, lazily, if it can have the `layout`. A small job is done again in memory."""
+        with scratch_space() as scratch, scratch.deferred() as rechunking:
+            lazy = work(*inputs)
+            check_layout(layout, lazy)
+            if not self._fits_in_memory(*inputs, lazy):
+                return lazy
+            rechunking.clear()
+        return work(*self.loaded(*inputs))
 
     def loaded(self, *inputs: Any) -> list[Any]:
         """Read the inputs whole, if they are small."""
@@ -131,15 +139,21 @@ class Engine:
         with (
             staged(output, read.paths, overwrite) as draft,
             keeping(draft.parent),
+            scratch_space(*self._scratch_folders(draft.parent)),
             self.running(label, *inputs),
             read.naming_files(),
         ):
             yield draft
 
+    def _scratch_folders(self, beside_output: Path) -> list[Path]:
+        """List where scratch files may go. Workers on other machines are known to reach the output alone."""
+        local = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        return [local, beside_output] if local.is_dir() and not self.scheduler else [beside_output]
+
     @contextlib.contextmanager
     def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:
         """Start what the work needs. On leaving, nothing is still writing."""
-        large = _bytes(inputs) > _THREADED_BYTES
+        large = _bytes(inputs) > _THREADED_BYTES and cores() > _THREADED_CORES
         console = Console(stderr=True)
         columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
@@ -152,9 +166,10 @@ class Engine:
                 if console.is_terminal:
                     stack.enter_context(_following(client, bar))
             else:
-                if large:
-                    notices.warn("Without the package distributed, inputs chunked along time are held in memory.")
-                stack.enter_context(dask.config.set(pool=stack.enter_context(ThreadPoolExecutor(cores()))))
+                stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
+                stack.enter_context(
+                    dask.config.set(scheduler="threads", pool=stack.enter_context(ThreadPoolExecutor(cores())))
+                )
                 stack.enter_context(_Advance(bar))
             yield
 
@@ -175,13 +190,9 @@ class Engine:
         scratch = tempfile.TemporaryDirectory(
             prefix="qdm-ext-", dir=dask.config.get("temporary-directory", None), ignore_cleanup_errors=True
         )
-        # dask's default lets a shuffle hold 1 GiB in each worker, which could leave a small one paused for good.
-        settings: dict[str, Any] = {"distributed.p2p.comm.buffer": "64 MiB", "distributed.p2p.storage.buffer": "16 MiB"}
-        # The shuffle hands over chunks faster than they are adjusted. Those that wait go back to disk.
-        settings["distributed.worker.memory.target"] = 0.12
         # Importing xclim adds a root log handler, through which starting workers would print their every step.
-        settings["distributed.nanny.pre-spawn-environ.DASK_LOGGING__DISTRIBUTED"] = "critical"
-        stack.enter_context(dask.config.set(settings))
+        quiet = {"distributed.nanny.pre-spawn-environ.DASK_LOGGING__DISTRIBUTED": "critical"}
+        stack.enter_context(dask.config.set(quiet))
         # One thread a worker: NetCDF reads hold a lock per process, and dask limits BLAS and OpenMP to match.
         cluster = distributed.LocalCluster(
             n_workers=self.workers or cores(),

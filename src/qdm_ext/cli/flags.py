@@ -74,6 +74,14 @@ Output = Annotated[
 OutputUnits = Annotated[
     list[str] | None, _flag("Output", "Convert the result. One for each variable.", metavar="UNITS")
 ]
+Chunks = Annotated[
+    str | None,
+    _flag(
+        "Output",
+        "How it is stored: maps (the default for NetCDF), series, or lengths such as time=365,lat=10,lon=10.",
+        metavar="LAYOUT",
+    ),
+]
 Overwrite = Annotated[bool, _flag("Output", "Replace an existing output.", "--overwrite")]
 TemperatureOrder = Annotated[
     str,

@@ -28,6 +28,7 @@ from qdm_ext.engine.blocks import (
     take_cells,
 )
 from qdm_ext.engine.ledger import Ledger
+from qdm_ext.engine.spooling import Scratch
 from qdm_ext.kernels.bilinear import Grid, Stencil
 
 Chunks = dict[str, tuple[int, ...]]
@@ -50,6 +51,15 @@ def _chunk_bytes(keep: bool) -> int:
     """Chunks that the user made are kept up to twice dask's `array.chunk-size`. Ours are a quarter of it."""
     size = parse_bytes(dask.config.get("array.chunk-size"))
     return 2 * size if keep else size // 4
+
+
+def grown(chunk: Mapping[str, int], sizes: Mapping[str, int], itemsize: int, first: str | None) -> dict[str, int]:
+    """Grow a stored chunk by whole multiples to the size of ours: along `first`, then from the last dimension on."""
+    found = {dim: min(chunk[dim], size) for dim, size in sizes.items()}
+    values = _chunk_bytes(keep=False) // max(itemsize, 4)
+    for dim in (*filter(None, [first]), *reversed(list(sizes))):
+        found[dim] = min(found[dim] * max(values // max(math.prod(found.values()), 1), 1), sizes[dim])
+    return found
 
 
 def _refined(chunks: Chunks, cells: int) -> Chunks:
@@ -104,9 +114,11 @@ def _chunked(operand: Operand, chunks: Chunks) -> Any:
     target = tuple(wanted[dim] for dim in operand.dims)
     if not is_lazy(operand.data):
         return dsk.from_array(operand.data, chunks=target, name=False)
-    # Every new chunk needs a piece of every old one. Tasks would hold the whole array; P2P passes it through disk.
-    through_disk = _must_merge(operand) and operand.data.nbytes > _chunk_bytes(keep=False) and _on_cluster()
-    method = dask.config.get("array.rechunk.method", None) or ("p2p" if through_disk else "tasks")
+    # Every new chunk needs a piece of every old one. Tasks would hold the whole array, so it passes through disk.
+    through_disk = _must_merge(operand) and operand.data.nbytes > _chunk_bytes(keep=False)
+    if through_disk and (scratch := Scratch.current()):
+        return scratch.rechunked(operand.data, target)
+    method = dask.config.get("array.rechunk.method", None) or ("p2p" if through_disk and _on_cluster() else "tasks")
     # P2P first joins old chunks up to this size, and a worker then holds several copies of each.
     return operand.data.rechunk(target, method=method, block_size_limit=_chunk_bytes(keep=False))
 

@@ -2,17 +2,14 @@
 
 import contextlib
 import glob
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.utils import parse_bytes
 
 from qdm_ext import notices, options
 from qdm_ext.cf.attributes import fitting_standard_name
@@ -22,6 +19,8 @@ from qdm_ext.cf.missing import masked
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import find_time
 from qdm_ext.cf.units import repaired
+from qdm_ext.engine.graphs import grown
+from qdm_ext.files.direct import lazy_values
 from qdm_ext.files.joining import common_attrs, joined
 from qdm_ext.files.opening import is_table, open_file
 from qdm_ext.files.tables.reading import Format, Table, table_of
@@ -86,13 +85,9 @@ def with_units(da: xr.DataArray, units: str) -> xr.DataArray:
 
 def read_chunks(da: xr.DataArray, time_dim: str) -> dict[str, int]:
     """Grow the stored chunks by whole multiples, along time first, so that each stored byte is read once."""
-    dims = [str(dim) for dim in da.dims]
-    stored = da.encoding.get("preferred_chunks") or {dims[-1]: da.shape[-1]}
-    chunks = {dim: min(stored.get(dim, 1), da.sizes[dim]) for dim in dims}
-    values = parse_bytes(dask.config.get("array.chunk-size")) // 4 // max(da.dtype.itemsize, 4)
-    for dim in (time_dim, *reversed(dims)):
-        chunks[dim] = min(chunks[dim] * max(values // max(math.prod(chunks.values()), 1), 1), da.sizes[dim])
-    return chunks
+    sizes = {str(dim): size for dim, size in da.sizes.items()}
+    stored = da.encoding.get("preferred_chunks") or {da.dims[-1]: da.shape[-1]}
+    return grown({dim: stored.get(dim, 1) for dim in sizes}, sizes, da.dtype.itemsize, time_dim)
 
 
 def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
@@ -202,7 +197,7 @@ class Inputs:
             return None, {}
         da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)
         chunks = read_chunks(da, str(da[find_time(da, f"{source.flag} {path}")].dims[0]))
-        da = da.copy(deep=False, data=da.variable.chunk(chunks).data)  # Not da.chunk, which hashes every date.
+        da = da.copy(deep=False, data=lazy_values(da, path, chunks))
         da = masked(da.assign_coords(da.coords.to_dataset().compute().coords), as_read=True)
         return (with_units(da, source.units) if source.units else da), dict(ds.attrs)
 

@@ -3,7 +3,6 @@
 import datetime
 import shlex
 import sys
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib.metadata import version
@@ -16,11 +15,11 @@ from qdm_ext.cf.attributes import fitting_standard_name
 from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import is_like, repaired
-from qdm_ext.engine.blocks import block_shape
+from qdm_ext.files import storing
 from qdm_ext.files.conventions import bounds_and_mappings, conforming, lasting_globals
+from qdm_ext.files.layouts import Layout, chunk_shape, read_layout
 from qdm_ext.files.tables.writing import write_table
 
-_NETCDF_CHUNK_VALUES = 2**20
 _OTHER_FORMATS = (
     "grib grb grib1 grib2 grb2 tif tiff geotiff asc h5 hdf hdf4 hdf5 he5 xls xlsx ods txt tsv dat json geojson xml "
     "html parquet feather npy npz pkl pickle mat rds rda rdata shp gpkg png jpg pdf svg gz bz2 xz zip tar"
@@ -82,26 +81,28 @@ def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
     return ds.assign_attrs(history=provenance())
 
 
-def write(ds: xr.Dataset, path: Path) -> None:
+def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
     """Write to `path`: a Zarr store if it ends in .zarr, a table if in .csv, and NetCDF otherwise."""
-    if path.suffix.lower() == ".csv":
-        write_table(ds.drop_vars(bounds_and_mappings(ds), errors="ignore"), path)
+    ending, apart = path.suffix.lower(), bounds_and_mappings(ds)
+    if ending == ".csv":
+        write_table(ds.drop_vars(apart, errors="ignore"), path)
         return
-    # Zarr needs equal chunks, and a compressed NetCDF chunk should be written by one task.
     ds = ds.copy()
     for name, variable in ds.variables.items():
-        if variable.chunks:
-            variable.data = (
-                variable.data.compute() if name in ds.coords else variable.data.rechunk(variable.data.chunksize)
-            )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(Consolidated metadata|Zarr (V3|format 3) specification)")
-        if path.suffix.lower() == ".zarr":
-            ds.to_zarr(path, mode="w-")  # Not compute=False: dask loses a P2P shuffle behind a delayed object.
-            return
-        for da in (da for da in ds.data_vars.values() if da.ndim and da.dtype.kind in "fiub"):
-            largest = [max(sizes) for sizes in da.chunks] if da.chunks else da.shape
-            da.encoding.update(
-                zlib=True, complevel=1, shuffle=True, chunksizes=tuple(block_shape(largest, _NETCDF_CHUNK_VALUES))
-            )
-        ds.to_netcdf(path, engine="netcdf4")
+        if variable.chunks and (name in ds.coords or name in apart):
+            variable.load()
+    arrays = {name: da for name, da in ds.items() if da.ndim and da.dtype.kind in "fiub"}
+    shapes = {name: chunk_shape(da, None if name in apart else layout) for name, da in arrays.items()}
+    if ending == ".zarr":
+        storing.to_zarr(ds, path, shapes if layout else {})
+    else:
+        storing.to_netcdf(ds, path, shapes)
+
+
+def layout_for(path: Path, asked: str | None) -> Layout | None:
+    """Check the name of a result, and read `--chunks`. NetCDF is by default for tools that read map after map."""
+    check_ending(path)
+    ending = path.suffix.lower()
+    if asked is not None and ending == ".csv":
+        raise ValueError("--chunks lays out NetCDF and Zarr, and the output is a table. Leave it out.")
+    return read_layout(asked) if asked is not None else None if ending in (".csv", ".zarr") else "maps"

@@ -1,0 +1,109 @@
+"""Read the stored chunks of a NetCDF-4 variable directly, on all threads. What is not known here goes the usual way."""
+
+import math
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as dsk
+import numpy as np
+import xarray as xr
+from xarray.backends.locks import HDF5_LOCK
+
+from qdm_ext.cf.series import PACKING, unpacked
+from qdm_ext.files import deflate
+from qdm_ext.kernels.jit import Array
+
+_LEAST_CHUNK_BYTES = 4096  # The NetCDF library loops faster over smaller ones than Python does.
+_DEFLATE, _SHUFFLE = 1, 2
+_KNOWN_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
+
+
+class _Unknown(Exception):
+    """The file holds something that only the NetCDF library can read or report."""
+
+
+@dataclass(frozen=True, eq=False)
+class _DirectArray:
+    """A variable, as dask reads it. It has the values of `usual`, which xarray reads."""
+
+    path: Path
+    name: str
+    usual: xr.Variable
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.usual.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.usual.ndim
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.usual.dtype)
+
+    def __getitem__(self, key: Any) -> Array:
+        try:
+            return self._read(key)
+        except (_Unknown, deflate.DamagedChunk):
+            return self.usual[key].values
+
+    def _read(self, key: Any) -> Array:
+        if len(key) != self.ndim or not all(isinstance(cut, slice) and cut.step in (None, 1) for cut in key):
+            raise _Unknown
+        start, stop, _ = zip(*(cut.indices(size) for cut, size in zip(key, self.shape, strict=True)), strict=True)
+        stored, chunk, dtype, filters = self._stored(start, stop)
+        out, spare = np.empty(np.subtract(stop, start).clip(0), dtype), np.empty(chunk, dtype)
+        for origin, data in stored.items():
+            spans = [(max(o, a), min(o + n, b)) for o, n, a, b in zip(origin, chunk, start, stop, strict=True)]
+            place = out[tuple(slice(low - a, high - a) for (low, high), a in zip(spans, start, strict=True))]
+            in_place = place.shape == chunk and place.flags.c_contiguous
+            deflate.unpack(data, place if in_place else spare, _SHUFFLE in filters, _DEFLATE in filters)
+            if not in_place:
+                place[...] = spare[
+                    tuple(slice(low - o, high - o) for (low, high), o in zip(spans, origin, strict=True))
+                ]
+        encoding = self.usual.encoding
+        values = np.asarray(unpacked(self.usual.dims, out, {key: encoding[key] for key in encoding.keys() & PACKING}))
+        if values.dtype != self.dtype:
+            raise _Unknown
+        return values
+
+    def _stored(
+        self, start: tuple[int, ...], stop: tuple[int, ...]
+    ) -> tuple[dict[tuple[int, ...], bytes], tuple[int, ...], np.dtype[Any], tuple[int, ...]]:
+        """Give the bytes of the chunks that a box touches, and their shape, type and filters."""
+        import h5py
+
+        try:  # h5py and netCDF4 may share one HDF5 library, which allows one thread.
+            with HDF5_LOCK, h5py.File(self.path, "r") as file:
+                data = file[self.name]
+                plan, chunk, dtype = data.id.get_create_plist(), data.chunks, data.dtype
+                filters = tuple(plan.get_filter(k)[0] for k in range(plan.get_nfilters()))
+                is_plain = dtype.isnative and data.id.get_type().equal(h5py.h5t.py_create(dtype))
+                if not (chunk and is_plain and data.shape == self.shape and filters in _KNOWN_FILTERS):
+                    raise _Unknown
+                found = {origin: data.id.read_direct_chunk(origin) for origin in deflate.origins(start, stop, chunk)}
+        except (OSError, RuntimeError, KeyError, ValueError) as error:  # Among them, a chunk that was never written.
+            raise _Unknown from error
+        if any(skipped_filters for skipped_filters, _ in found.values()):
+            raise _Unknown
+        return {origin: data for origin, (_, data) in found.items()}, chunk, dtype, filters
+
+
+def lazy_values(da: xr.DataArray, path: Path, chunks: Mapping[str, int]) -> Any:
+    """Give the values of a variable that was opened from `path` as a dask array."""
+    stored, is_whole = da.encoding.get("chunksizes"), da.encoding.get("original_shape") == da.shape
+    if not (stored and is_whole and path.is_file()) or math.prod(stored) * da.dtype.itemsize < _LEAST_CHUNK_BYTES:
+        return da.variable.chunk(chunks).data  # Not da.chunk, which hashes every date.
+    return dsk.from_array(
+        _DirectArray(path.absolute(), str(da.name), da.variable),
+        tuple(chunks[str(dim)] for dim in da.dims),
+        name=f"read-{uuid.uuid4().hex}",
+        asarray=False,
+        fancy=False,
+        meta=np.empty((0,) * da.ndim, da.dtype),
+    )

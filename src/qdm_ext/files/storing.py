@@ -1,0 +1,117 @@
+"""Store a dataset as NetCDF-4 or Zarr, in chunks of a given shape, whatever the chunks in which it is computed."""
+
+import contextlib
+import itertools
+import unicodedata
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as dsk
+import xarray as xr
+from dask.array.core import normalize_chunks
+
+from qdm_ext.engine.blocks import cores, slices
+from qdm_ext.engine.graphs import grown
+from qdm_ext.engine.spooling import Chunks, Spool, scratch_space
+from qdm_ext.files import deflate
+from qdm_ext.kernels.jit import Array
+
+Shapes = Mapping[Any, tuple[int, ...]]
+"""The stored chunk of each variable."""
+_Packed = list[tuple[tuple[int, ...], bytes]]
+_MOST_THREADS = 8  # They compress faster than a disk writes.
+
+
+def _slabs(variable: xr.Variable, chunk: tuple[int, ...]) -> Chunks:
+    """Cut a variable into parts that hold whole stored chunks, and are worth a task."""
+    sizes = {str(dim): size for dim, size in variable.sizes.items()}
+    slab = grown(dict(zip(sizes, chunk, strict=True)), sizes, variable.dtype.itemsize, None)
+    return tuple(normalize_chunks(tuple(slab.values()), variable.shape))
+
+
+@contextlib.contextmanager
+def _spooled(ds: xr.Dataset, shapes: Shapes, folder: Path) -> Iterator[dict[Any, Spool]]:
+    """Compute the lazy variables into scratch files, from which each slab can be read."""
+    names = [name for name in shapes if ds[name].chunks]
+    with scratch_space(folder) as scratch:
+        slabs = [_slabs(ds.variables[name], shapes[name]) for name in names]
+        yield dict(zip(names, scratch.filled([ds[name].data for name in names], slabs) if names else (), strict=True))
+
+
+def _in_order(tasks: Iterable[Callable[[], _Packed]]) -> Iterator[_Packed]:
+    """Run tasks on threads, no further ahead of their consumer than keeps those busy."""
+    threads = min(cores(), _MOST_THREADS)
+    begun: deque[Future[_Packed]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for task in tasks:
+            begun.append(pool.submit(task))
+            if len(begun) > threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+
+
+def _packed_slab(read: Callable[[], Array], where: tuple[slice, ...], chunk: tuple[int, ...]) -> _Packed:
+    slab, found = read(), []
+    for origin in deflate.origins([cut.start for cut in where], [cut.stop for cut in where], chunk):
+        part = tuple(slice(o - cut.start, o - cut.start + n) for o, cut, n in zip(origin, where, chunk, strict=True))
+        found.append((origin, deflate.packed(slab[part], chunk)))
+    return found
+
+
+def _packing(variable: xr.Variable, chunk: tuple[int, ...], spool: Spool | None) -> Iterator[Callable[[], _Packed]]:
+    for place in itertools.product(*(enumerate(slices(sizes)) for sizes in _slabs(variable, chunk))):
+        index, where = zip(*place, strict=True)
+        read = partial(spool.read, index) if spool else partial(variable.values.__getitem__, where)
+        yield partial(_packed_slab, read, where, chunk)
+
+
+def _is_stored_as_it_is(variable: xr.Variable) -> bool:
+    changed = variable.encoding.keys() & {"dtype", "scale_factor", "add_offset", "_FillValue", "missing_value"}
+    return bool(variable.dtype.kind in "fi" and variable.dtype.isnative and variable.size and not changed)
+
+
+def _define(ds: xr.Dataset, shapes: Shapes, path: Path) -> None:
+    """Write all but the values of the variables in `shapes`."""
+    hollow = {name: ds.variables[name].copy(data=dsk.empty(ds[name].shape, dtype=ds[name].dtype)) for name in shapes}
+    with contextlib.closing(xr.backends.NetCDF4DataStore.open(str(path), mode="w")) as store:
+        ds.assign(hollow).dump_to_store(store)  # It leaves lazy values to a later step, which is ours.
+
+
+def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
+    """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
+    import h5py
+
+    for name, chunk in shapes.items():
+        ds.variables[name].encoding.update(zlib=True, complevel=deflate.LEVEL, shuffle=True, chunksizes=chunk)
+    direct = {name: chunk for name, chunk in shapes.items() if _is_stored_as_it_is(ds.variables[name])}
+    if any(variable.chunks for name, variable in ds.variables.items() if name not in direct):
+        ds.to_netcdf(path, engine="netcdf4")
+        return
+    with _spooled(ds, direct, path.parent) as spools:
+        _define(ds, direct, path)
+        with h5py.File(path, "r+") as file:
+            for name, chunk in direct.items():
+                stored = file[unicodedata.normalize("NFC", name)].id
+                for slab in _in_order(_packing(ds.variables[name], chunk, spools.get(name))):
+                    for origin, data in slab:
+                        stored.write_direct_chunk(origin, data)
+
+
+def to_zarr(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
+    """Write a Zarr store. A lazy variable that is not in `shapes` keeps its chunks."""
+    with _spooled(ds, shapes, path.parent) as spools, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(Consolidated metadata|Zarr (V3|format 3) specification)")
+        for name, variable in ds.variables.items():
+            if name in shapes:
+                variable.encoding["chunks"] = shapes[name]
+            if variable.chunks:  # Zarr needs equal chunks.
+                variable.data = (
+                    spools[name].array() if name in spools else variable.data.rechunk(variable.data.chunksize)
+                )
+        ds.to_zarr(path, mode="w-")
