@@ -1,113 +1,99 @@
-"""The command line on 8 GB of observations, on two workers of 1.5 GB each. It makes its data, and removes them.
+"""The command line on ten times the cells: its time and peak memory. It makes its data, and removes them.
 
-Usage: python benchmarks/out_of_core.py [folder for the data] [gigabytes] [Zarr or NetCDF]
+Usage: python benchmarks/out_of_core.py [folder for the data] [gigabytes] [a word of the cases to run]
 """
 
-import contextlib
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import dask.array as dsk
 import numpy as np
-import psutil
 import xarray as xr
 
 import qdm_ext
-from harness import announce, daily, row
+from harness import announce, daily, row, watched, write_yearly
 
-COLUMNS, DAYS = 600, 10_950
+COLUMNS = 120
+CLUSTER = ["--workers", "2", "--memory-limit", "1.5GB"]
 
 
-def observations(rows, chunks):
-    """Make lazy temperatures in °C, which are noise and so hardly compress."""
+def coarse_model(folder):
+    """Write 30 years of the past and of the future, on 20 x 30 cells."""
+    for role, label in ((1, "hist"), (2, "sim")):
+        daily("tas", (20, 30), role).to_netcdf(folder / f"{label}.nc")
+    return {"hist": "hist.nc", "sim": "sim.nc"}
+
+
+def in_space(folder, rows):
+    """Write observations as a store that is chunked in space."""
     like = daily("tas", (1, 1), 0)
-    noise = dsk.random.default_rng(0).standard_normal((DAYS, rows, COLUMNS), dtype="f4", chunks=chunks)
+    noise = dsk.random.default_rng(0).standard_normal((like.size, rows, COLUMNS), dtype="f4", chunks=(-1, 8, 60))
     coords = {"time": like.time, "lat": np.linspace(40, 50, rows), "lon": np.linspace(0, 10, COLUMNS)}
-    return xr.DataArray(2 * noise + (like.values - 275), coords, like.dims, "tas", {"units": "degC"})
+    da = xr.DataArray(2 * noise + (like.values - 275), coords, like.dims, "tas", {"units": "degC"})
+    da.to_dataset().to_zarr(folder / "obs.zarr", encoding={"tas": {"compressors": None}})
+    return {"ref": "obs.zarr", **coarse_model(folder)}
 
 
-def write_zarr(folder, rows):
-    """Write a store that is chunked in space, uncompressed so that all its bytes are on disk."""
-    observations(rows, (-1, 8, 100)).to_dataset().to_zarr(folder / "obs.zarr", encoding={"tas": {"compressors": None}})
-    return folder / "obs.zarr"
+def by_year(folder, rows):
+    """Write observations as yearly files."""
+    write_yearly(folder, (rows, COLUMNS), 30)
+    return {"ref": "obs_*.nc", **coarse_model(folder)}
 
 
-def write_yearly(folder, rows):
-    """Write one NetCDF file per year, stored one day per chunk as model archives are."""
-    for year, da in observations(rows, (365, -1, -1)).groupby("time.year"):
-        da.compute().to_netcdf(
-            folder / f"obs_{year}.nc", unlimited_dims=["time"], encoding={"tas": {"chunksizes": (1, rows, COLUMNS)}}
-        )
-    return folder / "obs_*.nc"
+def long_run(folder, rows):
+    """Write yearly files for 150 years. Their first 30 serve as `hist`, and the next 30 as `ref`."""
+    write_yearly(folder, (rows, COLUMNS), 150)
+    for year in range(1981, 2041):
+        (folder / f"{'hist' if year < 2011 else 'ref'}_{year}.nc").symlink_to(folder / f"obs_{year}.nc")
+    return {"ref": "ref_*.nc", "hist": "hist_*.nc", "sim": "obs_*.nc"}
 
 
-def watched(command):
-    """Run a command. Give its time, the peak memory of its largest process, and that of all together."""
-    start, largest, together = time.perf_counter(), 0, 0
-    with subprocess.Popen(command) as process:
-        parent = psutil.Process(process.pid)
-        time.sleep(0.5)  # Until the command has replaced its copy of this process.
-        while process.poll() is None:
-            with contextlib.suppress(psutil.Error):
-                sizes = [p.memory_info().rss for p in (parent, *parent.children(recursive=True))]
-                largest, together = max(largest, *sizes), max(together, sum(sizes))
-            time.sleep(0.1)
-    if process.returncode:
-        raise SystemExit(f"The command failed: {command}")
-    return time.perf_counter() - start, largest / 1e9, together / 1e9
+CASES = {
+    "30 yearly files": (by_year, 30, [("QuantileDeltaChange", []), ("ECDFm", []), ("ECDFm", CLUSTER)]),
+    "150 yearly files": (long_run, 150, [("ECDFm", [])]),
+    "Zarr, chunked in space": (in_space, 30, [("ECDFm", [])]),
+}
 
 
-def run(method, folder, obs):
+def run(method, more, folder, files):
     """Adjust through the command line, and check sampled cells against the in-memory result."""
-    out, model = folder / "out.zarr", [folder / f"{role}.nc" for role in ("hist", "sim")]
-    files = ["--ref", obs, "--hist", model[0], "--sim", model[1], "-o", out]
-    cluster = ["--workers", "2", "--memory-limit", "1.5GB"]
-    figures = watched([sys.executable, "-m", "qdm_ext", "run", "-m", method, "--group", "time.month", *files, *cluster])
-    with xr.open_zarr(out) as found:
-        rng = np.random.default_rng(0)
-        cells = {
-            dim: np.unique([0, found.sizes[dim] - 1, *rng.integers(found.sizes[dim], size=3)]) for dim in ("lat", "lon")
-        }
-        ref = xr.concat(
-            [xr.open_dataset(path).tas.isel(cells).load() for path in sorted(folder.glob(obs.name))], "time"
-        )
-        expected = qdm_ext.adjust(method, ref, *map(xr.load_dataarray, model), group="time.month")
+    flags = [word for role, name in files.items() for word in (f"--{role}", name)]
+    command = [sys.executable, "-m", "qdm_ext", "run", "-m", method, "--group", "time.month", *flags, *more]
+    figures = watched([*command, "-o", "out.nc"], folder)
+    with xr.open_dataset(folder / "out.nc") as found:
+        cells = {dim: slice(found.sizes[dim] - 2, None) for dim in ("lat", "lon")}
+
+        def read(name):
+            arrays = (xr.open_dataset(path).tas for path in sorted(folder.glob(name)))
+            return xr.concat(
+                [(da if name in ("hist.nc", "sim.nc") else da.isel(cells)).load() for da in arrays], "time"
+            )
+
+        expected = qdm_ext.adjust(method, *(read(files[role]) for role in ("ref", "hist", "sim")), group="time.month")
         np.testing.assert_array_equal(found.tas.isel(cells), expected)
-    shutil.rmtree(out)
+    (folder / "out.nc").unlink()
     return figures
 
 
-def main(parent=None, gigabytes=8.2, only=""):
+def main(parent=None, gigabytes=4.2, only=""):
     """Run every case at a tenth of the size and at full size."""
     announce("dask", "zarr")
-    for method in ("QuantileDeltaChange", "ECDFm"):  # Compiles the kernels, which the workers then find cached.
-        qdm_ext.adjust(method, *(daily("tas", (9 - 6 * (k > 0), 9), k, 2).chunk() for k in range(3))).compute()
-    rows = 10 * int(np.ceil(float(gigabytes) * 1e9 / (4 * DAYS * COLUMNS) / 10))
-    size = 4 * DAYS * COLUMNS * rows
-    if shutil.disk_usage(parent or tempfile.gettempdir()).free < 3.5 * size:  # Input, rearranged copy and output.
-        raise SystemExit(f"This needs {3.5 * size / 1e9:.0f} GB of free disk. Name another folder, or a smaller size.")
-    print(
-        f"{rows * COLUMNS:,} cells, {size / 1e9:.1f} GB; ratios are to a tenth of the cells; sampled cells are checked"
-    )
-    row("method", "observations", "seconds", "largest process (GB)", "all processes (GB)", "time ratio", "memory ratio")
-    for layout, write in (("Zarr, chunked in space", write_zarr), ("yearly NetCDF", write_yearly)):
-        if only not in layout:
+    if shutil.disk_usage(parent or tempfile.gettempdir()).free < (needed := 5 * float(gigabytes)) * 1e9:
+        raise SystemExit(f"This needs {needed:.0f} GB of free disk. Name another folder, or a smaller size.")
+    row("input", "method", "cells", "seconds", "largest process (GB)", "time ratio", "memory ratio")
+    for label, (write, years, runs) in CASES.items():
+        if only not in label:
             continue
-        found = {"QuantileDeltaChange": [], "ECDFm": []}
-        for count in (rows // 10, rows):
+        rows, found = max(round(float(gigabytes) * 1e9 / (4 * 365 * years * COLUMNS) / 10), 2), []
+        for count in (rows, 10 * rows):
             with tempfile.TemporaryDirectory(dir=parent) as name:
-                folder = Path(name)
-                for role, label in ((1, "hist"), (2, "sim")):
-                    daily("tas", (20, 30), role).to_netcdf(folder / f"{label}.nc")
-                obs = write(folder, count)
-                for method, figures in found.items():
-                    figures.append(run(method, folder, obs))
-        for method, (small, large) in found.items():
-            row(method, layout, *large, large[0] / small[0], large[1] / small[1])
+                files = write(Path(name), count)
+                found.append([run(method, more, Path(name), files) for method, more in runs])
+        for (method, more), small, large in zip(runs, *found, strict=True):
+            name = f"`{method}`" + ", two workers" * bool(more)
+            row(label, name, 10 * rows * COLUMNS, *large[:2], large[0] / small[0], large[1] / small[1])
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from qdm_ext import options
 from qdm_ext.cli import flags
 from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.ledger import keeping
-from qdm_ext.engine.spooling import scratch_space
+from qdm_ext.engine.spooling import Scratch, scratch_space
 from qdm_ext.files.layouts import Layout, check_layout
 from qdm_ext.files.opening import require
 from qdm_ext.files.reading import Inputs
@@ -117,7 +117,8 @@ class Engine:
 
     def result(self, work: Callable[..., xr.Dataset], *inputs: Any, layout: Layout | None = None) -> xr.Dataset:
         """Give `work(*inputs)`, lazily, if it can have the `layout`. A small job is done again in memory."""
-        with scratch_space() as scratch, scratch.deferred() as rechunking:
+        scratch = Scratch.current()
+        with scratch.deferred() if scratch else contextlib.nullcontext([]) as rechunking:
             lazy = work(*inputs)
             check_layout(layout, lazy)
             if not self._fits_in_memory(*inputs, lazy):
@@ -139,16 +140,18 @@ class Engine:
         with (
             staged(output, read.paths, overwrite) as draft,
             keeping(draft.parent),
-            scratch_space(*self._scratch_folders(draft.parent)),
+            self._scratch(draft.parent),
             self.running(label, *inputs),
             read.naming_files(),
         ):
             yield draft
 
-    def _scratch_folders(self, beside_output: Path) -> list[Path]:
-        """List where scratch files may go. Workers on other machines are known to reach the output alone."""
+    def _scratch(self, beside_output: Path) -> contextlib.AbstractContextManager[Any]:
+        """Give graphs a place to rechunk. Workers on other machines have none in common, and use dask's shuffle."""
+        if self.scheduler:
+            return contextlib.nullcontext()
         local = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-        return [local, beside_output] if local.is_dir() and not self.scheduler else [beside_output]
+        return scratch_space(*[local] * local.is_dir(), beside_output)
 
     @contextlib.contextmanager
     def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:

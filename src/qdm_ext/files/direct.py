@@ -87,7 +87,8 @@ class _DirectArray:
                 if not (chunk and is_plain and data.shape == self.shape and filters in _KNOWN_FILTERS):
                     raise _Unknown
                 found = {origin: data.id.read_direct_chunk(origin) for origin in deflate.origins(start, stop, chunk)}
-        except (OSError, RuntimeError, KeyError, ValueError) as error:  # Among them, a chunk that was never written.
+        except (OSError, RuntimeError, KeyError, ValueError, MemoryError) as error:
+            # A chunk that was never written is among them. In an empty variable, HDF5 gives it an arbitrary size.
             raise _Unknown from error
         if any(skipped_filters for skipped_filters, _ in found.values()):
             raise _Unknown

@@ -6,6 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from equations import probability, valid
+from qdm_ext.kernels.mapping.matching import merge
 from qdm_ext.kernels.sampling.dry import uniform
 from qdm_ext.kernels.sampling.gather import gather, scatter
 from qdm_ext.kernels.sampling.quantiles import median_unbiased, moments
@@ -104,3 +105,11 @@ def test_draws_are_distinct_uniform_and_keyed():
 def test_wasserstein_is_scipys(a, b):
     found = wasserstein(np.sort(a)[None], np.array([a.size]), np.sort(b)[None], np.array([b.size]))
     assert found[0] == pytest.approx(stats.wasserstein_distance(a, b), abs=1e-10)
+
+
+@given(*[st.lists(st.integers(0, 12), min_size=least, max_size=40) for least in (2, 0)])
+def test_merging_finds_what_numpy_does(table, values):
+    table, values = (np.array([*sorted(given), 0], float) for given in (table, values))
+    found = np.full(values.size, -1, np.int32)
+    merge(table, values, found)
+    np.testing.assert_array_equal(found[:-1], (np.searchsorted(table[:-1], values[:-1], "right") - 1).clip(0))

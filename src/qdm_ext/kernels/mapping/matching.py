@@ -1,5 +1,7 @@
 """Plain matching through tables of empirical quantiles."""
 
+from typing import Any
+
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
@@ -38,6 +40,55 @@ def search(table: Array, values: Array, found: Array, bins: Array) -> None:
         for j in range(values.size):
             found[j] += half * (table[_u(found[j] + half)] <= values[j])
         size -= half
+
+
+@compiled
+def merge(table: Array, values: Array, found: Array) -> None:
+    """As `search`, for sorted `values`. Each array has one spare place at its end, which this may overwrite.
+
+    One walk through both would wait for each comparison in turn. So four walks go at once, a quarter of the way each.
+    """
+    n, last = values.size - 1, table.size - 2
+    values[n], table[last + 1] = np.inf, np.nan
+    length = (n + last) // 4
+    i0, i1, i2, i3 = (
+        _u(0),
+        _passed(table, values, length),
+        _passed(table, values, 2 * length),
+        _passed(table, values, 3 * length),
+    )
+    j0, j1, j2, j3 = _u(0), _u(length) - i1, _u(2 * length) - i2, _u(3 * length) - i3
+    for _ in range(length):
+        i0, j0 = _step(table, values, found, i0, j0)
+        i1, j1 = _step(table, values, found, i1, j1)
+        i2, j2 = _step(table, values, found, i2, j2)
+        i3, j3 = _step(table, values, found, i3, j3)
+    while i3 < n:
+        i3, j3 = _step(table, values, found, i3, j3)
+    for i, j in ((i0, j0), (i1, j1), (i2, j2)):  # A walk may end in the middle of a value.
+        while table[j + _u(1)] <= values[i]:
+            j += _u(1)
+        found[i] = j
+
+
+@compiled
+def _passed(table: Array, values: Array, steps: int) -> Any:
+    """Count the values that a walk has passed after so many steps."""
+    low, high = max(steps - (table.size - 2), 0), min(steps, values.size - 1)
+    while low < high:
+        i = (low + high) >> 1
+        if values[i] < table[steps - i]:
+            low = i + 1
+        else:
+            high = i
+    return _u(low)
+
+
+@inlined
+def _step(table: Array, values: Array, found: Array, i: Any, j: Any) -> tuple[Any, Any]:
+    found[i] = j
+    onward = _u(table[j + _u(1)] <= values[i])
+    return i + (_u(1) - onward), j + onward
 
 
 @inlined

@@ -1,9 +1,11 @@
 """The CDF transform."""
 
+from typing import Any
+
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled
-from qdm_ext.kernels.mapping.matching import carried, position, search
+from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.mapping.matching import carried, merge, position, search
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
 from qdm_ext.kernels.sampling.ranks import rank_row, unsort
@@ -27,22 +29,28 @@ def transform(
     out = np.empty((sim.shape[0], own), sim.dtype)
     future, where = np.empty_like(sim[0]), np.empty(sim.shape[1], np.int32)
     p, observed = np.empty(sim.shape[1]), np.empty(sim.shape[1])
-    past, work = np.empty(sim.shape[1]), np.empty(sim.shape[1])
-    ref, hist = np.empty(nodes.size), np.empty(nodes.size)
-    found, bins = np.empty(sim.shape[1], np.int32), np.empty(nodes.size + 2, np.int32)
-    per_width, guess, guessed = 1 / (nodes[1:] - nodes[:-1]), np.zeros(0, np.int64), 0
+    past, work = np.empty(sim.shape[1] + 1), np.empty(sim.shape[1])
+    ref, room = np.empty(nodes.size), np.empty(nodes.size + 1)
+    hist = room[:-1]
+    found, bins = np.empty(sim.shape[1] + 1, np.int32), np.empty(nodes.size + 2, np.int32)
+    per_width, placed = 1 / (nodes[1:] - nodes[:-1]), -1
+    whole, below, share = np.empty(sim.shape[1]), np.empty(sim.shape[1], np.uint32), np.empty(sim.shape[1])
     for r in range(sim.shape[0]):
         n = 0 if np.isnan(hist_q[r, 0] + ref_q[r, 0]) else count[r]
         for q in range(nodes.size):
             ref[q], hist[q] = ref_q[r, q], hist_q[r, q]
         rank_row(sim[r], keys[r], mask, n, edge, future, where, p)
-        if n != guessed:
-            guess, guessed = np.searchsorted(nodes[1:-1], np.arange(n) / max(n - 1, 1), side="right"), n
-        _quantiles_at(p[:n], nodes, per_width, guess, ref, observed)
+        if n != placed:  # Most rows have the same count.
+            placed = _place_ranks(n, nodes, per_width, whole, below, share)
+        _quantiles_at(p[:n], nodes, per_width, whole, below, share, ref, observed)
         scale, offset = (1 / shift[r], 0.0) if multiply else (1.0, shift[r])
         for k in range(n):
             past[k] = observed[k] * scale - offset
-        _probabilities_of(past[:n], hist, nodes, found, bins, work)
+        if _is_sorted(past[:n]) and _is_sorted(hist):  # Unless a table was edited.
+            merge(room, past[: n + 1], found)
+        else:
+            search(hist, past[:n], found, bins)
+        _probabilities_of(past[:n], hist, nodes, found, work)
         own_share = min(max(_OWN_SHARE, _OWN_DAYS / max(n - 1, 1)), 0.5)
         lowest, highest = max(own_share, nodes[0]), min(1 - own_share, nodes[-1])
         _hold_in_tails(p[:n], past, work, nodes, hist, lowest, highest)
@@ -128,11 +136,18 @@ def _between(nodes: Array, table: Array, q: int, p: float) -> float:
 
 
 @compiled
+def _is_sorted(values: Array) -> bool:
+    ordered = True
+    for k in range(1, values.size):
+        ordered &= values[_u(k)] >= values[_u(k - 1)]
+    return ordered
+
+
+@compiled
 def _keep_order(values: Array, p: Array) -> None:
     """Sort `values`, which a tail's own changes leave a little out of order. Days that tie in `p` share one result."""
-    n, ordered = p.size, True
-    for k in range(1, n):
-        ordered &= values[k] >= values[k - 1]
+    n = p.size
+    ordered = _is_sorted(values[:n])
     for k in range(1, 0 if ordered else n):
         value, i = values[k], k
         while i > 0 and values[_u(i - 1)] > value:
@@ -147,22 +162,40 @@ def _keep_order(values: Array, p: Array) -> None:
             first = k
 
 
+@inlined
+def _place(p: float, q: Any, nodes: Array, per_width: Array) -> tuple[Any, float]:
+    """Give the node at or before `p`, from `q` on, and the share of the way to the next."""
+    while q + _u(2) < nodes.size and nodes[q + _u(1)] <= p:
+        q += _u(1)
+    return q, min(max((p - nodes[q]) * per_width[q], 0.0), 1.0)
+
+
 @compiled
-def _quantiles_at(p: Array, nodes: Array, per_width: Array, guess: Array, table: Array, out: Array) -> None:
-    """Interpolate `table` at increasing `p` (n,). `guess` (n,) has the node at or before each whole rank."""
-    last = nodes.size - 1
+def _place_ranks(n: int, nodes: Array, per_width: Array, whole: Array, below: Array, share: Array) -> int:
+    """Fill the probability, node and share of each of `n` ranks without ties."""
+    q = _u(0)
+    for k in range(n):
+        whole[k] = k / max(n - 1, 1)
+        q, share[k] = _place(whole[k], q, nodes, per_width)
+        below[k] = q
+    return n
+
+
+@compiled
+def _quantiles_at(
+    p: Array, nodes: Array, per_width: Array, whole: Array, below: Array, shares: Array, table: Array, out: Array
+) -> None:
+    """Interpolate `table` at increasing `p` (n,), most of which are those of `_place_ranks`."""
     for k in range(p.size):
-        q = _u(guess[_u(max(int(p[k] * (p.size - 1)), 0))])
-        while q + _u(1) < last and nodes[q + _u(1)] <= p[k]:
-            q += _u(1)
-        share = min(max((p[k] - nodes[q]) * per_width[q], 0.0), 1.0)
+        q, share = _u(below[k]), shares[k]
+        if p[k] != whole[k]:
+            q, share = _place(p[k], _u(below[_u(max(int(p[k] * (p.size - 1)), 0))]), nodes, per_width)
         out[k] = table[q] + share * (table[q + _u(1)] - table[q]) if share < 1 else table[q + _u(1)]
 
 
 @compiled
-def _probabilities_of(values: Array, table: Array, nodes: Array, found: Array, bins: Array, out: Array) -> None:
-    """Interpolate `values` (n,) from `table` to `nodes`. Ties in the table share their middle; the ends hold."""
-    search(table, values, found, bins)
+def _probabilities_of(values: Array, table: Array, nodes: Array, found: Array, out: Array) -> None:
+    """Interpolate `values` (n,), `found` in `table`, to `nodes`. Its ties share their middle; the ends hold."""
     for k in range(values.size):
         q = _u(found[k])
         if q < table.size - 1 and table[q] < values[k]:

@@ -61,6 +61,14 @@ def _tiles(block: Array, steps: Array, rows: Array, outward: bool) -> tuple[int,
     return _move_tiles(block.ctypes.data, block.strides[1], steps, rows, outward, moved), moved
 
 
+@inlined
+def _fetch_cell(block: Array, c: int, steps: Array) -> None:
+    """Ask for a cell's steps, where time comes last. A month's short runs defeat the hardware's prefetcher."""
+    start = np.int64(block.ctypes.data) + c * block.strides[0]
+    for j in range(0, steps.size if block.strides[1] == block.itemsize else 0, LANES):
+        prefetch(start + steps[_u(j)] * block.itemsize)
+
+
 @compiled
 def _gather_rest(block: Array, steps: Array, out: Array, tiled: int, moved: Array) -> None:
     for j in range(steps.size if tiled else 0):
@@ -68,6 +76,7 @@ def _gather_rest(block: Array, steps: Array, out: Array, tiled: int, moved: Arra
             for c in range(tiled):
                 out[c, j] = block[c, steps[j]] if steps[j] >= 0 else np.nan
     for c in range(tiled, out.shape[0]):
+        _fetch_cell(block, c + 1, steps)
         for j in range(steps.size):
             out[c, j] = block[c, _u(steps[j])] if steps[j] >= 0 else np.nan
 
@@ -79,6 +88,7 @@ def _scatter_rest(values: Array, steps: Array, block: Array, tiled: int, moved: 
             for c in range(tiled):
                 block[c, steps[j]] = values[c, j]
     for c in range(tiled, values.shape[0]):
+        _fetch_cell(block, c + 1, steps)
         for j in range(steps.size):
             if steps[j] >= 0:
                 block[c, _u(steps[j])] = values[c, j]
