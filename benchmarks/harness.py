@@ -57,9 +57,10 @@ def trio(name, side, years=30):
     return [daily(name, (side, side), role, years) for role in range(3)]
 
 
-def seconds(func, *arrays, repeat=3):
+def seconds(func, *arrays, repeat=3, warm=True):
     """Give the best time of `func(*arrays)`, after warming it up on a corner of the grid."""
-    func(*(da[:, :2, :2].copy() for da in arrays))
+    if warm:
+        func(*(da[:, :2, :2].copy() for da in arrays))
     times = []
     for _ in range(repeat):
         start = time.perf_counter()

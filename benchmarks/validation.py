@@ -16,6 +16,13 @@ PAGE = Path(__file__).parents[1] / "docs/validation.md"
 HEADINGS = {"wasserstein": "Wasserstein", "mean_bias": "mean", "std_bias": "sd", "p01_bias": "p1", "p99_bias": "p99"}
 HEADINGS |= {"wet_day_frequency_bias": "wet days", "dry_spell_bias": "dry spell (d)"}
 HEADINGS |= {"mean_change_bias": "change in mean", "p99_change_bias": "change in p99"}
+VARIABILITY = {
+    "interannual_std_bias": "sd of years",
+    "autocorrelation_bias": "lag 1",
+    "return_value_bias": "10-year event",
+}
+VARIABILITY |= {"warm_spell_bias": "warm spells (d/yr)", "cold_spell_bias": "cold spells (d/yr)"}
+VARIABILITY |= {"heavy_share_bias": "heavy share", "seasonal_change_bias": "change in worst season"}
 
 
 def methods(name):
@@ -26,6 +33,8 @@ def methods(name):
     }
     plans["ECDFm, auto"] = ("ECDFm", {"group": "auto"})
     plans["CDFt, 1000 nodes"] = ("CDFt", {})
+    plans["ISIMIP3, its own windows"] = ("ISIMIP3", {"group": None})
+    plans["DeltaChange"] = ("DeltaChange", {})
     plans["NormalQuantileMapping"] = ("NormalQuantileMapping", {})
     if rains:
         plans["ParametricQuantileMapping, gamma"] = ("ParametricQuantileMapping", {"dist": "gamma"})
@@ -43,19 +52,23 @@ def methods(name):
 
 
 def markdown(table):
-    """Write a DataFrame as a Markdown table."""
-    lines = [["", *table.columns], ["---"] * (table.shape[1] + 1)]
-    lines += [[label, *("" if np.isnan(v) else f"{v:.3f}" for v in values)] for label, values in table.iterrows()]
+    """Write a DataFrame as a Markdown table, with a mark on the scores that exceed natural variability."""
+    flagged, names = table.attrs.get("significant", {}), HEADINGS | VARIABILITY
+    lines = [["", *(names.get(name, name) for name in table.columns)], ["---"] * (table.shape[1] + 1)]
+    for label, values in table.iterrows():
+        marks = ["\\*" * (name in flagged.get(label, ())) for name in table.columns]
+        lines.append([label, *("" if np.isnan(v) else f"{v:.3f}{mark}" for v, mark in zip(values, marks, strict=True))])
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def cross_validated(ref, hist, sim=None):
-    """Give the table of `compare`, best first."""
+    """Give the table of `compare`, best first, in two parts."""
     result = qdm_ext.compare(ref, hist, sim, methods(ref.name), group="time.month")
     if result.failures:
         raise SystemExit(str(result.failures))
     table = result.table().sort_values("wasserstein")
-    return table.drop(columns=["p01_bias"] * (ref.name == "pr")).rename(columns=HEADINGS)
+    table = table.drop(columns=["p01_bias"] * (ref.name == "pr"))
+    return [table[[name for name in part if name in table]] for part in (HEADINGS, VARIABILITY)]
 
 
 def split(obs, model):
@@ -67,7 +80,10 @@ def split(obs, model):
             method, obs.sel(early), model.sel(early), model.sel(late), **({"group": "time.month"} | options)
         )
     return pd.Series(
-        {label: qdm_ext.validate(obs.sel(late), scen).wasserstein.mean().item() for label, scen in scens.items()}
+        {
+            label: qdm_ext.validate(obs.sel(late), scen, resamples=0).wasserstein.mean().item()
+            for label, scen in scens.items()
+        }
     )
 
 
@@ -107,6 +123,9 @@ if __name__ == "__main__":
     past, future = {"time": slice("1951", "2010")}, {"time": slice("2041", "2100")}
     tables = {n: cross_validated(obs[n].sel(past), model[n].sel(past), model[n].sel(future)) for n in ("tasmax", "pr")}
     tables["norway"] = cross_validated(*(xr.load_dataset(DATA / f"norway_{name}.nc").pr for name in ("obs", "model")))
+    tables = {
+        name + end: part for name, parts in tables.items() for end, part in zip(("", " years"), parts, strict=True)
+    }
     tables["split"] = pd.concat(
         {"tasmax (K)": split(obs.tasmax, model.tasmax), "pr (mm/d)": split(obs.pr, model.pr)}, axis=1
     )

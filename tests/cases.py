@@ -13,6 +13,7 @@ from qdm_ext.methods.base import Method
 # Found from the package, so that a new method inherits every shared test.
 CLASSES = {name: cls for name, cls in vars(qdm_ext).items() if isinstance(cls, type) and issubclass(cls, Method)}
 METHODS = sorted(CLASSES)
+DELTAS = ("QuantileDeltaChange", "DeltaChange")
 LAT, LON = np.array([45.0, 46.0]), np.array([-2.0, -1.0, 1.0])
 
 
@@ -83,6 +84,8 @@ def needs(method, like):
     rains = like.name == "pr"
     if method == "ParametricQuantileMapping":
         return {"dist": "gamma" if rains else "norm"}
+    if method == "ISIMIP3":  # Its own default needs more years than most tests have.
+        return {"group": "time"}
     return {"transfun": "linear"} if method == "PTF" and not rains else {}
 
 
@@ -96,13 +99,13 @@ def train(method, ref, hist, sim, **options):
     """Give the trained object, and the series that it adjusts."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "NormalQuantileMapping does not suit")
-        if method == "QuantileDeltaChange":
+        if method in DELTAS:
             return CLASSES[method].train(sim, hist, **options), ref
         return CLASSES[method].train(ref, hist, **(needs(method, hist) | options)), sim
 
 
 def adjusted(method, ref, sim):
-    return ref if method == "QuantileDeltaChange" else sim
+    return ref if method in DELTAS else sim
 
 
 def told(function, *args, **options):

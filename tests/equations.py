@@ -87,3 +87,16 @@ TRANSFER = {
 def quantile_pairs(ref, hist, wet=True):
     x, y = (np.quantile(valid(v), np.linspace(0, 1, 1001), method="median_unbiased") for v in (hist, ref))
     return (x[y > 1e-12], y[y > 1e-12]) if wet else (x, y)
+
+
+def isimip_bounded(o, h, s, a, b):
+    if h > o and s <= h:
+        return a + (o - a) * (s - a) / (h - a)
+    if h < o and s >= h:
+        return b - (b - o) * (b - s) / (b - h)
+    return min(max(o + s - h, a), b)
+
+
+def isimip_mixed(o, h, s):
+    g = 1 if o <= h else (1 + np.cos(np.pi * (o / h - 1) / 8)) / 2 if o < 9 * h else 0
+    return g * o * (np.clip(s / h, 0.01, 100) if h else 1) + (1 - g) * (o + s - h)

@@ -20,7 +20,9 @@ from qdm_ext.methods.cdft import CDFt
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 from qdm_ext.methods.ecdfm import ECDFm
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
+from qdm_ext.methods.isimip.method import ISIMIP3
 from qdm_ext.methods.matching import QuantileMatching
+from qdm_ext.methods.mean_delta import DeltaChange
 from qdm_ext.methods.normal import NormalQuantileMapping
 from qdm_ext.methods.parametric import ParametricQuantileMapping
 from qdm_ext.methods.ptf.method import PTF
@@ -28,10 +30,12 @@ from qdm_ext.notices import AdjustmentWarning
 
 __version__ = version("qdm-ext")
 __all__ = [
+    "ISIMIP3",
     "PTF",
     "AdjustmentWarning",
     "CDFt",
     "Comparison",
+    "DeltaChange",
     "ECDFm",
     "HourlyDisaggregation",
     "NormalQuantileMapping",

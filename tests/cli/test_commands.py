@@ -21,7 +21,7 @@ from scipy import stats
 
 import forms
 import qdm_ext
-from cases import METHODS, field, humidity, needs, rescaled, run, stations, trio
+from cases import DELTAS, METHODS, field, humidity, needs, rescaled, run, stations, trio
 from commands import FILES, cli, errors_of, out, save, started
 from qdm_ext.cli.app import execute
 from qdm_ext.files.reading import read_chunks
@@ -78,7 +78,7 @@ def test_every_form(form, method):
 def test_train_then_adjust_is_run(method, suffix):
     ref, hist, sim = save(*trio("tas"))
     own = {"thresh": "270 K"} if method == "LOCI" else {}
-    delta = method == "QuantileDeltaChange"
+    delta = method in DELTAS
     other, target = ("--sim sim.nc", "--ref ref.nc") if delta else ("--ref ref.nc", "--sim sim.nc")
     cli(
         f"train {flags(method, ref)} --hist hist.nc {other} --group time.season -o t.{suffix}"

@@ -33,7 +33,9 @@ def by_hand(ref, scen):
 
 
 def first_cell(scores):
-    return {name: score[..., 0, 0].item() for name, score in scores.items()}
+    """The scores of the distribution. Those of years and spells have tests of their own."""
+    others = ["interannual_std_bias", "autocorrelation_bias", "return_value_bias", "heavy_share_bias"]
+    return {name: score[..., 0, 0].item() for name, score in scores.drop_vars(others).items()}
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -200,3 +202,40 @@ def test_scores_use_the_months_that_both_sides_have(absent):
     for ref, scen in ((part, truth), (truth, part)):
         scores = validate(ref, rescaled(scen, "K", offset=2))
         np.testing.assert_allclose([scores.mean_bias, scores.p01_bias, scores.wasserstein, scores.std_bias + 2], 2)
+
+
+def test_the_worst_seasons_change():
+    ref, hist, _ = trio("tas")
+    warming = xr.DataArray([1, 4, -5, 2], {"season": ["DJF", "MAM", "JJA", "SON"]}).sel(season=hist.time.dt.season)
+    sim = hist.copy(data=(hist + warming).values).assign_coords(time=field("tas", 2071).time)
+    result = compare(ref, hist, sim, {"annual": ("DeltaChange", {"group": "time"}), "monthly": "DeltaChange"})
+    np.testing.assert_allclose(result["annual"].seasonal_change_bias, float(warming.mean()) + 5)
+    np.testing.assert_allclose(result["monthly"].seasonal_change_bias, 0, atol=1e-9)
+
+
+def test_one_method_is_selected_by_its_label():
+    result = compare(*trio("tas")[:2], methods=["ECDFm", "Scaling"], resamples=0)
+    xr.testing.assert_identical(result["Scaling"], result.scores.isel(method=2))
+    assert list(result) == ["raw", "ECDFm", "Scaling"] and "*" not in repr(result)
+    with pytest.raises(KeyError, match="Did you mean 'ECDFm'"):
+        result["ecdfm"]
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "size", "shown", "offset"),
+    [("pr", "kg m-2 s-1", 86_400, "mm/d", 0), ("pr", "m", 1000, "mm/d", 0), ("tas", "K", 1, "°C", -273.15)],
+)
+def test_what_is_shown_has_the_catalogues_units(name, units, size, shown, offset):
+    ref, hist, sim = (rescaled(da, units, 1 / size) for da in trio(name))
+    result = compare(ref, hist, sim, ["ECDFm"], resamples=0)
+    own, auto = result.table(), result.table(units="auto")
+    assert own.attrs["units"]["mean_bias"] == result.scores.mean_bias.units == units
+    np.testing.assert_allclose(auto.mean_bias, size * own.mean_bias)
+    np.testing.assert_array_equal(auto.autocorrelation_bias, own.autocorrelation_bias)
+    assert f"mean bias ({shown})" in result._repr_html_() and "e-0" not in result._repr_html_() + repr(result)
+    observed = result.plot("seasonal_cycle").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(observed, size * ref.groupby("time.month").mean(...) + offset)
+    ax = qdm_ext.CDFt.train(ref, hist).plot().axes[0]
+    assert shown in ax.get_ylabel() and ax.lines[0].get_ydata().max() == pytest.approx(
+        size * ref[:, 0, 0].max() + offset
+    )

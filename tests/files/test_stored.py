@@ -61,7 +61,7 @@ def test_released_files_open_whole(method):
         np.testing.assert_allclose(qdm_ext.pwet(scen), 2 / 3, atol=0.09 if method == "CDFt" else 0.01)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"DeltaChange", "ISIMIP3"}))
 def test_format_1_is_migrated_and_can_be_saved_again(method, tmp_path):
     hist, path = doubled()[1], RELEASED / f"format1/{method}.nc"
     trained = load(path)

@@ -19,6 +19,10 @@ def nameless(da, name="x"):
 def test_the_physical_limits_are_the_default(method):
     arrays = humidity()
     free = run(method, *arrays, valid_min=None, valid_max=None)
+    if method == "ISIMIP3":  # The variable also chooses its equations, which themselves keep to the limits.
+        assert free.max() <= 100 < run(method, *map(nameless, arrays)).max()
+        np.testing.assert_array_equal(run(method, *map(nameless, arrays), variable="humidity"), free)
+        return
     assert free.max() > 100 or method in ("CDFt", "QuantileMatching")
     np.testing.assert_array_equal(run(method, *arrays), free.clip(0, 100))
     np.testing.assert_array_equal(run(method, *map(nameless, arrays)), free)

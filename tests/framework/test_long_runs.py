@@ -14,6 +14,7 @@ ONE = {"lat": [0.0], "lon": [0.0]}
 RANKING = [
     ("ECDFm", {}),
     ("CDFt", {}),
+    ("ISIMIP3", {}),
     ("NormalQuantileMapping", {"mapping": "equidistant"}),
     ("QuantileDeltaMapping", {}),
 ]
@@ -74,7 +75,8 @@ def test_refusals(given):
 
 
 @pytest.mark.parametrize(
-    ("method", "calendar"), [("ECDFm", "noleap"), ("CDFt", "standard"), ("QuantileDeltaMapping", "standard")]
+    ("method", "calendar"),
+    [("ECDFm", "noleap"), ("CDFt", "standard"), ("ISIMIP3", "noleap"), ("QuantileDeltaMapping", "standard")],
 )
 def test_the_canadian_run_keeps_its_warming(reference, canada, method, calendar):
     model = xr.load_dataset(reference / "data/CanESM2_1950-2100.nc").tasmax.convert_calendar(calendar)

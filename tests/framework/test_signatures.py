@@ -10,7 +10,7 @@ import pytest
 from mypy import api
 
 import qdm_ext
-from cases import CLASSES, METHODS, run, trio
+from cases import CLASSES, METHODS, told, trio
 from qdm_ext.cli.app import execute
 from qdm_ext.framework.runner import Runner, method_names
 from qdm_ext.methods.base import Method
@@ -36,7 +36,9 @@ def test_the_shown_defaults_are_the_real_ones(method):
     ref, hist, sim = trio("pr")
     needed = {"dist": "gamma"} if method == "ParametricQuantileMapping" else {}
     defaults = {name: option.default for name, option in Runner.of(method).options.items()} | needed
-    np.testing.assert_array_equal(*(run(method, ref, hist, sim, **given) for given in (needed, defaults)))
+    np.testing.assert_array_equal(
+        *(told(qdm_ext.adjust, method, ref, hist, sim, **given)[0] for given in (needed, defaults))
+    )
 
 
 def test_mypy_sees_the_options(tmp_path):

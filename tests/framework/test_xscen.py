@@ -5,14 +5,14 @@ import pytest
 import xarray as xr
 from xsdba import Grouper
 
-from cases import METHODS, needs, rescaled, run, trio
+from cases import DELTAS, METHODS, needs, rescaled, run, trio
 
 xscen = pytest.importorskip("xscen", reason="xscen is installed by `tox -e xscen` only")
 
 
 @pytest.mark.filterwarnings("ignore:NormalQuantileMapping does not suit")
 @pytest.mark.parametrize("name", ["tas", "pr"])
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "QuantileDeltaChange"])
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in DELTAS])
 def test_train_save_and_adjust(method, name, tmp_path):
     ref, hist, sim = trio(name)
     if name == "pr":

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from xsdba import Grouper
 
-from cases import METHODS, adjusted, rescaled, run, series, told, train, trio
+from cases import DELTAS, METHODS, adjusted, rescaled, run, series, told, train, trio
 
 pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.filterwarnings("error")]
 GROUPS = pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_trace_amounts_do_not_explode(method, group, top):
         sim[:] = np.where(rng.random(2190) < 0.1, rng.uniform(0, 8, 2190), top * rng.random(2190))
 
     found = first_cell(method, "pr", change, group=group)
-    assert 0 <= found.min() <= found.max() <= (100 if method == "QuantileDeltaChange" else 40)
+    assert 0 <= found.min() <= found.max() <= (100 if method in DELTAS else 40)
 
 
 @pytest.mark.parametrize("name", ["tas", "pr"])

@@ -10,7 +10,7 @@ import xsdba
 from xsdba import Grouper
 
 import forms
-from cases import METHODS, adjusted, field, rescaled, run, series, stations, train, trio
+from cases import DELTAS, METHODS, adjusted, field, rescaled, run, series, stations, train, trio
 from qdm_ext import load
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -152,9 +152,7 @@ def test_storage_types(method, stored, result):
 def test_results_do_not_inherit_a_packing(method, decode, tmp_path):
     ref, hist, sim = trio("tas")
     arrays = (
-        [ref, hist, rescaled(sim, "K", offset=100)]
-        if method == "QuantileDeltaChange"
-        else [rescaled(ref, "K", offset=100), hist, sim]
+        [ref, hist, rescaled(sim, "K", offset=100)] if method in DELTAS else [rescaled(ref, "K", offset=100), hist, sim]
     )
     for k, da in enumerate(arrays):
         da = da.assign_attrs(units="K", actual_range=[0, 1]).rename("tas")
@@ -203,10 +201,17 @@ def test_each_member_on_its_own(method):
         np.testing.assert_array_equal(found.sel(realization=name), alone)
 
 
+def undated(method):
+    """Switch off what depends on the years of the values."""
+    return {"detrend": False} if method == "ISIMIP3" else {}
+
+
 def test_pooled_members_are_one_long_series(method):
     ref, hist, sim = (da.isel(lat=0, lon=0, drop=True) for da in (field("tas"), members(1981), members(2071)))
-    found = run(method, ref, hist, sim.T, group=Grouper("time.month", add_dims=["realization"]))
-    long = run(method, ref, series(hist.values.ravel()), series(sim.values.ravel(), first=2071), **MONTHLY)
+    found = run(method, ref, hist, sim.T, group=Grouper("time.month", add_dims=["realization"]), **undated(method))
+    long = run(
+        method, ref, series(hist.values.ravel()), series(sim.values.ravel(), first=2071), **MONTHLY, **undated(method)
+    )
     assert_close(found.T.values.ravel(), long)
 
 
@@ -218,4 +223,4 @@ def test_other_time_steps(method, frequency):
         da.assign_coords(time=xr.date_range(da.time.item(0), periods=1200, freq=frequency, calendar="noleap"))
         for da in arrays
     ]
-    np.testing.assert_array_equal(run(method, *moved, group="time"), run(method, *arrays, group="time"))
+    np.testing.assert_array_equal(*(run(method, *given, group="time", **undated(method)) for given in (moved, arrays)))

@@ -10,6 +10,7 @@ from xsdba import Grouper
 
 import qdm_ext
 from cases import CLASSES, METHODS, about, adjusted, field, rain, rescaled, run, series, told, train, trio
+from equations import isimip_bounded
 
 EMPIRICAL = [name for name in METHODS if "nquantiles" in CLASSES[name]._train_options()]
 REMOVAL = [name for name in METHODS if CLASSES[name]._stochastic_removal]
@@ -75,7 +76,7 @@ def test_delta_change_does_not_stake_a_desert_on_one_quantile():
     assert run(DELTA, ref, hist, later(sim)).sum() / ref.sum() == about(sim.sum() / hist.sum(), abs=0.15)
 
 
-@pytest.mark.parametrize("method", EMPIRICAL)
+@pytest.mark.parametrize("method", [name for name in EMPIRICAL if name != "ISIMIP3"])  # It fits distributions.
 @few
 @given(WET, SEEDS, GROUPS)
 def test_the_record_day_does_not_rule_the_rest(method, wet, seed, group):
@@ -126,6 +127,9 @@ def test_wet_days_follow_the_model(method, wet, seed, threshold, change):
     sim = later(rescaled(hist, "mm/d", change))
     scen = run(method, ref, hist, sim, wet_day=f"{threshold} mm/d")
     o, h, s, found = (float((da >= threshold).mean()) for da in (ref, hist, sim, scen))
+    if method == "ISIMIP3":  # It has a published rule of its own.
+        assert found == about(isimip_bounded(o, h, s, 0, 1), abs=2 / 3650)
+        return
     odds = o / (1 - o) * (s / (1 - s)) / (h / (1 - h))
     assert found - o == about(np.clip(odds / (1 + odds) - o, -abs(s - h), abs(s - h)), abs=2 / 3650)
 

@@ -6,7 +6,7 @@ import xarray as xr
 from xsdba import Grouper
 
 import qdm_ext
-from cases import CLASSES, METHODS, adjusted, rescaled, run, stations, train, trio
+from cases import CLASSES, DELTAS, METHODS, adjusted, rescaled, run, stations, train, trio
 from forms import every, model
 
 
@@ -83,9 +83,7 @@ def test_what_training_never_saw(method):
     with pytest.raises(ValueError, match="never saw: season DJF, MAM, SON"):
         trained.adjust(adjusted(method, ref, sim)[:, :5])
     with pytest.raises(ValueError, match="that `the training set` lacks: f"):
-        trained.adjust(
-            adjusted(method, ref, sim).sel(time=summer[0].time if method == "QuantileDeltaChange" else summer[2].time)
-        )
+        trained.adjust(adjusted(method, ref, sim).sel(time=summer[0].time if method in DELTAS else summer[2].time))
     single, _ = train(method, *(da[:, 0] for da in summer), group="time")
     with pytest.raises(ValueError, match="is at station=[ab], which .* lacks"):
         single.adjust(adjusted(method, ref, sim)[:, 1])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from xsdba import Grouper
 
 import qdm_ext
-from cases import CLASSES, METHODS, adjusted, field, rescaled, run, series, train, trio
+from cases import CLASSES, DELTAS, METHODS, adjusted, field, rescaled, run, series, train, trio
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
 GROUPS = ["time", "time.month", "time.season", Grouper("time.dayofyear", 21), Grouper("time.month", 3)]
@@ -97,7 +97,7 @@ def test_the_result_is_on_the_grid_of_the_observations(method):
     scen = run(method, ref, hist, sim)
     assert scen.dims == ref.dims and scen.latitude.equals(ref.latitude) and scen.grid_mapping == "crs"
     assert "bilinear" in scen.history
-    if method != "QuantileDeltaChange":
+    if method not in DELTAS:
         np.testing.assert_array_equal(scen, run(method, ref, qdm_ext.regrid(hist, ref), qdm_ext.regrid(sim, ref)))
 
 
@@ -177,7 +177,7 @@ def test_real_data_as_it_comes(method, canada):
 
 
 def test_the_observed_wet_fraction_comes_back(method, canada, norway):
-    if method in ("QuantileDeltaChange", "NormalQuantileMapping"):
+    if method in (*DELTAS, "NormalQuantileMapping"):
         pytest.skip("Not promised: one does not adjust hist, and the other does not suit precipitation")
     for ref, hist in ((canada[0].pr, canada[1].pr), norway):
         error = qdm_ext.pwet(run(method, ref, hist, hist)) - qdm_ext.pwet(ref)

@@ -43,21 +43,25 @@ class Entry:
     """Whether it ends at 100 %."""
     hourly: str = "other"
     """The variable whose daily cycle it follows."""
+    shown: str = ""
+    """Its units in tables and figures. Without any, they are those that it has."""
 
 
 _WATER_NOISE = "0.05 mm/d"
 CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
     "direction": Entry(r"direction|\w{0,4}dir|wd|dd|mwd", _is_angle),
-    "temperature_range": Entry(r"\w*range|dtr\w*", _like("K"), "0.5 K", hourly="temperature"),
-    "evaporation": Entry(r"\w*evap\w*|evspsbl\w*|\w*transpiration|sublimation|[ap]et|et[or]?|pev", is_water),
+    "temperature_range": Entry(r"\w*range|dtr\w*", _like("K"), "0.5 K", hourly="temperature", shown="K"),
+    "evaporation": Entry(
+        r"\w*evap\w*|evspsbl\w*|\w*transpiration|sublimation|[ap]et|et[or]?|pev", is_water, shown="mm/d"
+    ),
     "precipitation": Entry(
         r"pr|prc|prl|prsn|prlp|prra|pradjust|precip(?!itable)\w*|prec[tcl]?|prectot\w*|pre|prcp|pcp|apcp|ppt|prate|"
         r"tp|mtpr|tprate|rr|rain\w*|rf|snow ?fall",
-        is_water, _WATER_NOISE, hourly="precipitation",
+        is_water, _WATER_NOISE, hourly="precipitation", shown="mm/d",
     ),
     "runoff": Entry(
         r"run ?off|(?:snow)?melt|smlt|mrro[sb]?|s{0,2}ro|qtot|discharge|stream ?flow",
-        is_water, _WATER_NOISE, hourly="wind",
+        is_water, _WATER_NOISE, hourly="wind", shown="mm/d",
     ),
     "river_flow": Entry(
         r"river\w*|dis|discharge|\w*flow|q|qobs|qsim|rivo|runoff", _like("m3/s"), "0.01 m3/s", hourly="wind"
@@ -81,7 +85,8 @@ CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
         _is_energy, "10 W m-2", hourly="radiation",
     ),
     "other": Entry(r"heat|hf[sl]s|net", _is_energy),
-    "temperature": Entry(r"(?!)", _like("K"), hourly="temperature"),  # Told by its units, where no label says more.
+    # Told by its units, where no label says more.
+    "temperature": Entry(r"(?!)", _like("K"), hourly="temperature", shown="degC"),
 }  # fmt: skip
 
 _DEPARTURE = r"anom\w*|minus|differences?|tendency"

@@ -1,10 +1,11 @@
 """What a series measures: its entry in the catalogue, its units and its limits."""
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import xarray as xr
 
@@ -64,6 +65,14 @@ def _from_stack(da: xr.DataArray) -> xr.DataArray:
             if len(fitting := {units for units in fitting if not is_speed(units)}) == 1:
                 return xr.DataArray(0.0, name=name, attrs={"units": fitting.pop()})
     return da
+
+
+class Shown(NamedTuple):
+    """Units for display, and the way there. A difference takes the scale alone."""
+
+    units: str
+    scale: float
+    offset: float
 
 
 @dataclass(frozen=True)
@@ -166,6 +175,18 @@ class Variable:
             return self.value_of(CATALOGUE[self.name or "other"].noise, "noise")
         except ValueError:  # It has no limits, or units that cannot be read.
             return math.inf
+
+    @property
+    def shown(self) -> "Shown":
+        """The units in which tables and figures show it."""
+        units = "mm/d" if self.is_likely_rain else CATALOGUE[self.name or "other"].shown
+        units = "mm/h" if units == "mm/d" and (self.step or DAY) < DAY else units
+        # A month's total is legible as it is, and has no one factor.
+        is_total = (self.step or 0) > DAY and (self.is_amount or without_month(self.units or "") is not None)
+        if units and self.units and not is_total:
+            with contextlib.suppress(ValueError):
+                return Shown(units, *self.conversion(replace(self, units=units), "the series", "the table"))
+        return Shown(self.units or "", 1.0, 0.0)
 
     @property
     def hourly(self) -> str | None:

@@ -29,6 +29,9 @@ def compare(
         typer.Option("--methods", "--method", "-m", help="Names, with commas or repeated.", rich_help_panel="Method"),
     ] = None,
     folds: Annotated[int, typer.Option(help="The number of blocks of years.", rich_help_panel="Method")] = 2,
+    resamples: Annotated[
+        int, typer.Option(help="For the test against natural variability; 0 for none.", rich_help_panel="Method")
+    ] = 99,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Score methods on held-out years, print the table and write one self-contained HTML report.
@@ -57,6 +60,7 @@ def compare(
         obs, past, *future = (
             whole_series(da, *Series.of(da, "", False).core()) for da in engine.loaded(*series.values())
         )
-        result = comparison.compare(obs, past, future[0] if future else None, names or None, folds=folds, **given)
+        sim = future[0] if future else None
+        result = comparison.compare(obs, past, sim, names or None, folds=folds, resamples=resamples, **given)
         draft.write_text(report(result, about | {"command": provenance()}), encoding="utf-8")
     print(result)

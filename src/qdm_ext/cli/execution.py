@@ -118,7 +118,8 @@ class Engine:
     def result(self, work: Callable[..., xr.Dataset], *inputs: Any, layout: Layout | None = None) -> xr.Dataset:
         """Give `work(*inputs)`, lazily, if it can have the `layout`. A small job is done again in memory."""
         scratch = Scratch.current()
-        with scratch.deferred() if scratch else contextlib.nullcontext([]) as rechunking:
+        with contextlib.ExitStack() as stack:
+            rechunking = stack.enter_context(scratch.deferred()) if scratch else []
             lazy = work(*inputs)
             check_layout(layout, lazy)
             if not self._fits_in_memory(*inputs, lazy):

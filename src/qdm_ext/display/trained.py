@@ -11,6 +11,7 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.cf.grids import Place
+from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.bilinear import wrapped
 from qdm_ext.kernels.jit import Array
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TABLE_DIMS = {"group", "month", "season", "dayofyear", "quantiles", "pairs", "hour", "fragment", "reference_day"}
-_TABLE_DIMS |= {"tail", "calendar_month", "solar_day"}
+_TABLE_DIMS |= {"tail", "calendar_month", "calendar_day", "solar_day"}
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Curves:
     y: Array
     x_label: tuple[str, str | None]
     y_label: tuple[str, str | None]
-    points: tuple[Array, Array] | None = None
+    points: tuple[Array, ...] | None = None
     """The data that the curves were fitted to."""
     neutral: float | None = None
     """The level that means no change. None draws the line y = x, where the axes have the same units."""
@@ -41,6 +42,11 @@ def factor_curves(ds: xr.Dataset, kind: str, what: str) -> Curves:
     label = (f"{what}, as a ratio", None) if kind == "*" else (what, af.attrs.get("units"))
     x = np.broadcast_to(ds["quantiles"].values, af.shape)
     return Curves(x, af.values, ("Probability", None), label, neutral=float(kind == "*"))
+
+
+def level_curves(ds: xr.Dataset, kind: str) -> Curves:
+    """Show a table `af` of one factor per group, which holds at every probability."""
+    return factor_curves(ds[["af"]].expand_dims(quantiles=[0.0, 1.0]), kind, "Change")
 
 
 def transfer_curves(x: Array, y: Array, units: str | None, points: tuple[Array, Array] | None = None) -> Curves:
@@ -77,6 +83,20 @@ def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, st
     return ds.compute(), ", ".join(values)
 
 
+def _as_shown(curves: Curves, variable: Variable) -> Curves:
+    """Take the axes that have the units of the variable to those in which it is shown."""
+    shown = variable.shown
+
+    def axis(values: Array, label: tuple[str, str | None], offset: float) -> tuple[Array, tuple[str, str | None]]:
+        is_own = label[1] is not None and label[1] == variable.units
+        return (values * shown.scale + offset, (label[0], shown.units)) if is_own else (values, label)
+
+    x, x_label = axis(curves.x, curves.x_label, shown.offset)
+    y, y_label = axis(curves.y, curves.y_label, shown.offset if curves.neutral is None else 0.0)
+    points = curves.points and tuple(axis(side, curves.x_label, shown.offset)[0] for side in curves.points)
+    return Curves(x, y, x_label, y_label, points, curves.neutral)
+
+
 def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
     """Draw the curves of one cell, coloured by group."""
     import matplotlib as mpl
@@ -84,7 +104,7 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
     from qdm_ext.display.style import COLOURS, new_figure, plain, tidy, with_units
 
     ds, where = _one_cell(trained.ds, chosen)
-    curves, prop = trained._curves(ds), trained.group.prop
+    curves, prop = _as_shown(trained._curves(ds), trained._variable), trained.group.prop
     labels = ds[prop].values
     shown = (
         np.arange(labels.size)

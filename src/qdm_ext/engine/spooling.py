@@ -87,7 +87,7 @@ class Spool:
         """Give the array in its new chunks. It can be computed once the old ones are written."""
         chunks = tuple(tuple(np.diff(edges).tolist()) for edges in self.new)
         meta = np.empty((0,) * len(chunks), self.dtype)
-        return dsk.map_blocks(_read, name=f"unspool-{self.folder.name}", chunks=chunks, meta=meta, spool=self)  # type: ignore[no-any-return]
+        return dsk.map_blocks(_read, name=f"unspool-{self.folder.name}", chunks=chunks, meta=meta, spool=self)
 
 
 def _read(spool: Spool, block_id: Any = None) -> Array:
@@ -132,7 +132,7 @@ class Scratch:
 
     def filled(self, arrays: Sequence[dsk.Array], chunks: Sequence[Chunks]) -> list[Spool]:
         """Compute arrays together, so that what they share is done once, and keep them for those chunks."""
-        folder = self._folder(sum(data.nbytes for data in arrays))
+        folder = self._folder(sum(int(data.nbytes) for data in arrays))
         planned = [self._planned(data, wanted, folder) for data, wanted in zip(arrays, chunks, strict=True)]
         dask.compute(*(writes for _, writes in planned))
         return [spool for spool, _ in planned]
@@ -140,12 +140,12 @@ class Scratch:
     def rechunked(self, data: dsk.Array, chunks: Chunks) -> dsk.Array:
         """Give `data` in other chunks. It is computed at once, unless that is `deferred`."""
         if (data.name, chunks) not in self._known:
-            spool, writes = self._planned(data, chunks, self._folder(data.nbytes))
+            spool, writes = self._planned(data, chunks, self._folder(int(data.nbytes)))
             if self._waiting is None:
                 writes.compute()
             else:
                 self._waiting.append(writes)
-                self._promised += data.nbytes
+                self._promised += int(data.nbytes)
             self._known[data.name, chunks] = spool.array()
         return self._known[data.name, chunks]
 
@@ -156,7 +156,8 @@ class Scratch:
         Spools are filled before the graph that reads them starts. As part of it, chunks of one input would pile up
         in memory while they waited for another.
         """
-        self._waiting = waiting = []
+        waiting: list[dsk.Array] = []
+        self._waiting = waiting
         try:
             yield waiting
         finally:

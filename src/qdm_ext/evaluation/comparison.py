@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -13,11 +13,12 @@ import xsdba
 from qdm_ext import notices, options
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
+from qdm_ext.evaluation.own_scores import OwnScores, checked, own_scores
+from qdm_ext.evaluation.resampling import LEVEL, p_values, sampled_cells
 from qdm_ext.evaluation.results import Comparison, Validation
-from qdm_ext.evaluation.statistics import describe
+from qdm_ext.evaluation.statistics import Resampling, describe
 from qdm_ext.framework import slips
 from qdm_ext.framework.runner import Runner, variable_of
 
@@ -25,7 +26,9 @@ RAW = "raw"
 _Plan = tuple[Runner, dict[str, Any]]
 
 
-def validate(ref: xr.DataArray, scen: xr.DataArray) -> Validation:
+def validate(
+    ref: xr.DataArray, scen: xr.DataArray, *, scores: OwnScores | None = None, resamples: int = 99
+) -> Validation:
     """Score one finished series against observations.
 
     Parameters
@@ -34,6 +37,8 @@ def validate(ref: xr.DataArray, scen: xr.DataArray) -> Validation:
         The observations. For an honest score, take years that training did not see.
     scen : xarray.DataArray
         The series, daily or hourly, with the time step of `ref`. Distributions are compared, so dates need not match.
+    scores, resamples
+        As for `compare`.
 
     Returns
     -------
@@ -41,17 +46,51 @@ def validate(ref: xr.DataArray, scen: xr.DataArray) -> Validation:
         A Dataset of the scores of `compare` per cell, in the units of `ref`, with ``table()`` and ``plot()``.
         Hourly series add the error of the daily cycle.
     """
-    described = describe(Series.of(ref, "ref"), Series.of(scen, "scen"))
-    scores, curves = dask.compute(sc.scores_of(described), sc.curves_of(described))
-    result = Validation(scores.data_vars, scores.coords)
+    obs, series = Series.of(ref, "ref"), Series.of(scen, "scen")
+    found, curves = dask.compute(*_Scoring.read(obs, scores, resamples).of([(obs, series)]))
+    found = found.isel(fold=0)
+    result = Validation(found.data_vars, found.coords)
     result._curves = curves.expand_dims(method=["scen"])
     return result
+
+
+@dataclass(frozen=True)
+class _Scoring:
+    """What the user has asked of the scores."""
+
+    functions: OwnScores
+    resampling: Resampling | None
+
+    @classmethod
+    def read(cls, ref: Series, scores: Any, resamples: Any) -> "_Scoring":
+        functions, count = checked(scores), options.whole_number("resamples", resamples, 0, 9999)
+        if 0 < count < round(1 / LEVEL) - 1:
+            raise ValueError(f"resamples={count} can show nothing at the 5 % level. Give at least 19, or 0 for none.")
+        if not count:
+            return cls(functions, None)
+        return cls(functions, Resampling(count, sampled_cells(ref.da.notnull().any(ref.time_dim))))
+
+    def of(self, folds: Sequence[tuple[Series, Series]]) -> tuple[xr.Dataset, xr.Dataset]:
+        """Give the scores along `fold`, and the curves and p-values of all the folds together."""
+        described = [describe(ref, scen, self.resampling) for ref, scen in folds]
+        scores = [
+            sc.scores_of(own).assign(own_scores(self.functions, *series, own))
+            for own, series in zip(described, folds, strict=True)
+        ]
+        whole, joined = (
+            xr.concat(parts, "fold", data_vars="all", coords="minimal", compat="override", join="exact")
+            for parts in (described, scores)
+        )
+        curves = sc.curves_of(whole).mean("fold", keep_attrs=True)
+        if "resampled" in whole:
+            curves["p_value"] = p_values(whole["resampled"]).reset_coords(drop=True)
+        return joined, curves
 
 
 def _plans(methods: Any, shared: Mapping[str, Any], is_precipitation: bool) -> dict[str, _Plan]:
     if methods is None:
         own = ["PTF"] if is_precipitation else ["NormalQuantileMapping"]
-        methods = ["QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching", *own]
+        methods = ["QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching", *own, "ISIMIP3", "DeltaChange"]
         methods += ["EmpiricalQuantileMapping", "DetrendedQuantileMapping", "QuantileDeltaMapping"]
     if isinstance(methods, Mapping):
         entries = [
@@ -88,22 +127,21 @@ def _folds(ref: Series, hist: Series, folds: Any) -> list[tuple[np.ndarray, np.n
     return [(np.setdiff1d(years, held), held) for held in np.array_split(years, folds)]
 
 
-def _described(ref: xr.DataArray, scen: xr.DataArray, variable: Variable) -> xr.Dataset:
-    return describe(replace(Series.of(ref, "ref"), variable=variable), Series.of(scen, "scen"))
-
-
-def _held_out(plan: _Plan | None, ref: Series, hist: Series, fold: tuple[np.ndarray, np.ndarray]) -> xr.Dataset:
+def _held_out(
+    plan: _Plan | None, ref: Series, hist: Series, fold: tuple[np.ndarray, np.ndarray]
+) -> tuple[Series, Series]:
+    """Give the observations of the held-out years, and the series to score against them."""
     training, held = fold
     scen = hist.years(held)
     if plan:
         # The folds are our own choice of periods. Their slips, such as a future before its past, are no news.
         with notices.muted(slips.DATES):
             scen = plan[0].run(ref.years(training), hist.years(training), scen, plan[1])
-    return _described(ref.years(held), scen, ref.variable)
+    return replace(Series.of(ref.years(held), "ref"), variable=ref.variable), Series.of(scen, "scen")
 
 
 def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tuple[xr.DataArray, list[xr.DataArray]]:
-    """Give the adjusted `sim`, and the mean and 99th percentile before and after the change."""
+    """Give the adjusted `sim`, and its levels before and after the change."""
     if plan is None:
         converted = sim.converted(ref.variable.informed_by(sim.variable), "ref")
         past, scen = hist.da, onto_obs(pair(ref.da, converted, ("ref", "sim"), {ref.time_dim, sim.time_dim}, "neither"))
@@ -114,15 +152,15 @@ def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tu
         scen = runner.apply(trained, inputs, for_adjust)
         # The adjusted past: a method that learned from `sim` has only the observations themselves.
         past = ref.da if runner.roles.trains == "sim" else runner.apply(trained, {"sim": hist.da}, for_adjust)
-    return scen, [sc.levels_of(_described(ref.da, da, ref.variable)) for da in (past, scen)]
+    return scen, [sc.levels_of(describe(ref, Series.of(da, "scen"))) for da in (past, scen)]
 
 
-def _evaluate(plan: _Plan | None, ref: Series, hist: Series, sim: Series | None, folds: list[Any]) -> tuple[Any, ...]:
-    described = xr.concat(
-        [_held_out(plan, ref, hist, fold) for fold in folds], "fold", coords="minimal", compat="override", join="exact"
-    )
+def _evaluate(
+    plan: _Plan | None, ref: Series, hist: Series, sim: Series | None, folds: list[Any], scoring: _Scoring
+) -> tuple[Any, ...]:
+    scores, curves = scoring.of([_held_out(plan, ref, hist, fold) for fold in folds])
     scen, levels = _projected(plan, ref, hist, sim) if sim else (None, [])
-    return scen, *dask.compute(sc.scores_of(described), sc.curves_of(described).mean("fold", keep_attrs=True), levels)
+    return scen, *dask.compute(scores, curves, levels)
 
 
 def compare(
@@ -132,6 +170,8 @@ def compare(
     methods: Any = None,
     *,
     folds: int = 2,
+    scores: OwnScores | None = None,
+    resamples: int = 99,
     **kwargs: Any,
 ) -> Comparison:
     """Score several methods, ours and xsdba's, on years that they were not trained on.
@@ -151,6 +191,11 @@ def compare(
         option. The unadjusted model is always there, as "raw".
     folds : int, default 2
         The number of blocks.
+    scores : dict, optional
+        Further scores, ``{name: function}``. A function reduces time, as an xclim indicator or one of
+        ``xsdba.properties`` does, and any periods that it leaves are averaged. The score is adjusted less observed.
+    resamples : int, default 99
+        How often whole years are dealt out anew, to tell which scores exceed natural variability. 0 leaves that out.
     **kwargs
         Options such as `group`. Each goes to the methods that take it.
 
@@ -170,12 +215,13 @@ def compare(
     obs, rains = replace(obs, variable=variable), variable.is_precipitation
     plans, blocks = _plans(methods, kwargs, rains), _folds(obs, past, folds)
 
+    scoring = _Scoring.read(obs, scores, resamples)
     found, failures, digest = {}, {}, notices.Digest()
     for label, plan in {RAW: None, **plans}.items():
         with warnings.catch_warnings(record=True) as caught, xsdba.set_options(extra_output=False):
             warnings.simplefilter("always", UserWarning)
             try:
-                found[label] = _evaluate(plan, obs, past, future, blocks)
+                found[label] = _evaluate(plan, obs, past, future, blocks, scoring)
             except Exception as error:  # Whatever one method raises must not cost the others their results.
                 if plan is None:
                     raise
@@ -201,8 +247,7 @@ def _gathered(
     if levels[0]:
         before, after = (stacked([pair_of_levels[k] for pair_of_levels in levels]) for k in (0, 1))
         shift = sc.change_bias(before, after, tuple(levels[0]), rains)
-        named = {f"{name}_change_bias": shift.sel(statistic=name, drop=True) for name in ("mean", "p99")}
-        scores = scores.assign(sc.labelled(named, all_curves.attrs["units"]).data_vars)
+        scores = scores.assign(sc.change_scores(shift, all_curves.attrs["units"]).data_vars)
         before, after = (level.where(np.isfinite(shift)).mean(sc.cell_dims(level)) for level in (before, after))
         all_curves["change"] = (100 * (after / before - 1) if rains else after - before).reset_coords(drop=True)
     scen = {label: da for label, da in zip(found, scens, strict=True) if da is not None}

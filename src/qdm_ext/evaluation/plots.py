@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from qdm_ext import options
 from qdm_ext.cf.grids import Place
 from qdm_ext.display.style import COLOURS, DASHES, new_figure, plain, tidy, with_units
-from qdm_ext.evaluation.scores import LONG_NAMES, cell_dims
+from qdm_ext.evaluation.scores import LONG_NAMES
+from qdm_ext.evaluation.tables import as_shown, marked
 
 _RAW_COLOUR = "0.55"
 
@@ -26,7 +27,7 @@ class _Panels:
 
     @property
     def units(self) -> str:
-        return str(self.curves.attrs["units"])
+        return str(self.curves.attrs["shown"].units)
 
     @property
     def styles(self) -> dict[str, dict[str, Any]]:
@@ -38,7 +39,8 @@ class _Panels:
         return {label: style for label, style in styles.items() if self.table.loc[label].notna().any()}
 
     def _lines(self, ax: Any, name: str, x: Any) -> None:
-        both = self.curves[name]
+        _, scale, offset = self.curves.attrs["shown"]
+        both = self.curves[name] * scale + offset
         observed = both.sel(series="ref").isel(method=0).values
         x = observed if x is None else x
         ax.plot(x, observed, color="black", linewidth=2.2, label="observations")
@@ -65,25 +67,26 @@ class _Panels:
         score, styles = score or self.score, self.styles
         values = self.table.loc[list(styles), score]
         bars = ax.barh(range(len(styles)), values, color=[style["color"] for style in styles.values()], height=0.7)
-        ax.bar_label(bars, fmt="{:.3g}", padding=3, fontsize=8)
+        ax.bar_label(bars, marked(self.table).loc[list(styles), score], padding=3, fontsize=8)
         ax.set_yticks(range(len(styles)), map(plain, styles))
         ax.set(
             ylim=(len(styles) - 0.4, -0.6), xlabel=with_units("Mean absolute value", self.table.attrs["units"][score])
         )
         ax.margins(x=0.18)
-        ax.set_title(textwrap.fill(LONG_NAMES[score], 32), loc="left")
+        ax.set_title(plain(textwrap.fill(LONG_NAMES.get(score, f"Bias of {score}"), 32)), loc="left")
 
     def change(self, ax: Any) -> None:
-        styles = self.styles
+        styles, is_relative = self.styles, self.curves.attrs["precipitation"]
+        changes = self.curves["change"] * (1 if is_relative else self.curves.attrs["shown"].scale)
         for statistic, marker, line, name in (("mean", "o", "-", "mean"), ("p99", "^", "--", "99th percentile")):
-            values = self.curves["change"].sel({"statistic": statistic, "method": list(styles)}).values
+            values = changes.sel({"statistic": statistic, "method": list(styles)}).values
             ax.axvline(values[0], color=_RAW_COLOUR, linestyle=line, linewidth=1)
             ax.scatter(
                 values, range(len(styles)), c=[s["color"] for s in styles.values()], marker=marker, s=45, zorder=3
             )
             ax.plot([], [], marker=marker, linestyle=line, color=_RAW_COLOUR, label=name)
         ax.set_yticks(range(len(styles)), map(plain, styles))
-        units = "%" if self.curves.attrs["precipitation"] else self.units
+        units = "%" if is_relative else self.units
         ax.set(ylim=(len(styles) - 0.4, -1.5), xlabel=with_units("Change, before (lines) and after adjustment", units))
         ax.legend(loc="upper center", ncols=2, fontsize=8, framealpha=1, edgecolor="none")
         ax.set_title("Change signal", loc="left")
@@ -124,10 +127,10 @@ def draw_map(ax: Any, da: xr.DataArray, **style: Any) -> Any:
 def _maps(panels: _Panels, scores: xr.Dataset) -> Figure:
     place = Place.of(scores)
     field = scores[panels.score].sel({"method": list(panels.styles)})
-    field = field.mean([dim for dim in cell_dims(field) if place and dim not in place.dims])
+    field = field.mean([dim for dim in field.dims if place and dim not in ("method", *place.dims)])
     adjusted = field.drop_sel(method="raw", errors="ignore") if field.sizes["method"] > 1 else field
     top = float(np.nan_to_num(np.nanpercentile(np.abs(adjusted), 99))) or 1.0  # The raw model would swamp the scale.
-    signed = panels.score.endswith("bias")
+    signed = panels.score not in ("wasserstein", "daily_cycle_rmse")
     figure, axes = _grid_of_axes(field.sizes["method"], 3, 3.2, 3.1)
     for ax, label in zip(axes, panels.styles, strict=True):
         mesh = draw_map(
@@ -135,7 +138,7 @@ def _maps(panels: _Panels, scores: xr.Dataset) -> Figure:
         )
         ax.set_title(plain(label), loc="left", fontsize=10)
         ax.label_outer()
-    label = with_units(LONG_NAMES[panels.score], scores[panels.score].attrs["units"])
+    label = with_units(*(scores[panels.score].attrs[key] for key in ("long_name", "units")))
     figure.colorbar(mesh, ax=axes, label=textwrap.fill(label, 34), extend="both" if signed else "max", shrink=0.8)
     return figure
 
@@ -148,7 +151,7 @@ def draw(kind: str, score: str, scores: xr.Dataset, table: pd.DataFrame, curves:
     if not panels.styles:
         raise ValueError("No cell has scores, so there is nothing to draw. Check that the inputs hold values.")
     if kind == "maps":
-        return _maps(panels, scores)
+        return _maps(panels, as_shown(scores, curves))
     if kind == "scores":
         figure, axes = _grid_of_axes(len(table.columns), 3, 3.8, 1.2 + 0.24 * len(table), sharey=True)
         for ax, name in zip(axes, table.columns, strict=True):

@@ -9,9 +9,10 @@ from qdm_ext.evaluation.plots import available
 from qdm_ext.evaluation.results import Comparison
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1a1a1a }
-table { border-collapse: collapse; font-size: 14px } .wide { overflow-x: auto }
-th, td { padding: .3em .7em; border-bottom: 1px solid #ddd; text-align: right }
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 92em; margin: 2em auto; padding: 0 1em; color: #1a1a1a }
+table { border-collapse: collapse; font-size: 13px } .wide { overflow-x: auto }
+td { white-space: nowrap } .inputs td { white-space: normal } thead th { vertical-align: bottom }
+th, td { padding: .3em .45em; border-bottom: 1px solid #ddd; text-align: right }
 tbody th, .inputs td { text-align: left } .inputs td { overflow-wrap: anywhere } img { max-width: 100% }
 """
 _CAPTIONS = {

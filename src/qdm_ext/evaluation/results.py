@@ -1,11 +1,15 @@
 """What `compare` and `validate` return."""
 
 import html
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 import xarray as xr
+
+from qdm_ext import options
+from qdm_ext.evaluation import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +23,7 @@ class Comparison:
     ----------
     scores : xarray.Dataset
         Over `method` and the cells: the mean over the folds. A method that failed has NaN.
-        Select with ``scores.sel({"method": "ECDFm"})``, since `method` is also a keyword of ``sel``.
+        ``result["ECDFm"]`` gives one method's. ``scores.sel(method=...)`` does not, as that is a keyword of ``sel``.
     fold_scores : xarray.Dataset
         The scores of each `fold`. Biases of opposite sign in two folds cancel in `scores`, and show here.
     scen : dict of str to xarray.DataArray
@@ -34,15 +38,38 @@ class Comparison:
     failures: dict[str, str]
     _curves: xr.Dataset = field(kw_only=True)
 
-    def table(self) -> pd.DataFrame:
+    def __getitem__(self, label: str) -> xr.Dataset:
+        """Give the scores of one method, per cell."""
+        labels = self.scores.indexes["method"].tolist()
+        if label not in labels:
+            raise KeyError(
+                f"There is no method {label!r}.{options.hint(label, labels)} Compared: {options.listed(labels)}."
+            )
+        return self.scores.sel({"method": label})
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.scores.indexes["method"].tolist())
+
+    def table(self, units: Literal["auto"] | None = None) -> pd.DataFrame:
         """Give one row per method: each score's absolute value, averaged over folds and cells. Smaller is better.
+
+        Parameters
+        ----------
+        units : "auto", optional
+            Use the units in which the variable is shown, such as mm/d for a flux, and not those of `ref`.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by method, with the units in ``attrs["units"]``.
+            Indexed by method. ``attrs["units"]`` has the units, and ``attrs["significant"]`` lists, for each method,
+            the scores that exceed natural variability at the 5 % level.
         """
-        return score_table(self.scores.assign(self.fold_scores.data_vars))
+        return tables.score_table(self.scores.assign(self.fold_scores.data_vars), self._curves, units)
+
+    @property
+    def p_values(self) -> pd.DataFrame:
+        """How often two samples of one climate would score as badly as each entry of the table. NaN if not tested."""
+        return tables.p_table(self.scores, self._curves)
 
     def plot(self, kind: str = "summary", score: str = "wasserstein") -> "Figure":
         """Draw the comparison.
@@ -60,21 +87,25 @@ class Comparison:
         """
         from qdm_ext.evaluation.plots import draw
 
-        return draw(kind, score, self.scores, self.table(), self._curves)
+        return draw(kind, score, self.scores, self.table("auto"), self._curves)
 
-    def _failure_lines(self) -> list[str]:
-        return [f"{label} failed: {cause}" for label, cause in self.failures.items()]
+    def _notes(self) -> list[str]:
+        return [*tables.legend(self.p_values), *(f"{label} failed: {cause}" for label, cause in self.failures.items())]
 
     def __repr__(self) -> str:
-        return "\n".join([self.table().to_string(float_format="{:.3g}".format), *self._failure_lines()])
+        table = self.table("auto")
+        text = tables.marked(table)
+        text.columns = pd.MultiIndex.from_tuples((n, "" if u == "1" else u) for n, u in table.attrs["units"].items())
+        return "\n".join([text.to_string(line_width=120, index_names=False, justify="right"), *self._notes()])
 
     def _repr_html_(self) -> str:
         from qdm_ext.display.style import with_units
 
-        table = self.table()
-        table.columns = [with_units(name.replace("_", " "), units) for name, units in table.attrs["units"].items()]
-        failures = "".join(f"<p>{html.escape(line)}</p>" for line in self._failure_lines())
-        return str(table.to_html(float_format="{:.3g}".format, border=0, index_names=False)) + failures
+        table = self.table("auto")
+        text = tables.marked(table).replace(" $", "\N{FIGURE SPACE}", regex=True)
+        text.columns = [with_units(name.replace("_", " "), units) for name, units in table.attrs["units"].items()]
+        notes = "".join(f"<p>{html.escape(line)}</p>" for line in self._notes())
+        return str(text.to_html(border=0, index_names=False)) + notes
 
 
 class Validation(xr.Dataset):
@@ -87,14 +118,24 @@ class Validation(xr.Dataset):
         """The scores, as a plain Dataset."""
         return xr.Dataset(self.data_vars, self.coords, self.attrs)
 
-    def table(self) -> pd.DataFrame:
+    @property
+    def p_values(self) -> pd.DataFrame:
+        """How often two samples of one climate would score as badly as each entry of the table. NaN if not tested."""
+        return tables.p_table(self.scores.expand_dims(method=["scen"]), getattr(self, "_curves", None))
+
+    def table(self, units: Literal["auto"] | None = None) -> pd.DataFrame:
         """Give each score's absolute value, averaged over the cells.
+
+        Parameters
+        ----------
+        units : "auto", optional
+            As for `Comparison.table`, whose ``attrs`` it also has.
 
         Returns
         -------
         pandas.DataFrame
         """
-        return score_table(self.scores.expand_dims(method=["scen"]))
+        return tables.score_table(self.scores.expand_dims(method=["scen"]), getattr(self, "_curves", None), units)
 
     def plot(self, kind: str = "summary", score: str = "wasserstein") -> "Figure":  # type: ignore[override]
         """Draw the series against the observations.
@@ -112,12 +153,4 @@ class Validation(xr.Dataset):
 
         if not hasattr(self, "_curves"):
             raise ValueError("Only the result of validate itself can be drawn. Select the cells before validating.")
-        return draw(kind, score, self.scores.expand_dims(method=["scen"]), self.table(), self._curves)
-
-
-def score_table(scores: xr.Dataset) -> pd.DataFrame:
-    """Average the absolute value of each score over everything but `method`."""
-    means = {name: abs(score).mean([dim for dim in score.dims if dim != "method"]) for name, score in scores.items()}
-    table = pd.DataFrame({name: mean.values for name, mean in means.items()}, scores.indexes["method"])
-    table.attrs["units"] = {name: score.attrs["units"] for name, score in scores.items()}
-    return table
+        return draw(kind, score, self.scores.expand_dims(method=["scen"]), self.table("auto"), self._curves)

@@ -1,9 +1,11 @@
-"""The scores of a series, from the statistics of it and of the observations."""
+"""The names and units of the scores, and those that measure a change."""
 
 from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
+
+from qdm_ext.engine.groups import SEASONS
 
 LONG_NAMES = {
     "wasserstein": "Wasserstein distance, mean over months",
@@ -15,11 +17,21 @@ LONG_NAMES = {
     "dry_spell_bias": "Bias of the mean dry-spell length",
     "wet_hour_frequency_bias": "Bias of the wet-hour frequency",
     "daily_cycle_rmse": "RMS error of the mean daily cycle",
+    "interannual_std_bias": "Bias of the standard deviation of annual means",
+    "autocorrelation_bias": "Bias of the lag-1 autocorrelation of anomalies",
+    "return_value_bias": "Bias of the 10-year daily event",
+    "warm_spell_bias": "Bias of the days a year in warm spells",
+    "cold_spell_bias": "Bias of the days a year in cold spells",
+    "heavy_share_bias": "Bias of the share that falls on heavy days",
     "mean_change_bias": "Shift of the model's change in the mean",
     "p99_change_bias": "Shift of the model's change in the 99th percentile",
+    "seasonal_change_bias": "Shift of the model's change in the worst season's mean",
 }
-_OWN_UNITS = {"wet_day_frequency_bias": "1", "wet_hour_frequency_bias": "1", "dry_spell_bias": "d"}
-_AXES = ("series", "probability", "month", "hour", "method", "fold", "statistic")
+OWN_UNITS = {
+    **dict.fromkeys(("wet_day_frequency_bias", "wet_hour_frequency_bias", "autocorrelation_bias"), "1"),
+    **{"heavy_share_bias": "1", "dry_spell_bias": "d", "warm_spell_bias": "d/yr", "cold_spell_bias": "d/yr"},
+}
+_AXES = ("series", "probability", "month", "season", "hour", "method", "fold", "statistic")
 
 
 def cell_dims(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
@@ -27,22 +39,12 @@ def cell_dims(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
     return [dim for dim in obj.dims if dim not in _AXES]
 
 
-def _statistics(described: xr.Dataset) -> dict[str, xr.DataArray]:
-    found = {name: described[name] for name in ("mean", "std")}
-    found |= {f"p{p:02}": described["quantile"].sel(probability=p / 100, drop=True) for p in (1, 99)}
-    return found | {n: described[n] for n in ("wet_day_frequency", "dry_spell", "wet_hour_frequency") if n in described}
-
-
-def _sides(both: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    return both.sel(series="ref", drop=True), both.sel(series="scen", drop=True)
-
-
 def labelled(scores: dict[str, xr.DataArray], units: str) -> xr.Dataset:
     """Gather scores, with their names and units."""
     return xr.Dataset(
         {
             name: score.drop_attrs(deep=False).assign_attrs(
-                long_name=LONG_NAMES[name], units=_OWN_UNITS.get(name, units)
+                long_name=LONG_NAMES[name], units=OWN_UNITS.get(name, units)
             )
             for name, score in scores.items()
         }
@@ -51,13 +53,7 @@ def labelled(scores: dict[str, xr.DataArray], units: str) -> xr.Dataset:
 
 def scores_of(described: xr.Dataset) -> xr.Dataset:
     """Give the distance and the biases (`scen` less `ref`) per cell."""
-    scores = {"wasserstein": described["wasserstein"]}
-    for name, both in _statistics(described).items():
-        ref, scen = _sides(both)
-        scores[f"{name}_bias"] = scen - ref
-    if "daily_cycle" in described:
-        ref, scen = _sides(described["daily_cycle"] - described["daily_cycle"].mean("hour"))
-        scores["daily_cycle_rmse"] = ((scen - ref) ** 2).mean("hour") ** 0.5
+    scores = {name: described["scores"].sel(score=name, drop=True) for name in described["score"].values.tolist()}
     return labelled(scores, described.attrs["units"])
 
 
@@ -69,9 +65,10 @@ def curves_of(described: xr.Dataset) -> xr.Dataset:
 
 
 def levels_of(described: xr.Dataset, series: str = "scen") -> xr.DataArray:
-    """Give the mean and the 99th percentile of one series, along `statistic`."""
-    found = _statistics(described.sel(series=series, drop=True))
-    return xr.concat([found["mean"], found["p99"]], xr.Variable("statistic", ["mean", "p99"]))
+    """Give the mean, the 99th percentile and the mean of each season of one series, along `statistic`."""
+    own = described.sel(series=series, drop=True)
+    found = [own["mean"], own["p99"], *(own["season_mean"].sel(season=name, drop=True) for name in SEASONS)]
+    return xr.concat(found, xr.Variable("statistic", ["mean", "p99", *SEASONS]))
 
 
 def change_bias(
@@ -80,3 +77,11 @@ def change_bias(
     """Give how far `after` lies from `before` with the model's change, which is a ratio if `relative`."""
     past, future = model
     return after - (before * (future / past.where(past != 0, np.nan)) if relative else before + (future - past))
+
+
+def change_scores(shift: xr.DataArray, units: str) -> xr.Dataset:
+    """Name what `change_bias` gives. The worst season keeps its sign."""
+    seasons = shift.sel(statistic=list(SEASONS))
+    low, high = seasons.reduce(np.fmin.reduce, "statistic"), seasons.reduce(np.fmax.reduce, "statistic")
+    named = {f"{name}_change_bias": shift.sel(statistic=name, drop=True) for name in ("mean", "p99")}
+    return labelled(named | {"seasonal_change_bias": high.where(high >= -low, low)}, units)

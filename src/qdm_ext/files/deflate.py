@@ -6,6 +6,7 @@ zlib and writes the same format.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ try:
 except ImportError:  # It has no wheel for this processor.
     import zlib  # type: ignore[no-redef]
 
-DamagedChunk = zlib.error
+DamagedChunk: Any = zlib.error
 LEVEL = 1
 
 

@@ -60,7 +60,7 @@ def run_adjusting(
     ds = serving(ds[[*plan.tables, *(name for name in shared if name in ds)]], groups, job.unseen, sim.role)
     placed = roles.place(sim, core, ds, (prop, *TABLE_DIMS), job.outside)
     valid, fields = ValidRange.read(limits, setting.variable, sim, placed.frame, members, plan.year)
-    if setting.kind == "bounded" and not valid.has_both:
+    if setting.kind == "bounded" and not (valid.has_both or plan.has_own_limits):
         raise ValueError(
             "kind='bounded' needs a variable with two limits, such as relative humidity. "
             "Give valid_min and valid_max, or use another kind."

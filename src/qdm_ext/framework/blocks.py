@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qdm_ext.engine.groups import Groups
+from qdm_ext.engine.groups import Groups, nearest_days
 from qdm_ext.framework.limits import Screening, ValidRange
 from qdm_ext.framework.plans import EXTREMES, Adjusting, Finish, Monthly, Training, status_findings
 from qdm_ext.framework.plausibility import Plausibility
@@ -16,7 +16,7 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits
 from qdm_ext.kernels.sampling.dry import DryDays, uniform
 from qdm_ext.kernels.sampling.means import monthly_sums
-from qdm_ext.kernels.sampling.samples import Reading
+from qdm_ext.kernels.sampling.samples import Dates, Reading, Source
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.notices import Findings
 
@@ -42,10 +42,19 @@ class Feed:
     def _reading(self) -> Reading:
         if self.seed is None or not self.reading.spread:
             return self.reading
+        return replace(self.reading, draws=self._draws)
+
+    @cached_property
+    def _draws(self) -> Array:
         # Keyed on the date and not on the cell: chunks cannot matter, and new wet days are coherent in space.
         members = self.member * self.groups.members + np.arange(self.groups.members)
-        keys = self.groups.axis.keys + (members[:, None] << 48)
-        return replace(self.reading, draws=uniform(keys.ravel(), self.seed))
+        return uniform((self.groups.axis.keys + (members[:, None] << 48)).ravel(), self.seed or 0)
+
+    @cached_property
+    def _dates(self) -> Dates:
+        axis, days = self.groups.axis, self.groups.axis.longest_year
+        year, day = (np.tile(x, self.groups.members) for x in (axis.year - axis.year.min(), axis.dayofyear - 1))
+        return Dates(year, day, nearest_days(days, 366)[day], nearest_days(366, days), self._draws)
 
     @cached_property
     def months(self) -> Array:
@@ -58,13 +67,13 @@ class Feed:
         with np.errstate(invalid="ignore"):
             return Monthly(total / count * self.reading.scale + self.reading.offset, count)
 
-    def source(self, block: Array) -> sweep.Source:
+    def source(self, block: Array) -> Source:
         """Wrap a block (cells, time)."""
-        return sweep.Source(block, self.groups.index, self._reading)
+        return Source(block, self.groups.index, self._reading, lambda: self._dates)
 
-    def sources(self, block: Array) -> list[sweep.Source]:
+    def sources(self, block: Array) -> list[Source]:
         """Wrap a block once for each moving window. They share its values."""
-        return [sweep.Source(block, index, self._reading) for index in self.groups.indexes]
+        return [Source(block, index, self._reading, lambda: self._dates) for index in self.groups.indexes]
 
 
 def _unflattened(blocks: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
@@ -92,6 +101,8 @@ class TrainBlock:
         summaries = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
         if self.plan.summarise:
             summaries |= self.plan.summarise(self.ref.monthly(inputs["ref"]), self.hist.monthly(inputs["hist"]))
+        if self.plan.describe:
+            summaries |= self.plan.describe(ref, hist)
         for name, values in summaries.items():
             outputs[name][:] = values.reshape(len(values), -1)
         findings = status_findings(tables["status"])
@@ -133,7 +144,7 @@ class AdjustBlock:
             outside, findings = self.screening(inputs["sim"])
             limited = ~outside
         limits, outcome = self.valid.of_block(inputs, limited), sweep.Outcome.empty(len(scen))
-        tables = _unflattened(inputs, self.shapes)
+        tables = inputs | _unflattened(inputs, self.shapes)
         nodes, records = self.plan.keeps_to_record, None
         if nodes is not None and EXTREMES[0] in inputs:
             observed, modelled = (inputs[name][:, 0].astype(np.float64) for name in EXTREMES[1::2])

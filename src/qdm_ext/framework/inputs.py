@@ -42,6 +42,7 @@ class TrainingInputs:
         roles: Roles,
         default_group: Callable[[str], str],
         bounded: bool = False,
+        default_kind: Callable[[Variable], str] = lambda _: "auto",
     ) -> "TrainingInputs":
         """Read the series, take the options that every method has out of `given`, and warn of slips."""
         strict = not given.pop("skip_input_checks", False)
@@ -52,11 +53,14 @@ class TrainingInputs:
         variable = ref.variable.informed_by(hist.variable)
         hist = hist.comparable(variable)
         conversion = hist.variable.conversion(variable, hist.role, ref.role)
-        kind = resolve_kind(given.pop("kind", "auto"), variable, ref.role, bounded=bounded)
+        kind = given.pop("kind", "auto")
+        kind = default_kind(variable) if isinstance(kind, str) and kind == "auto" else kind
+        kind = resolve_kind(kind, variable, ref.role, bounded=bounded)
         name, window = given.pop("group", None), given.pop("window", None)
-        name = default_group(kind) if name is None else name
-        if isinstance(name, str) and name == "auto":
-            name, window = _automatic_group(variable, window)
+        is_default, name = name is None, default_group(kind) if name is None else name
+        if isinstance(name, str) and name == "auto":  # A method whose default it is was published with 31 days.
+            days = _WET_WINDOW if variable.is_precipitation and not is_default else _WINDOW
+            name, window = _automatic_group(variable, window, days)
         group = as_grouper(name, window, given.pop("add_dims", None), ref.time_name)
         for dim in group.add_dims:
             if dim not in ref.da.dims and dim not in hist.da.dims:
@@ -85,10 +89,10 @@ class TrainingInputs:
         return [Groups(s.axis, prop, window, s.members(pooled), self.labels.size) for s in (self.ref, self.hist)]
 
 
-def _automatic_group(variable: Variable, window: Any) -> tuple[str, Any]:
+def _automatic_group(variable: Variable, window: Any, days: int) -> tuple[str, Any]:
     step = variable.step or DAY
     if step == DAY:
-        return "time.dayofyear", (_WET_WINDOW if variable.is_precipitation else _WINDOW) if window is None else window
+        return "time.dayofyear", days if window is None else window
     return "time.month" if step <= MONTH else "time.season" if step <= 3 * MONTH else "time", window
 
 

@@ -36,7 +36,8 @@ class MeanChange:
     setting: Setting
     largest: float
 
-    def _between(self, future: Array, past: Array) -> Array:
+    def between(self, future: Array, past: Array) -> Array:
+        """Give the change between two means. A ratio from a trace amount is limited."""
         if not self.setting.multiply:
             return future - past
         if self.setting.trace is None:
@@ -50,7 +51,7 @@ class MeanChange:
         whole = (covered(future.size) & covered(past.size)).all(axis=1, keepdims=True)
         shared = np.minimum(future.size, past.size)
         means = [weighted_mean(side.mean, np.where(whole, side.size, shared)) for side in (future, past)]
-        return {"mean_change": self._between(*means), "future_mean": future.mean, "past_mean": past.mean}
+        return {"mean_change": self.between(*means), "future_mean": future.mean, "past_mean": past.mean}
 
     def match(self, inputs: dict[str, Array], months: Array, scen: Array) -> Findings:
         """Offset or scale `scen` (cells, time), so that its mean changes as the model's does in the observed months."""
@@ -60,7 +61,7 @@ class MeanChange:
         if MONTHLY[0] in inputs:
             weights = count * np.isfinite(inputs[MONTHLY[0]] + inputs[MONTHLY[1]])
             means = [weighted_mean(inputs[name], weights) * setting.scale for name in MONTHLY]
-            change = np.where(partial, self._between(*means) / (1.0 if setting.multiply else setting.scale), change)
+            change = np.where(partial, self.between(*means) / (1.0 if setting.multiply else setting.scale), change)
         kept = scen[unmatched]
         change = change * (1.0 if setting.multiply else setting.scale)
         match_mean(inputs["sim"], scen, change, setting.multiply, setting.dry.edge if setting.dry else -1.0)

@@ -12,6 +12,8 @@ from xsdba.options import EXTRA_OUTPUT, OPTIONS
 from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.units import is_water
+from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import as_grouper
 from qdm_ext.framework import slips
 from qdm_ext.framework.adjusting import Job, run_adjusting
@@ -36,6 +38,8 @@ class Method(Trained, stored=False):
     _roles: ClassVar[Roles] = CorrectsModel()
     _stochastic_removal: ClassVar[bool] = False
     """Whether dry days take distinct values under the threshold. Otherwise they are zeros."""
+    _dry_threshold: ClassVar[str | None] = None
+    """What `wet_day=True` means, where the method has a threshold of its own."""
     _slides: ClassVar[bool] = False
     """Whether quantiles and ranks are all that the method asks of a sample, so that windows can slide."""
     _options: ClassVar[dict[str, dict[str, Option]]]
@@ -64,6 +68,10 @@ class Method(Trained, stored=False):
     @classmethod
     def _default_group(cls, kind: str) -> str:
         return "time"
+
+    @classmethod
+    def _default_kind(cls, variable: Variable) -> str:
+        return "auto"
 
     @classmethod
     def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
@@ -103,9 +111,11 @@ class Method(Trained, stored=False):
     @notices.once_per_call()
     def _train_on(cls, first: Any, second: Any, /, **given: Any) -> Self:
         bounded = "bounded" in cls._train_options().get("kind", Option(None, "")).choices
-        inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded)
+        inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded, cls._default_kind)
         variable = inputs.variable
         wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable, cls._stochastic_removal)
+        if wet_day is True and cls._dry_threshold and is_water(variable.units or ""):
+            wet_day = cls._dry_threshold
         seed = options.whole_number("seed", given.pop("seed", 0), 0)
         setting = Setting(variable, inputs.kind, dry_days(wet_day, variable, cls._stochastic_removal))
         plan = cls._plan_training(setting, **given)

@@ -10,10 +10,11 @@ import numpy as np
 from qdm_ext.framework.settings import Setting
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling.samples import Source
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
 from qdm_ext.notices import Findings
 
-TABLE_DIMS = ("quantiles", "tail", "calendar_month")
+TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day")
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,8 @@ class Training:
     axes: Mapping[str, Array] = field(default_factory=dict)
     summarise: Callable[[Monthly, Monthly], dict[str, Array]] | None = None
     """Gives the tables that are not by group."""
+    describe: Callable[[Source, Source], dict[str, Array]] | None = None
+    """Gives those of them that need the whole series."""
 
 
 @dataclass(frozen=True)
@@ -130,5 +133,7 @@ class Adjusting:
     """Tables that are read if the trained object has them."""
     keeps_to_record: Array | None = None
     """The nodes of `hist_q`, if ratios may take a value far past the observed record only as the model grows."""
+    has_own_limits: bool = False
+    """Whether the kind "bounded" does without `valid_min` and `valid_max`."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""

@@ -60,7 +60,7 @@ def run_training(plan: Training, inputs: TrainingInputs, setting: Setting, habit
     ref_groups, hist_groups = (replace(g, trained=tuple(np.flatnonzero(seen).tolist())) for g in inputs.groups)
     block = TrainBlock(
         plan,
-        Feed(ref_groups, habits.reading(setting, (1.0, 0.0), is_observed=True)),
+        Feed(ref_groups, habits.reading(setting, (1.0, 0.0), is_observed=habits.roles.trains == "ref")),
         Feed(hist_groups, habits.reading(setting, inputs.conversion, is_observed=False)),
         {name: tuple(results[name].core.values()) for name, table in tables.items() if table.by_group},
         setting.dry,

@@ -38,3 +38,53 @@ def wet_and_dry(days: Array, threshold: float) -> tuple[Array, Array]:
         share[c] = wet / (wet + dry)
         length[c] = dry / spells if spells else 0.0 * share[c]
     return share, length
+
+
+@compiled
+def spell_days(days: Array, season: Array, levels: Array, least: int) -> Array:
+    """Count (2, cells) the `days` (cells, time) in runs of `least` or more under, then over, a level.
+
+    `levels` (cells, seasons, 2) are the low and the high one of each `season` (time,). A missing day ends a run.
+    """
+    out = np.zeros((2, days.shape[0]))
+    for c in range(days.shape[0]):
+        low = high = under = over = 0
+        for t in range(days.shape[1]):
+            low = (low + 1) * (days[c, t] < levels[c, season[t], 0])
+            high = (high + 1) * (days[c, t] > levels[c, season[t], 1])
+            under += (low > least) + least * (low == least)
+            over += (high > least) + least * (high == least)
+        out[0, c], out[1, c] = under, over
+    return out
+
+
+@compiled
+def by_label(values: Array, label: Array, size: int) -> tuple[Array, Array, Array]:
+    """Give the sum, the count and the largest (cells, size) of the valid `values` (cells, time) of each `label`."""
+    total, count = np.zeros((len(values), size)), np.zeros((len(values), size))
+    top = np.full((len(values), size), -np.inf)
+    for c in range(len(values)):
+        for t in range(values.shape[1]):
+            if values[c, t] == values[c, t]:
+                k = np.uint64(label[t])
+                total[c, k] += values[c, t]
+                count[c, k] += 1
+                top[c, k] = max(top[c, k], values[c, t])
+    return total, count, top
+
+
+@compiled
+def lag_correlation(values: Array, label: Array, usual: Array) -> Array:
+    """Correlate (cells,) neighbours in `values` (cells, time), less what is `usual` (cells, labels) for their label."""
+    out = np.empty(len(values))
+    for c in range(len(values)):
+        n = a = b = aa = bb = ab = 0.0
+        before = np.nan
+        for t in range(values.shape[1]):
+            now = values[c, t] - usual[c, np.uint64(label[t])]
+            if now + before == now + before:
+                n, a, b = n + 1, a + before, b + now
+                aa, bb, ab = aa + before**2, bb + now**2, ab + before * now
+            before = now
+        out[c] = (n * ab - a * b) / np.sqrt((n * aa - a**2) * (n * bb - b**2))
+    return out

@@ -10,9 +10,9 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits, hold_to_record
 from qdm_ext.kernels.sampling import quantiles
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit, ratio
-from qdm_ext.kernels.sampling.gather import gather, scatter
+from qdm_ext.kernels.sampling.gather import scatter
 from qdm_ext.kernels.sampling.quantiles import widen
-from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, SlidingSample
+from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, Source
 
 MIN_VALUES = 5
 DRY_SHARES = ("dry_in_ref", "dry_in_hist")
@@ -36,29 +36,6 @@ def unusable(status: Array, has_dry_days: bool) -> Array:
     """Tell where results are NaN. Data far below zero cannot be given dry days."""
     failed = (status >= Status.NO_DATA) & (status <= Status.FIT_FAILED)
     return failed | (has_dry_days & (status == Status.OUTSIDE_LIMITS))
-
-
-@dataclass(frozen=True)
-class Source:
-    """A block (cells, time) with its groups and the way to read it."""
-
-    block: Array
-    index: GroupIndex
-    reading: Reading
-
-    def sample(self, cells: slice, groups: slice, slide: bool) -> Sample:
-        """Give the sample of a batch."""
-        if slide:
-            return SlidingSample(self.block[cells], self.index, self.reading)
-        pool, count = self.reading.read(self.block[cells], self.index.pool[groups])
-        return Sample(pool, count, self.index.own, self.reading.spread_edge)
-
-    def distinct_count(self, sample: Sample, cells: slice, groups: slice) -> Array:
-        """Count the valid values of each row, a step that is in several windows counting once."""
-        if self.index.distinct is None:
-            return sample.count
-        values = gather(self.block[cells], self.index.distinct[groups].ravel())
-        return np.isfinite(values).reshape(sample.count.size, -1).sum(axis=1)
 
 
 class Tables:
@@ -92,6 +69,10 @@ class Tables:
     def __getitem__(self, name: str) -> Array:
         table = self._tables[name][self._cells].take(self._table, axis=1)
         return table.reshape(-1, *table.shape[2:])
+
+    def of_cells(self, name: str) -> Array:
+        """Give a table (cells, n) that is not by group."""
+        return self._tables[name][self._cells]
 
     def around(self, name: str, reach: int) -> Array:
         """Give a table (rows, 2 reach + 1, ...) for each row's group and its cyclic neighbours."""

@@ -1,20 +1,16 @@
 """Quantile delta change: the model's change at each quantile, applied to the observations."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self, Unpack
 
-import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.periods import Period
-from qdm_ext.cf.series import Series, period_starts
 from qdm_ext.display.trained import Curves, factor_curves
-from qdm_ext.framework import mean_change
-from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Training, factor_tables
-from qdm_ext.framework.roles import ProjectsObservations
-from qdm_ext.framework.settings import Setting, largest_factor
+from qdm_ext.framework.projection import Projection
+from qdm_ext.framework.settings import Setting
 from qdm_ext.framework.shared_options import (
     AdjustOptions,
     Extrapolation,
@@ -26,11 +22,10 @@ from qdm_ext.framework.shared_options import (
 )
 from qdm_ext.kernels.mapping.factors import REACH, Factors, fit_factors, fit_rain_change
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
+from qdm_ext.kernels.sweep import Fit
 
-_PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 
-
-class QuantileDeltaChange(Method):
+class QuantileDeltaChange(Projection):
     r"""Quantile delta change: give the observations the model's change at each quantile.
 
     .. math::
@@ -71,9 +66,6 @@ class QuantileDeltaChange(Method):
 
     _stochastic_removal = True
     _slides = True
-    _roles = ProjectsObservations()
-    _required = (*Method._required, "future_year")
-    _repr_hide_params = [*Method._repr_hide_params, "future_year", "future_years"]
 
     @classmethod
     def train(
@@ -103,38 +95,21 @@ class QuantileDeltaChange(Method):
         return cls._train_on(ref, hist, nquantiles=nquantiles, max_factor=max_factor, kind=kind, group=group, **shared)
 
     @classmethod
-    def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
-        starts = period_starts(ref.da, ref.time_name)
-        several = starts is not None and starts.size > 1  # They keep their common placeholder dates.
-        return {
-            "future_year": int(ref.da[ref.time_name].dt.year.min() if several else ref.axis.year.min()),
-            "future_years": Period.of(ref.axis).years,
-        }
-
-    @classmethod
     def _default_group(cls, kind: str) -> str:
         return "time" if kind == "*" else "time.month"
 
     @classmethod
     def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, max_factor: Any) -> Training:
         nodes = options.nodes(nquantiles, ends=False)
-        if isinstance(max_factor, str) and max_factor == "auto":
-            max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
-        largest = largest_factor(max_factor, setting.kind)
-        if setting.dry and setting.multiply:
-            fit = partial(fit_rain_change, nodes=nodes, largest=largest, trace=setting.dry.trace)
-        else:
-            fit = partial(
+
+        def fit(largest: float) -> Fit:
+            if setting.dry and setting.multiply:
+                return partial(fit_rain_change, nodes=nodes, largest=largest, trace=setting.dry.trace)
+            return partial(
                 fit_factors, nodes=nodes, multiply=setting.multiply, largest=largest, trace_limit=MAX_TRACE_CHANGE
             )
-        return Training(
-            fit,
-            factor_tables(setting) | mean_change.tables(setting),
-            nodes,
-            {"max_factor": largest if np.isfinite(largest) else None},
-            {"calendar_month": np.arange(1, 13)},
-            mean_change.MeanChange(setting, largest).learn,
-        )
+
+        return cls._learning(setting, max_factor, fit, factor_tables(setting), nodes)
 
     def adjust(
         self,
@@ -170,7 +145,6 @@ class QuantileDeltaChange(Method):
     def _plan_adjusting(
         self, setting: Setting, /, *, interp: str, extrapolation: str, preserve_mean_change: bool, time_axis: str
     ) -> Adjusting:
-        year = self.future_year if options.one_of("time_axis", time_axis, ("obs", "future")) == "future" else None
         factors = Factors(
             self._nodes,
             setting.kind,
@@ -178,11 +152,7 @@ class QuantileDeltaChange(Method):
             options.one_of("extrapolation", extrapolation, ("constant", "nan")) == "constant",
             (setting.scale, setting.offset),
         )
-        if not options.flag("preserve_mean_change", preserve_mean_change):
-            return Adjusting(factors, factors.tables, has_ranks=True, year=year)
-        finish = mean_change.MeanChange(setting, self.get("max_factor") or np.inf).match
-        tables = (*factors.tables, "mean_change")
-        return Adjusting(factors, tables, has_ranks=True, finish=finish, optional=mean_change.MONTHLY, year=year)
+        return replace(self._projecting(setting, factors, preserve_mean_change, time_axis), has_ranks=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Change")

@@ -39,10 +39,16 @@ class Fitted:
 
 def _gamma(values: Array, count: Array) -> Parameters:
     mean = moments(values, count)[0]
-    gap = -moments(np.log(values / mean[:, None]), count)[0]
+    return gamma_from(mean, -moments(np.log(values / mean[:, None]), count)[0])
+
+
+def gamma_from(mean: Array, gap: Array) -> Parameters:
+    """Give the most likely gamma distributions, from the `mean` and its logarithm less the mean logarithm (rows,)."""
     a = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)  # Within 1.5 % (Minka 2002).
     for _ in range(4):  # Newton's method on log(a) - digamma(a) = gap, whose rounding shows where a is huge.
-        step = (np.log(a) - special.digamma(a) - gap) / (1 / a - special.zeta(2, a))
+        b = 1 / (a + 3)  # The slope has the trigamma function by its series, which is much faster than scipy's.
+        trigamma = 1 / a**2 + 1 / (a + 1) ** 2 + 1 / (a + 2) ** 2 + b * (1 + b * (1 / 2 + b * (1 / 6 - b**2 / 30)))
+        step = (np.log(a) - special.digamma(a) - gap) / (1 / a - trigamma)
         a = np.where(a < 1e6, a - step, a)
     return {"a": a, "scale": mean / a}
 
@@ -58,27 +64,29 @@ def _expon(values: Array, count: Array) -> Parameters:
 
 def _weibull(values: Array, count: Array) -> Parameters:
     logs = np.log(values)
-    shape, log_scale = _weibull_rows(logs, *moments(logs, count), np.fmax.reduce(logs, axis=1))
+    return weibull_from(logs, None, *moments(logs, count))
+
+
+def weibull_from(logs: Array, weights: Array | None, mean: Array, deviation: Array) -> Parameters:
+    """Give the most likely Weibull distributions, from `logs` (rows, n), their weights and their moments (rows,)."""
+    shape, log_scale = _weibull_rows(logs, weights, mean, deviation, np.fmax.reduce(logs, axis=1))
     return {"c": shape, "scale": np.exp(log_scale)}
 
 
 @compiled
-def _weibull_rows(logs: Array, mean: Array, deviation: Array, top: Array) -> tuple[Array, Array]:
+def _weibull_rows(logs: Array, weights: Array | None, mean: Array, deviation: Array, top: Array) -> tuple[Array, Array]:
     """Solve the likelihood equation for the shape by Newton's method, from `logs` (rows, n) and their moments."""
     shape, log_scale = np.full(mean.size, np.nan), np.full(mean.size, np.nan)
     for r in range(mean.size):
         c = np.pi / np.sqrt(6.0) / deviation[r]
         for _ in range(100 if deviation[r] > 0 else 0):
-            n, total, first, second = 0, 0.0, 0.0, 0.0
-            for value in logs[r]:
+            n, total, first, second = 0.0, 0.0, 0.0, 0.0
+            for j, value in enumerate(logs[r]):
                 if value == value:
-                    weight, centred = np.exp(c * (value - top[r])), value - mean[r]
-                    n, total, first, second = (
-                        n + 1,
-                        total + weight,
-                        first + weight * centred,
-                        second + weight * centred**2,
-                    )
+                    own = 1.0 if weights is None else weights[r, j]
+                    weight, centred = own * np.exp(c * (value - top[r])), value - mean[r]
+                    n, total = n + own, total + weight
+                    first, second = first + weight * centred, second + weight * centred**2
             first /= total
             step = (first - 1 / c) / (second / total - first**2 + 1 / c**2)
             if abs(step) < 1e-11 * c:

@@ -105,10 +105,12 @@ class Factors:
     trace: float | None = 0.0
     """Where the table `hist_q` is under it, the model's change is limited. With None, it follows from the tables."""
 
+    _start = "hist_q"
+
     @property
     def tables(self) -> tuple[str, ...]:
         """The tables that it reads."""
-        return ("af", "hist_q") if self.kind == "bounded" or (self.kind == "*" and self.trace != 0) else ("af",)
+        return ("af", self._start) if self.kind == "bounded" or (self.kind == "*" and self.trace != 0) else ("af",)
 
     @cached_property
     def _search(self) -> tuple[Array, Array]:
@@ -118,15 +120,15 @@ class Factors:
 
     def __call__(self, sample: Sample, tables: Tables) -> dict[str, Array]:
         """Give the adjusted values `scen` and their probabilities `sim_q`."""
-        x, p = sample.ranked()
+        x, p = self._ranked(sample)
         reach = REACH[self.interp] if tables.offset.any() else 0
-        af = tables.around("af", reach)
+        af = self._around(tables, "af", reach)
         if self.kind != "*" and self.conversion[0] != 1:
             af = af * np.float64(self.conversion[0])
-        if "hist_q" not in self.tables:
+        if self._start not in self.tables:
             scen = self._applied(x, p, af, None, tables)
         elif self.kind == "bounded":
-            hist_q = tables.around("hist_q", reach) * np.float64(self.conversion[0]) + self.conversion[1]
+            hist_q = self._around(tables, self._start, reach) * np.float64(self.conversion[0]) + self.conversion[1]
             start, change = (self._applied(np.zeros(x.shape), p, table, None, tables) for table in (hist_q, af))
             scen = bounded(x, start, change, *tables.limits())
         else:
@@ -138,6 +140,12 @@ class Factors:
         if not self.extrapolate:
             scen[(p < self.nodes[0]) | (p > self.nodes[-1])] = np.nan
         return {"scen": scen, "sim_q": p}
+
+    def _ranked(self, sample: Sample) -> tuple[Array, Array]:
+        return sample.ranked()
+
+    def _around(self, tables: Tables, name: str, reach: int) -> Array:
+        return tables.around(name, reach)
 
     def _refine_top(self, scen: Array, x: Array, p: Array, last: Array, tables: Tables) -> None:
         """Adjust the last bin of arid rows by the finer tables, unless their `last` factor has been edited since."""
@@ -156,6 +164,19 @@ class Factors:
             return _nearest(x, p, af, cap, self.kind == "*", *self._search)
         between = _linear if self.interp == "linear" else _cubic
         return between(x, p, af, cap, self.kind == "*", *self._search, self.nodes, tables.offset)
+
+
+class MeanFactors(Factors):
+    """Adjust a sample by one factor per group, which stands at a single node. Nothing is ranked."""
+
+    _start = "hist_mean"
+
+    def _ranked(self, sample: Sample) -> tuple[Array, Array]:
+        x = sample.values
+        return x, np.where(np.isnan(x), np.nan, self.nodes[0])
+
+    def _around(self, tables: Tables, name: str, reach: int) -> Array:
+        return np.ascontiguousarray(tables.around(name, reach)[..., None])
 
 
 @inlined

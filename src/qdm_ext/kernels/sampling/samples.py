@@ -1,7 +1,9 @@
 """Samples: what a method sees of a series. Each row is one group of one cell."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,8 +92,63 @@ class Reading:
         return self.edge if self.spread and self.edge else 0.0
 
 
+class Dates(NamedTuple):
+    """What a method may ask of the steps (time,) of a block."""
+
+    year: Array
+    """From 0."""
+    day: Array
+    """The day of the year, from 0."""
+    common_day: Array
+    """That day's place in a year of 366 days, which is the same for every calendar."""
+    own_day: Array
+    """(366,): the way back."""
+    draws: Array
+    """Numbers in (0, 1) that depend on the date and the seed alone."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A block (cells, time) with its groups and the way to read it."""
+
+    block: Array
+    index: GroupIndex
+    reading: Reading
+    dates: Callable[[], Dates]
+    notes: dict[str, Array] = field(default_factory=dict)
+    """What a method has derived from the whole block, kept for its other batches."""
+
+    def sample(self, cells: slice, groups: slice, slide: bool) -> "Sample":
+        """Give the sample of a batch."""
+        if slide:
+            return SlidingSample(self.block[cells], self.index, self.reading)
+        steps = self.index.pool[groups]
+        sample = Sample(*self.reading.read(self.block[cells], steps), self.index.own, self.reading.spread_edge)
+        sample.origin = Origin(self, cells, steps)
+        return sample
+
+    def distinct_count(self, sample: "Sample", cells: slice, groups: slice) -> Array:
+        """Count the valid values of each row, a step that is in several windows counting once."""
+        if self.index.distinct is None:
+            return sample.count
+        values = gather(self.block[cells], self.index.distinct[groups].ravel())
+        return np.isfinite(values).reshape(sample.count.size, -1).sum(axis=1)
+
+
+class Origin(NamedTuple):
+    """Where a sample was read."""
+
+    source: Source
+    cells: slice
+    steps: Array
+    """(groups, n), padded with -1. Row r of the sample has those of the group r % groups."""
+
+
 class Sample:
     """Rows of values, NaN where missing. The first `own` columns belong to the group, the rest to its window."""
+
+    origin: Origin
+    """Known where the sample comes straight from a source, and does not slide."""
 
     def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
         self.pool, self.count, self.own, self._edge = pool, count, own, edge
