@@ -1,4 +1,4 @@
-"""Quantile delta change, ECDFm, CDF-t and parametric quantile mapping for xclim's xsdba.
+"""Quantile delta change, ECDFm, CDF-t, ISIMIP3 and parametric quantile mapping for xclim's xsdba.
 
 The names here are the public interface. The subpackages are free to change.
 """

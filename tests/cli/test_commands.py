@@ -256,13 +256,13 @@ def test_an_interrupted_run_leaves_the_earlier_output(blow, target):
     assert errors == ("" if blow == signal.SIGKILL else "qdm-ext: error: Interrupted. The output was not written.\n")
 
 
-@pytest.mark.parametrize("target", ["out.nc", "out.zarr"])
+@pytest.mark.parametrize(("target", "room"), [("out.nc", 9_000), ("out.nc", 60_000), ("out.zarr", 30_000)])
 @pytest.mark.xdist_group("processes")
-def test_a_full_disk_leaves_the_earlier_output(target):
+def test_a_full_disk_leaves_the_earlier_output(target, room):
     save(*trio("tas"))
     cli(f"run -m ECDFm {FILES} -o {target}")
     before = snapshot()
-    process = started(f"run -m ECDFm {FILES} -o {target} --overwrite", room=30_000)
+    process = started(f"run -m ECDFm {FILES} -o {target} --overwrite", room=room)
     (message,) = errors_of(process).splitlines()
     assert process.exitcode == 1 and "disk space" in message
     assert snapshot() == before

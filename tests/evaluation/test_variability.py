@@ -166,3 +166,11 @@ def test_own_scores_use_the_months_that_both_sides_have():
 def test_refusals(given, message):
     with pytest.raises(ValueError, match=message):
         validate(rain(0.5, 0), rain(0.5, 1), **given)
+
+
+def test_what_a_method_learns_of_natural_variability_is_not_flagged():
+    rng, flagged = np.random.default_rng(1), []
+    for _ in range(40):
+        ref, hist = (series(280 + rng.normal(size=12).repeat(365) + rng.normal(size=12 * 365)) for _ in range(2))
+        flagged.append(compare(ref, hist, methods="ECDFm", resamples=19).p_values.loc["ECDFm"] <= 0.05)
+    assert 0 < np.mean(flagged) <= 0.05

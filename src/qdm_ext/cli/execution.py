@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import dask.threaded
 import xarray as xr
 from dask.callbacks import Callback
 from dask.utils import parse_bytes
@@ -172,7 +173,7 @@ class Engine:
             else:
                 stack.enter_context(xr.set_options(file_cache_maxsize=_OPEN_FILES))
                 stack.enter_context(
-                    dask.config.set(scheduler="threads", pool=stack.enter_context(ThreadPoolExecutor(cores())))
+                    dask.config.set(scheduler=dask.threaded.get, pool=stack.enter_context(ThreadPoolExecutor(cores())))
                 )
                 stack.enter_context(_Advance(bar))
             yield

@@ -70,7 +70,7 @@ class _Scoring:
             return cls(functions, None)
         return cls(functions, Resampling(count, sampled_cells(ref.da.notnull().any(ref.time_dim))))
 
-    def of(self, folds: Sequence[tuple[Series, Series]]) -> tuple[xr.Dataset, xr.Dataset]:
+    def of(self, folds: Sequence[tuple[Series, Series]], trained: bool = False) -> tuple[xr.Dataset, xr.Dataset]:
         """Give the scores along `fold`, and the curves and p-values of all the folds together."""
         described = [describe(ref, scen, self.resampling) for ref, scen in folds]
         scores = [
@@ -83,7 +83,7 @@ class _Scoring:
         )
         curves = sc.curves_of(whole).mean("fold", keep_attrs=True)
         if "resampled" in whole:
-            curves["p_value"] = p_values(whole["resampled"]).reset_coords(drop=True)
+            curves["p_value"] = p_values(whole["resampled"], trained).reset_coords(drop=True)
         return joined, curves
 
 
@@ -158,7 +158,7 @@ def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tu
 def _evaluate(
     plan: _Plan | None, ref: Series, hist: Series, sim: Series | None, folds: list[Any], scoring: _Scoring
 ) -> tuple[Any, ...]:
-    scores, curves = scoring.of([_held_out(plan, ref, hist, fold) for fold in folds])
+    scores, curves = scoring.of([_held_out(plan, ref, hist, fold) for fold in folds], trained=plan is not None)
     scen, levels = _projected(plan, ref, hist, sim) if sim else (None, [])
     return scen, *dask.compute(scores, curves, levels)
 

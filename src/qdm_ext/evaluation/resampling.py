@@ -17,6 +17,7 @@ from qdm_ext.kernels.sampling.samples import Reading
 LEVEL = 0.05
 MOST_CELLS = 16
 _BATCH_VALUES = 2**19
+_NOT_LEARNED = ["interannual_std_bias", "autocorrelation_bias"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,17 @@ def sampled_cells(valid: xr.DataArray) -> xr.DataArray:
     return valid.copy(data=chosen)
 
 
-def p_values(resampled: xr.DataArray) -> xr.DataArray:
-    """Give each score's share of the deals in which its mean absolute value is at least that of the true one."""
-    sizes = abs(resampled).mean([dim for dim in resampled.dims if dim not in ("score", "deal")])
-    true = sizes.isel(deal=0, drop=True)
-    return ((sizes >= true * (1 - 1e-6)).sum("deal") / sizes.count("deal").clip(1)).where(true.notnull())
+def p_values(resampled: xr.DataArray, trained: bool) -> xr.DataArray:
+    """Give each score's share of the deals in which its mean absolute value is at least that of the true one.
+
+    A method that was `trained` on the other folds also carries their natural variability. That widens the error of
+    what it learns by the root of k / (k - 1) for k folds, and ties the folds together, so they count as one.
+    """
+    by_fold = abs(resampled).mean([dim for dim in resampled.dims if dim not in ("score", "deal", "fold")])
+    sizes, folds = by_fold.mean("fold").broadcast_like(by_fold), resampled.sizes["fold"]
+    true, chance = sizes.isel(deal=0, fold=0, drop=True), sizes.isel(deal=slice(1, None))
+    if trained:
+        widening = xr.where(by_fold["score"].isin(_NOT_LEARNED), 1.0, np.sqrt(folds / (folds - 1)))
+        chance = widening * by_fold.isel(deal=slice(1, None))
+    reached, count = (x.sum("deal").mean("fold") for x in (chance >= true * (1 - 1e-6), chance.notnull()))
+    return ((1 + reached) / (1 + count)).where(true.notnull())

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as dsk
 import numpy as np
@@ -23,6 +23,31 @@ _KNOWN_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
 
 class _Unknown(Exception):
     """The file holds something that only the NetCDF library can read or report."""
+
+
+class _Stored(NamedTuple):
+    """Chunks as they lie in the file."""
+
+    chunks: dict[tuple[int, ...], bytes]
+    """By their first index."""
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    filters: tuple[int, ...]
+
+
+def _chunks_in(data: Any, shape: tuple[int, ...], start: tuple[int, ...], stop: tuple[int, ...]) -> _Stored:
+    """Fetch the chunks that a box touches, from an h5py dataset that is to have that `shape`."""
+    from h5py.h5t import py_create
+
+    plan = data.id.get_create_plist()
+    filters = tuple(plan.get_filter(k)[0] for k in range(plan.get_nfilters()))
+    is_plain = data.dtype.isnative and data.id.get_type().equal(py_create(data.dtype))
+    if not (data.chunks and is_plain and data.shape == shape and filters in _KNOWN_FILTERS):
+        raise _Unknown
+    found = {origin: data.id.read_direct_chunk(origin) for origin in deflate.origins(start, stop, data.chunks)}
+    if any(skipped_filters for skipped_filters, _ in found.values()):
+        raise _Unknown
+    return _Stored({origin: chunk for origin, (_, chunk) in found.items()}, data.chunks, data.dtype, filters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,27 +97,15 @@ class _DirectArray:
             raise _Unknown
         return values
 
-    def _stored(
-        self, start: tuple[int, ...], stop: tuple[int, ...]
-    ) -> tuple[dict[tuple[int, ...], bytes], tuple[int, ...], np.dtype[Any], tuple[int, ...]]:
-        """Give the bytes of the chunks that a box touches, and their shape, type and filters."""
+    def _stored(self, start: tuple[int, ...], stop: tuple[int, ...]) -> _Stored:
         import h5py
 
         try:  # h5py and netCDF4 may share one HDF5 library, which allows one thread.
             with HDF5_LOCK, h5py.File(self.path, "r") as file:
-                data = file[self.name]
-                plan, chunk, dtype = data.id.get_create_plist(), data.chunks, data.dtype
-                filters = tuple(plan.get_filter(k)[0] for k in range(plan.get_nfilters()))
-                is_plain = dtype.isnative and data.id.get_type().equal(h5py.h5t.py_create(dtype))
-                if not (chunk and is_plain and data.shape == self.shape and filters in _KNOWN_FILTERS):
-                    raise _Unknown
-                found = {origin: data.id.read_direct_chunk(origin) for origin in deflate.origins(start, stop, chunk)}
+                return _chunks_in(file[self.name], self.shape, start, stop)
         except (OSError, RuntimeError, KeyError, ValueError, MemoryError) as error:
             # A chunk that was never written is among them. In an empty variable, HDF5 gives it an arbitrary size.
             raise _Unknown from error
-        if any(skipped_filters for skipped_filters, _ in found.values()):
-            raise _Unknown
-        return {origin: data for origin, (_, data) in found.items()}, chunk, dtype, filters
 
 
 def lazy_values(da: xr.DataArray, path: Path, chunks: Mapping[str, int]) -> Any:

@@ -132,6 +132,7 @@ class Inputs:
     """Those of each flag."""
     _attrs: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     _tables: dict[Path, Table] = field(default_factory=dict)
+    _datasets: dict[Path, xr.Dataset] = field(default_factory=dict)
 
     @property
     def paths(self) -> list[Path]:
@@ -192,7 +193,9 @@ class Inputs:
         return (da if da.name else da.rename("value")).chunk()
 
     def _from_file(self, path: Path, source: Source) -> tuple[xr.DataArray | None, dict[str, Any]]:
-        ds, name = unfolded(open_file(path, decode_coords="all")), source.name
+        if path not in self._datasets:  # One file often serves several inputs, and its dates are slow to decode.
+            self._datasets[path] = unfolded(open_file(path, decode_coords="all", cache=False))
+        ds, name = self._datasets[path], source.name
         if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
             return None, {}
         da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)

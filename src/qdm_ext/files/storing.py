@@ -83,10 +83,22 @@ def _define(ds: xr.Dataset, shapes: Shapes, path: Path) -> None:
         ds.assign(hollow).dump_to_store(store)  # It leaves lazy values to a later step, which is ours.
 
 
-def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
-    """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
+@contextlib.contextmanager
+def _reopened(path: Path) -> Iterator[Any]:
     import h5py
 
+    file = h5py.File(path, "r+")
+    try:
+        yield file
+    finally:
+        try:
+            file.close()
+        except RuntimeError as error:  # So HDF5 reports a full disk.
+            raise OSError(str(error)) from error
+
+
+def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
+    """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
     for name, chunk in shapes.items():
         ds.variables[name].encoding.update(zlib=True, complevel=deflate.LEVEL, shuffle=True, chunksizes=chunk)
     direct = {name: chunk for name, chunk in shapes.items() if _is_stored_as_it_is(ds.variables[name])}
@@ -95,7 +107,7 @@ def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
         return
     with _spooled(ds, direct, path.parent) as spools:
         _define(ds, direct, path)
-        with h5py.File(path, "r+") as file:
+        with _reopened(path) as file:
             for name, chunk in direct.items():
                 stored = file[unicodedata.normalize("NFC", name)].id
                 for slab in _in_order(_packing(ds.variables[name], chunk, spools.get(name))):

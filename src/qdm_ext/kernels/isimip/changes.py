@@ -12,8 +12,8 @@ _ADDITIVE_FROM = 9.0
 def mixed(observed: Array, past: Array, future: Array) -> Array:
     """Take the ratio where the model is not too low, and ever more of the difference where it is. All are (rows, n)."""
     out = np.empty(observed.shape)
-    for r in range(out.shape[0]):
-        for k in range(out.shape[1]):
+    for r in range(observed.shape[0]):
+        for k in range(observed.shape[1]):
             o, h, s = observed[r, k], past[r, k], future[r, k]
             weight = 1.0 if o <= h else 0.0
             if h < o < _ADDITIVE_FROM * h:

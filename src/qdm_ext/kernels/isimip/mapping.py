@@ -118,7 +118,7 @@ def _read(x: float, xs: Array, ys: Array, tie: float) -> float:
     if k < stop:
         return float(min(max(tie, ys[k]), ys[stop - 1]))
     if k == 0 or k == xs.size:
-        return float(ys[min(k, xs.size - 1)])
+        return float(ys[min(int(k), xs.size - 1)])
     return float(ys[k - 1] + (x - xs[k - 1]) / (xs[k] - xs[k - 1]) * (ys[k] - ys[k - 1]))
 
 

@@ -40,7 +40,8 @@ class Steps:
     def _prepared(self, sample: Sample) -> tuple[Array, Array | float]:
         """Give the pool (rows, n) as it is ranked, and the trend that its own values have lost."""
         source, cells, steps = sample.origin
-        pool, dates, trend = sample.pool.copy(), source.dates(), 0.0
+        pool, dates = sample.pool.copy(), source.dates()
+        trend: Array | float = 0.0
         if self.envelope:
             preparing.scale_down(pool, steps, dates.day, preparing.envelope(source)[cells])
         if self.detrend:
@@ -57,7 +58,7 @@ class Steps:
 
     def fit(self, ref: Sample, hist: Sample) -> dict[str, Array]:
         """Give the quantiles of both, and their shares of days at each limit."""
-        tables = {}
+        tables: dict[str, Array] = {}
         for role, sample in (("ref", ref), ("hist", hist)):
             ordered = self._prepared(sample)[0]
             ordered.sort(axis=1)
@@ -98,8 +99,8 @@ class Steps:
         if self.dist != "empirical":
             scen, fits = mapping.parametric(self.dist, x, source, target, edges, self.lower, self.upper)
         if (rest := np.flatnonzero(~(fits & enough))).size:
-            arrays = (array[rest] for array in (x, p, source, target))
-            scen[rest] = mapping.empirical(*arrays, self.nodes, edges, self.lower, self.upper)
+            x, p, source, target = (array[rest] for array in (x, p, source, target))
+            scen[rest] = mapping.empirical(x, p, source, target, self.nodes, edges, self.lower, self.upper)
         return scen
 
     def _future_envelope(self, sim: Sample, tables: Tables) -> Array:
