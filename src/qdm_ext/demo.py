@@ -68,7 +68,7 @@ def _climate(
         name: (
             ("time", "lat", "lon"),
             data.astype("float32"),
-            {"units": units, "standard_name": standard, "long_name": long_names[name]},
+            {"units": units, "standard_name": standard, "long_name": long_names[name], "cell_methods": "time: mean"},
         )
         for name, (data, units, standard) in values.items()
     }

@@ -131,7 +131,7 @@ def _maps(panels: _Panels, scores: xr.Dataset) -> Figure:
     adjusted = field.drop_sel(method="raw", errors="ignore") if field.sizes["method"] > 1 else field
     top = float(np.nan_to_num(np.nanpercentile(np.abs(adjusted), 99))) or 1.0  # The raw model would swamp the scale.
     signed = panels.score not in ("wasserstein", "daily_cycle_rmse")
-    figure, axes = _grid_of_axes(field.sizes["method"], 3, 3.2, 3.1)
+    figure, axes = _grid_of_axes(len(panels.styles), 2 if len(panels.styles) == 4 else 3, 3.2, 3.1)
     for ax, label in zip(axes, panels.styles, strict=True):
         mesh = draw_map(
             ax, field.sel({"method": label}), vmin=-top * signed, vmax=top, cmap="RdBu_r" if signed else "viridis"

@@ -73,4 +73,5 @@ def legend(p_values: pd.DataFrame) -> list[str]:
     line = (
         f"{_MARK} Further from the observations than natural variability explains (whole years resampled, 5 % level)."
     )
+    line += " A trained method is allowed more, for that of its training years." * (len(p_values) > 1)
     return [line + f" Not tested: {options.listed(untested)}." * bool(untested)] * (len(untested) < p_values.shape[1])
