@@ -60,10 +60,11 @@ if __name__ == "__main__":
         ("ECDFm, monthly, with units, calendars and regridding", monthly, as_they_come("tas"), 3),
         ("ECDFm, monthly, with those and dry days", monthly, as_they_come("pr"), 3),
         ("delta change, monthly, with those and dry days", delta, as_they_come("pr"), 3),
+        ("CDFt, monthly", partial(qdm_ext.adjust, "CDFt", group="time.month"), tas, 3),
+        ("QuantileMatching, monthly", partial(qdm_ext.adjust, "QuantileMatching", group="time.month"), tas, 3),
         ("ECDFm, ungrouped", partial(qdm_ext.adjust, "ECDFm"), tas, 3),
         ("python-cmethods, ungrouped", by_cmethods, tas, 1),
         ("xsdba, ungrouped", partial(by_xsdba, "time"), tas, 1),
-        ("xsdba, monthly", partial(by_xsdba, "time.month"), tas, 1),
     ):
         taken = seconds(func, *arrays, repeat=repeat)
         row(label, taken, taken / least)

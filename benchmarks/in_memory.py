@@ -12,13 +12,13 @@ import qdm_ext
 from harness import alternating, announce, daily, pin, row, seconds, trio
 
 METHODS = {"QuantileDeltaChange": "tas", "ECDFm": "tas", "CDFt": "pr", "QuantileMatching": "pr", "PTF": "pr"}
-METHODS["NormalQuantileMapping"] = "tas"
+METHODS |= {"NormalQuantileMapping": "tas", "ISIMIP3": "pr", "DeltaChange": "tas"}
 monthly = partial(qdm_ext.adjust, "ECDFm", group="time.month")
 
 
 def added_memory(method, ref, hist, sim):
     """Give the peak memory beyond the result and the trained state, in inputs."""
-    first, second, target = (sim, hist, ref) if method == "QuantileDeltaChange" else (ref, hist, sim)
+    first, second, target = (sim, hist, ref) if method.endswith("DeltaChange") else (ref, hist, sim)
     tracemalloc.start()  # It sees the arrays of numpy and of numba.
     trained = getattr(qdm_ext, method).train(first, second, group="time.month")
     scen = trained.adjust(target)

@@ -9,7 +9,7 @@ import xclim
 import xsdba
 from scipy import optimize, signal, special, stats
 
-from cases import about, field, rain, rescaled, series
+from cases import about, field, rain, rescaled, series, stations, told
 from qdm_ext import compare, validate
 
 ONE = {"lat": [0.0], "lon": [0.0]}
@@ -174,3 +174,9 @@ def test_what_a_method_learns_of_natural_variability_is_not_flagged():
         ref, hist = (series(280 + rng.normal(size=12).repeat(365) + rng.normal(size=12 * 365)) for _ in range(2))
         flagged.append(compare(ref, hist, methods="ECDFm", resamples=19).p_values.loc["ECDFm"] <= 0.05)
     assert 0 < np.mean(flagged) <= 0.05
+
+
+def test_a_station_that_is_left_out_is_reported_once():
+    ref = stations(field("tas"))
+    scores, said = told(validate, ref, ref[:, :0:-1], scores={"own": lambda da: da.max("time")})
+    assert len(said) == 1 and (scores["own"] == 0).all() and list(scores.station) == list("bcdef")

@@ -26,6 +26,7 @@ RAW = "raw"
 _Plan = tuple[Runner, dict[str, Any]]
 
 
+@notices.once_per_call()
 def validate(
     ref: xr.DataArray, scen: xr.DataArray, *, scores: OwnScores | None = None, resamples: int = 99
 ) -> Validation:
