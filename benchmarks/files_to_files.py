@@ -24,10 +24,11 @@ hist, sim = (xr.load_dataarray(f"{n}.nc").interp(lat=ref.lat, lon=ref.lon).astyp
 scen = xsdba.QuantileDeltaMapping.train(ref, hist, group="time.month", nquantiles=100).adjust(sim)
 scen.to_dataset(name="tas").to_netcdf("xsdba.nc", encoding={"tas": {"zlib": True, "complevel": 1, "shuffle": True}})
 """
+# Left to choose the chunks, netCDF4 repacks large ones for every day that it is given, and takes hours.
 BY_XARRAY = """
 import xarray as xr
-ds = xr.open_mfdataset("obs_*.nc")
-ds.to_netcdf("copy.nc", encoding={"tas": {"zlib": True, "complevel": 1, "shuffle": True}})
+by_day = dict(zlib=True, complevel=1, shuffle=True, chunksizes=(1, 128, 128))
+xr.open_mfdataset("obs_*.nc", chunks={chunks}).to_netcdf("copy.nc", encoding=dict(tas=by_day))
 """
 RUN = "run -m ECDFm --group time.month --ref obs_*.nc --hist hist.nc --sim sim.nc --overwrite -o"
 
@@ -62,11 +63,12 @@ def speed(folder):
     """Time 30 years of 128 x 128 cells. Ours runs before and after the peers, and the better time counts."""
     prepare(folder, (128, 128), 30)
     found = {name: [ours(folder, name)] for name in ("out.nc", "out.zarr")}
-    peer, copy = script(folder, BY_XSDBA), script(folder, BY_XARRAY)
+    peer = script(folder, BY_XSDBA)
+    copy, tuned = (script(folder, BY_XARRAY.format(chunks=chunks)) for chunks in (None, {"time": 365}))
     best = {name: min(*runs, ours(folder, name), ours(folder, name)) for name, runs in found.items()}
     check(folder)
     row("from 30 yearly files", "seconds", "memory (GB)", "times faster than xsdba", "share of the copy's time")
-    cases = {"xsdba script": peer, "xarray copying the observations": copy}
+    cases = {"xsdba script": peer, "xarray copying the observations": copy, "the same, a year at a time": tuned}
     for label, (taken, memory) in (cases | {f"`qdm-ext run -o {name}`": run for name, run in best.items()}).items():
         row(label, taken, memory, peer[0] / taken, taken / copy[0])
 
