@@ -10,6 +10,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 LANES = 8
+COMPARED = 32
 
 
 def _instruction(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,6 +58,21 @@ def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, found)
 
     return types.UniTuple(like.dtype, 2)(like, types.int64, types.int64), generate
+
+
+@_instruction
+def count_up_to(_context: Any, like: Any, address: Any, value: Any) -> Any:
+    """Count those of the COMPARED values at an address that are at most `value`. All have the type of `like`."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(context.get_value_type(like.dtype), COMPARED)
+        entries, bound = builder.load(builder.inttoptr(args[1], vector.as_pointer()), align=1), vector(None)
+        for k in range(COMPARED):
+            bound = builder.insert_element(bound, args[2], ir.IntType(32)(k))
+        bits = builder.bitcast(builder.fcmp_ordered("<=", entries, bound), ir.IntType(COMPARED))
+        return builder.zext(builder.ctpop(bits), ir.IntType(64))
+
+    return types.int64(like, types.int64, like.dtype), generate
 
 
 @_instruction

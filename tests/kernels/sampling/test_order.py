@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from equations import probability, valid
-from qdm_ext.kernels.mapping.matching import merge
+from qdm_ext.kernels.mapping.matching import merge, search
 from qdm_ext.kernels.sampling.dry import uniform
 from qdm_ext.kernels.sampling.gather import gather, scatter
 from qdm_ext.kernels.sampling.quantiles import median_unbiased, moments
@@ -113,3 +113,14 @@ def test_merging_finds_what_numpy_does(table, values):
     found = np.full(values.size, -1, np.int32)
     merge(table, values, found)
     np.testing.assert_array_equal(found[:-1], (np.searchsorted(table[:-1], values[:-1], "right") - 1).clip(0))
+
+
+@given(st.sampled_from([1, 2, 31, 32, 33, 1000, 1024, 1025, 33_000]), st.sampled_from(["f4", "f8"]), st.integers(0, 99))
+def test_searching_finds_what_numpy_does(size, dtype, seed):
+    rng = np.random.default_rng(seed)
+    table = np.sort(rng.integers(0, 1 + size // (1 + seed % 3), size)).astype(dtype)
+    values = np.concatenate([table, table + 0.5, [-1, -np.inf, np.inf, np.nan]]).astype(dtype)
+    found = np.full(values.size, -1, np.int32)
+    search(table, values, found)
+    np.testing.assert_array_equal(found[:-1], (np.searchsorted(table, values[:-1], "right") - 1).clip(0))
+    assert found[-1] == 0

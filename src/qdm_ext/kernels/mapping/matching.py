@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from qdm_ext.kernels.instructions import COMPARED, count_up_to
 from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
@@ -13,33 +14,25 @@ _u = np.uint64
 
 
 @compiled
-def search(table: Array, values: Array, found: Array, bins: Array) -> None:
-    """Find the last entry of a sorted table that is at most each value, or the first. `bins` is room to work in.
+def search(table: Array, values: Array, found: Array) -> None:
+    """Find the last entry of a sorted table that is at most each value, or the first. Compare in the values' type.
 
-    Even bins over the table's range leave a few entries to choose from. All values then take each halving together:
-    no branch to mispredict, and no load that waits for the one before.
+    Each step compares a value with 32 entries at once, so two steps search 1,024, with no branch to mispredict.
     """
-    last, top, origin = table.size - 1, bins.size - 2, np.float64(table[0])
-    scale = top / (table[last] - origin)
-    scale = scale if np.isfinite(scale) else 0.0
-    bins[:] = 0
-    for q in range(table.size if scale else 0):
-        bins[_u(_bin(table[q], origin, scale, top) + 1)] += 1
-    size, before = np.int32(0 if scale else table.size), np.int32(0)
-    for k in range(bins.size):
-        size = max(size, bins[k])
-        before += bins[k]
-        bins[k] = before
-    size = np.int32(min(int(size) + 1, table.size))
-    for j in range(values.size):
-        found[j] = _bin(values[j], origin, scale, top)
-    for j in range(values.size):
-        found[j] = min(max(bins[_u(found[j])] - 1, 0), table.size - size)
-    while size > 1:
-        half = size >> 1
+    stride, level = 1, np.empty(table.size + COMPARED, values.dtype)
+    while stride * COMPARED < table.size:
+        stride *= COMPARED
+    found[: values.size] = 0
+    address = np.int64(level.ctypes.data)
+    while stride:
+        size = -(-table.size // stride)
+        for k in range(size):
+            level[k] = table[_u(k * stride)]
+        level[size : size + COMPARED] = np.nan
         for j in range(values.size):
-            found[j] += half * (table[_u(found[j] + half)] <= values[j])
-        size -= half
+            first = found[j] * COMPARED
+            found[j] = first + max(count_up_to(level, address + first * level.itemsize, values[j]) - 1, 0)
+        stride //= COMPARED
 
 
 @compiled
@@ -92,13 +85,6 @@ def _step(table: Array, values: Array, found: Array, i: Any, j: Any) -> tuple[An
 
 
 @inlined
-def _bin(value: float, origin: float, scale: float, top: int) -> int:
-    place = (value - origin) * scale
-    place = place if place > 0 else 0.0  # NaN too.
-    return int(np.int32(place if place < top else top))
-
-
-@inlined
 def position(table: Array, value: float, k: int) -> float:
     """Place a value at or after entry `k` of a sorted table, as a fractional index. Ties share their middle."""
     low = np.float64(table[_u(k)])
@@ -134,12 +120,12 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
     """
     out = np.empty_like(x)
     last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int32)
-    rounded, bins = np.empty(x.shape[1], hist_q.dtype), np.empty(last + 3, np.int32)
+    rounded = np.empty(x.shape[1], hist_q.dtype)
     for r in range(x.shape[0]):
         hist, ref = hist_q[r], ref_q[r]
         for j in range(x.shape[1]):  # In the table's own precision, or a value would miss its ties there.
             rounded[j] = x[r, j]
-        search(hist, rounded, found, bins)
+        search(hist, rounded, found)
         slopes = _outer_slope(hist[::-1], ref[::-1]), _outer_slope(hist[::1], ref[::1])
         for j in range(x.shape[1]):
             k = _u(found[j])

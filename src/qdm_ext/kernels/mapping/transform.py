@@ -32,7 +32,7 @@ def transform(
     past, work = np.empty(sim.shape[1] + 1), np.empty(sim.shape[1])
     ref, room = np.empty(nodes.size), np.empty(nodes.size + 1)
     hist = room[:-1]
-    found, bins = np.empty(sim.shape[1] + 1, np.int32), np.empty(nodes.size + 2, np.int32)
+    found = np.empty(sim.shape[1] + 1, np.int32)
     per_width, placed = 1 / (nodes[1:] - nodes[:-1]), -1
     whole, below, share = np.empty(sim.shape[1]), np.empty(sim.shape[1], np.uint32), np.empty(sim.shape[1])
     for r in range(sim.shape[0]):
@@ -49,7 +49,7 @@ def transform(
         if _is_sorted(past[:n]) and _is_sorted(hist):  # Unless a table was edited.
             merge(room, past[: n + 1], found)
         else:
-            search(hist, past[:n], found, bins)
+            search(hist, past[:n], found)
         _probabilities_of(past[:n], hist, nodes, found, work)
         own_share = min(max(_OWN_SHARE, _OWN_DAYS / max(n - 1, 1)), 0.5)
         lowest, highest = max(own_share, nodes[0]), min(1 - own_share, nodes[-1])
