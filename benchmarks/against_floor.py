@@ -50,21 +50,22 @@ if __name__ == "__main__":
     pin(1)
     announce("xsdba", "python-cmethods")
     tas = trio("tas", SIDE)
-    least = floor(tas)
+    least, found = floor(tas), {}
     monthly, delta = (partial(qdm_ext.adjust, m, group="time.month") for m in ("ECDFm", "QuantileDeltaChange"))
-    row("case", "seconds", "times the floor")
-    row("floor: three sorts", least, 1.0)
     for label, func, arrays, repeat in (
-        ("ECDFm, monthly", monthly, tas, 3),
-        ("ECDFm, monthly, with dry days", monthly, trio("pr", SIDE), 3),
-        ("ECDFm, monthly, with units, calendars and regridding", monthly, as_they_come("tas"), 3),
-        ("ECDFm, monthly, with those and dry days", monthly, as_they_come("pr"), 3),
-        ("delta change, monthly, with those and dry days", delta, as_they_come("pr"), 3),
-        ("CDFt, monthly", partial(qdm_ext.adjust, "CDFt", group="time.month"), tas, 3),
-        ("QuantileMatching, monthly", partial(qdm_ext.adjust, "QuantileMatching", group="time.month"), tas, 3),
-        ("ECDFm, ungrouped", partial(qdm_ext.adjust, "ECDFm"), tas, 3),
+        ("ECDFm, monthly", monthly, tas, 8),
+        ("ECDFm, monthly, with dry days", monthly, trio("pr", SIDE), 8),
+        ("ECDFm, monthly, with units, calendars and regridding", monthly, as_they_come("tas"), 8),
+        ("ECDFm, monthly, with those and dry days", monthly, as_they_come("pr"), 8),
+        ("delta change, monthly, with those and dry days", delta, as_they_come("pr"), 8),
+        ("CDFt, monthly", partial(qdm_ext.adjust, "CDFt", group="time.month"), tas, 8),
+        ("QuantileMatching, monthly", partial(qdm_ext.adjust, "QuantileMatching", group="time.month"), tas, 8),
+        ("ECDFm, ungrouped", partial(qdm_ext.adjust, "ECDFm"), tas, 8),
         ("python-cmethods, ungrouped", by_cmethods, tas, 1),
         ("xsdba, ungrouped", partial(by_xsdba, "time"), tas, 1),
     ):
-        taken = seconds(func, *arrays, repeat=repeat)
+        found[label] = seconds(func, *arrays, repeat=repeat)
+        least = min(least, floor(tas))  # One slow spell under the floor would flatter every row.
+    row("case", "seconds", "times the floor")
+    for label, taken in ({"floor: three sorts": least} | found).items():
         row(label, taken, taken / least)

@@ -40,7 +40,7 @@ def main():
     announce()
     arrays = trio("tas", 64)
     pin(1)
-    short, long = (seconds(monthly, *trio("tas", 32, years)) for years in (15, 150))
+    short, long = (seconds(monthly, *trio("tas", 32, years), repeat=8) for years in (15, 150))
     one, two = alternating(
         lambda *a: (pin(1), monthly(*a)), lambda *a: (pin(2), monthly(*a)), *arrays, rounds=4, repeat=1
     )

@@ -5,8 +5,10 @@ so this also holds on a shared file system.
 """
 
 import contextlib
+import ctypes
 import itertools
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
@@ -98,6 +100,13 @@ def _write(block: Array, spool: Spool, block_id: Any = None) -> Array:
     return spool.write(np.ma.filled(block, np.nan), block_id)
 
 
+def _fill(*writes: dsk.Array) -> None:
+    """Compute the writes, and hand back their memory: glibc keeps freed chunks, and the next step would add to them."""
+    dask.compute(*writes)
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 class Scratch:
     """The folders in which spools may be made, in order of preference."""
 
@@ -134,7 +143,7 @@ class Scratch:
         """Compute arrays together, so that what they share is done once, and keep them for those chunks."""
         folder = self._folder(sum(int(data.nbytes) for data in arrays))
         planned = [self._planned(data, wanted, folder) for data, wanted in zip(arrays, chunks, strict=True)]
-        dask.compute(*(writes for _, writes in planned))
+        _fill(*(writes for _, writes in planned))
         return [spool for spool, _ in planned]
 
     def rechunked(self, data: dsk.Array, chunks: Chunks) -> dsk.Array:
@@ -142,7 +151,7 @@ class Scratch:
         if (data.name, chunks) not in self._known:
             spool, writes = self._planned(data, chunks, self._folder(int(data.nbytes)))
             if self._waiting is None:
-                writes.compute()
+                _fill(writes)
             else:
                 self._waiting.append(writes)
                 self._promised += int(data.nbytes)
@@ -164,7 +173,7 @@ class Scratch:
             self._waiting, self._promised = None, 0
             self._known.clear()
         for writes in waiting:
-            writes.compute()
+            _fill(writes)
 
 
 @contextlib.contextmanager
