@@ -24,7 +24,7 @@ hist, sim = (xr.load_dataarray(f"{n}.nc").interp(lat=ref.lat, lon=ref.lon).astyp
 scen = xsdba.QuantileDeltaMapping.train(ref, hist, group="time.month", nquantiles=100).adjust(sim)
 scen.to_dataset(name="tas").to_netcdf("xsdba.nc", encoding={"tas": {"zlib": True, "complevel": 1, "shuffle": True}})
 """
-# Left to choose the chunks, netCDF4 repacks large ones for every day that it is given, and takes hours.
+# Left to choose the chunks, netCDF4 repacks large ones for every day that it is given, which would flatter us.
 BY_XARRAY = """
 import xarray as xr
 by_day = dict(zlib=True, complevel=1, shuffle=True, chunksizes=(1, 128, 128))
