@@ -7,7 +7,7 @@ import qdm_ext
 from qdm_ext.methods.base import Method
 
 LAYERS = [
-    *("kernels", "notices", "options", "cf", "engine", "files", "display", "framework", "methods"),
+    *("kernels", "notices", "options", "cf", "engine", "files", "display", "rules", "framework", "methods"),
     *("dispatch", "evaluation", "demo", "cli"),
 ]
 ROOT = Path(qdm_ext.__file__).parent
@@ -28,6 +28,12 @@ def test_imports_point_down(layer):
     assert (ours or layer == "notices") and ours <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
+def test_no_two_classes_share_a_name():
+    nodes = [node for path in ROOT.rglob("*.py") for node in ast.parse(path.read_text(encoding="utf-8")).body]
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
+    assert [name for name in names if names.count(name) > 1] == []
+
+
 def test_every_part_has_a_layer():
     assert {path.stem for path in ROOT.iterdir() if not path.name.startswith("_")} == {*LAYERS, "py"}
 
@@ -42,5 +48,5 @@ def test_front_ends_use_no_private_member_of_a_method():
 
 def test_kernels_know_no_labels_and_methods_no_dask():
     assert not {name.split(".")[0] for name in imports("kernels")} & {"xarray", "dask", "pint", "xsdba", "xclim"}
-    for layer in ("framework", "methods"):
+    for layer in ("rules", "framework", "methods"):
         assert not {name.split(".")[0] for name in imports(layer)} & {"dask", "distributed", "cftime"}

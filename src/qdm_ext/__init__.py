@@ -4,16 +4,17 @@ The names here are the public interface. The subpackages are free to change.
 """
 
 import sys
-from importlib.metadata import version
 
 from qdm_ext._startup import xsdba
 from qdm_ext.demo import demo_data
 from qdm_ext.dispatch.api import adjust
+from qdm_ext.dispatch.wet_fraction import censor, pwet, wet_threshold
 from qdm_ext.engine.regridding import regrid
 from qdm_ext.evaluation.comparison import compare, validate
 from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.files.tables.reading import read_table
-from qdm_ext.framework.frequency import censor, pwet, wet_threshold
+from qdm_ext.framework.provenance.paragraph import describe
+from qdm_ext.framework.provenance.record import VERSION as _VERSION
 from qdm_ext.framework.trained import OUR_CLASSES as _OUR_CLASSES
 from qdm_ext.framework.trained import load
 from qdm_ext.methods.cdft import CDFt
@@ -28,7 +29,7 @@ from qdm_ext.methods.parametric import ParametricQuantileMapping
 from qdm_ext.methods.ptf.method import PTF
 from qdm_ext.notices import AdjustmentWarning
 
-__version__ = version("qdm-ext")
+__version__ = _VERSION
 __all__ = [
     "ISIMIP3",
     "PTF",
@@ -47,6 +48,7 @@ __all__ = [
     "censor",
     "compare",
     "demo_data",
+    "describe",
     "load",
     "pwet",
     "read_table",

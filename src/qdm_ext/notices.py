@@ -10,6 +10,8 @@ from typing import Any
 
 Findings = Counter[tuple[str, str]]
 """What the values showed. A key is a sentence with a gap, and a phrase for it: the count goes first, or at a #."""
+UNSAID = ""
+"""In place of a sentence, for counts that are no cause for a warning."""
 
 
 class AdjustmentWarning(UserWarning):
@@ -55,6 +57,7 @@ def report(findings: Findings, subject: str = "") -> None:
         sentences.setdefault(sentence, []).append(
             phrase.replace("#", str(count)) if "#" in phrase else f"{count} {phrase}"
         )
+    sentences.pop(UNSAID, None)
     for sentence, parts in sentences.items():
         warn(f"{subject}: " * bool(subject) + sentence.replace("{}", "; ".join(parts), 1))
 

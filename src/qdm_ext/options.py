@@ -44,10 +44,11 @@ def hint(word: Any, valid: Collection[str]) -> str:
     return f" Did you mean {lower[close[0]]!r}?" if close else ""
 
 
-def one_of(name: str, value: Any, valid: Collection[str]) -> str:
-    """Check that an option has one of the `valid` values."""
+def one_of(name: str, value: Any, valid: Collection[str], also: Iterable[str] = ()) -> str:
+    """Check that an option has one of the `valid` values. A message `also` lists those that were resolved earlier."""
     if not isinstance(value, str) or value not in valid:
-        raise ValueError(f"Unknown {name}={value!r}.{hint(value, valid)} Valid values: {listed(map(repr, valid))}.")
+        known = [*also, *valid]
+        raise ValueError(f"Unknown {name}={value!r}.{hint(value, known)} Valid values: {listed(map(repr, known))}.")
     return str(value)
 
 

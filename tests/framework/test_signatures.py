@@ -81,6 +81,15 @@ def test_a_subclass_may_wrap_train():
     np.testing.assert_array_equal(qdm_ext.adjust(Monthly, *trio("tas"), nquantiles=7), expected)
 
 
+def test_a_subclass_may_use_an_option_itself():
+    class Coarse(qdm_ext.ECDFm):
+        @classmethod
+        def train(cls, ref, hist, *, tens=1, **kwargs):
+            return super().train(ref, hist, nquantiles=10 * tens, **kwargs)
+
+    assert Coarse.train(*trio("tas")[:2], tens=2).ds.quantiles.size == 20
+
+
 def test_help_gives_meanings_defaults_and_switches(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
     assert execute(["run", "--help"]) == 0

@@ -184,3 +184,20 @@ def test_it_agrees_with_ibicus(reference, name):
     table = pd.read_csv(reference / "expected/isimip_ibicus.csv").query("variable == @name")
     found = [np.percentile(scen.values[sim.time.dt.month == row.month], row.percentile) for row in table.itertuples()]
     assert not said and np.abs(found - table.value).mean() < 0.01 * ref.std()
+
+
+def test_shares_at_the_limits_that_add_up_to_over_one_are_normalised():
+    def days(at_lower, at_upper):
+        inside = np.linspace(0.1, 0.9, N - round(N * at_lower) - round(N * at_upper))
+        return np.r_[np.zeros(round(N * at_lower)), inside, np.ones(round(N * at_upper))]
+
+    found = run("ISIMIP3", *labelled((days(0.5, 0.4), days(0.1, 0.1), days(0.4, 0.4)), "1", "tasskew"))
+    shares = np.array([isimip_bounded(o, 0.1, 0.4, 0, 1) for o in (0.5, 0.4)])
+    assert shares.sum() > 1.2
+    assert [(found == 0).mean(), (found == 1).mean()] == pytest.approx(shares / shares.sum(), abs=2 / N)
+
+
+def test_a_storm_far_out_in_the_fitted_tail_stays_near_the_observed_record():
+    ref, hist = rain(0.5, 0), rain(0.5, 1, scale=1.0)
+    hist.values[:3] = 400, 500, 600
+    np.testing.assert_allclose(run("ISIMIP3", ref, hist, hist)[:3], ref.max().item() * (1 + hist[:3] / 600))

@@ -13,16 +13,19 @@ from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import flag_of, method_options, methods_by_variable
 from qdm_ext.cli.execution import Engine
-from qdm_ext.cli.sources import Reading, Sources, per_variable
-from qdm_ext.dispatch.several import adjust_several
+from qdm_ext.cli.sources import ReadingFlags, Sources, per_variable
+from qdm_ext.dispatch.several import accounted_for, adjust_several
+from qdm_ext.engine.ledger import recorded
+from qdm_ext.files.layouts import Layout
 from qdm_ext.files.opening import open_file
-from qdm_ext.files.reading import Inputs, Source, cut_to
-from qdm_ext.files.writing import as_file, as_trained_file, check_ending, in_units, layout_for, write
-from qdm_ext.framework.runner import Fitted, Runner, method_names
+from qdm_ext.files.reading import Inputs, Request, cut_to
+from qdm_ext.files.writing import add_history, as_file, as_trained_file, check_ending, in_units, layout_for, write
+from qdm_ext.framework.provenance import history
+from qdm_ext.framework.runner import Adjuster, Runner, method_names
 
 
 @dataclass
-class Result:
+class ResultFlags:
     """What is kept of a result, and in which units."""
 
     output_period: flags.OutputPeriod = None
@@ -55,7 +58,7 @@ class Result:
         return cut_to(in_units(ds, wanted), self.output_period, "--output-period")
 
 
-def _chosen(inputs: Inputs, sources: dict[str, Source], roles: Sequence[str], step: str) -> list[xr.DataArray]:
+def _chosen(inputs: Inputs, sources: dict[str, Request], roles: Sequence[str], step: str) -> list[xr.DataArray]:
     """Open the inputs that play `roles`, and note the others as unused."""
     for other in sorted(sources.keys() - set(roles)):
         inputs.unused(f"--{other}", sources[other].patterns, step)
@@ -64,7 +67,7 @@ def _chosen(inputs: Inputs, sources: dict[str, Source], roles: Sequence[str], st
 
 def _with_series(given: dict[str, Any], inputs: Inputs, name: str | None) -> dict[str, Any]:
     """Open the first result that ExtremeValues refines, which is the one option that is a series."""
-    return given | {key: inputs.series(Source("--scen", [str(given[key])], name)) for key in given.keys() & {"scen"}}
+    return given | {key: inputs.series(Request("--scen", [str(given[key])], name)) for key in given.keys() & {"scen"}}
 
 
 def run(
@@ -72,8 +75,8 @@ def run(
     method: flags.Methods,
     output: flags.Output,
     sources: Sources,
-    result: Result,
-    reading: Reading,
+    result: ResultFlags,
+    reading: ReadingFlags,
     engine: Engine,
     temperature_order: flags.TemperatureOrder = "sort",
     chunks: flags.Chunks = None,
@@ -98,8 +101,7 @@ def run(
     arrays: list[xr.DataArray] = []
     for variable, own in zip(variables, _methods_of(methods, variables, sources.var or []), strict=True):
         series = {role: inputs.series(source) for role, source in variable.items()}
-        adjusts = Runner.of(own).roles.adjusts
-        chosen[series[adjusts].name] = own
+        chosen[series[Runner.of(own).roles.adjusts].name] = own
         arrays += series.values()
 
     def adjusted(*arrays: Any) -> xr.Dataset:
@@ -107,16 +109,17 @@ def run(
         return result.of(adjust_several(chosen, by_name, given, sort))
 
     with engine.writing(label, output, inputs, overwrite, *arrays) as draft:
-        write(
-            as_file(
-                engine.result(adjusted, *arrays, layout=layout), inputs.attrs(f"--{adjusts}"), inputs.attrs("--ref")
-            ),
-            draft,
-            layout,
-        )
+        _write_result(engine.result(adjusted, *arrays, layout=layout), inputs, draft, layout)
 
 
-def _methods_of(methods: dict[str, str], variables: list[dict[str, Source]], var: list[str]) -> list[str]:
+def _write_result(ds: xr.Dataset, inputs: Inputs, draft: Path, layout: Layout | None) -> None:
+    """Write a result. What the guards did to a lazy one is known only then, and goes into its history last."""
+    write(as_file(ds, inputs.attrs("--ref")), draft, layout)
+    shares = {subject or str(next(iter(ds))): history.shares([found]) for subject, found in recorded().items()}
+    add_history(draft, {name: line for name, line in shares.items() if line})
+
+
+def _methods_of(methods: dict[str, str], variables: list[dict[str, Request]], var: list[str]) -> list[str]:
     """Give the method of each variable, which may be named as in any input."""
     known = [[*var[k : k + 1], *(source.name for source in own.values())] for k, own in enumerate(variables)]
     if unknown := [name for name in methods if name and not any(name in names for names in known)]:
@@ -134,7 +137,7 @@ def train(
     method: flags.Method,
     output: flags.Output,
     sources: Sources,
-    reading: Reading,
+    reading: ReadingFlags,
     engine: Engine,
     overwrite: flags.Overwrite = False,
 ) -> None:
@@ -158,7 +161,7 @@ def train(
         write(as_trained_file(engine.result(trained, other, past)), draft)
 
 
-def _restore(ds: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, Fitted]:
+def _restore(ds: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, Adjuster]:
     try:
         return Runner.restore(ds.drop_encoding(), **functions)
     except ValueError as error:
@@ -170,8 +173,8 @@ def adjust(
     trained: Annotated[Path, typer.Option(help="The file that `qdm-ext train` wrote.", rich_help_panel="Method")],
     output: flags.Output,
     sources: Sources,
-    result: Result,
-    reading: Reading,
+    result: ResultFlags,
+    reading: ReadingFlags,
     engine: Engine,
     chunks: flags.Chunks = None,
     overwrite: flags.Overwrite = False,
@@ -197,13 +200,7 @@ def adjust(
 
     def adjusted(ds: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
         scen = runner.apply(_restore(ds, trained, functions)[1], {role: source}, given)
-        return result.of(scen.to_dataset(name=source.name))
+        return result.of(accounted_for(scen.to_dataset(name=source.name), runner, {}))
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
-        write(
-            as_file(
-                engine.result(adjusted, ds, source, layout=layout), inputs.attrs(f"--{role}"), inputs.attrs("--ref")
-            ),
-            draft,
-            layout,
-        )
+        _write_result(engine.result(adjusted, ds, source, layout=layout), inputs, draft, layout)

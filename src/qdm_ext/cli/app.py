@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qdm_ext.cli import adjusting, comparing, demo, disaggregating
+from qdm_ext.cli import adjusting, comparing, demo, describing, disaggregating
 from qdm_ext.cli.arguments import with_repeated_flags
 from qdm_ext.cli.flags import OPEN_OPTIONS, expanded
 from qdm_ext.cli.method_help import with_method_help
@@ -28,6 +28,7 @@ for _command, _trains, _adjusts in (
 ):
     app.command(context_settings=OPEN_OPTIONS, cls=with_method_help(train=_trains, adjust=_adjusts))(expanded(_command))
 app.command()(expanded(disaggregating.hourly))
+app.command()(describing.describe)
 
 
 def _show_version(asked: bool) -> None:

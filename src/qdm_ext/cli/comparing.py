@@ -9,7 +9,7 @@ from qdm_ext.cf.series import Series
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import method_options
 from qdm_ext.cli.execution import Engine
-from qdm_ext.cli.sources import Reading, Sources
+from qdm_ext.cli.sources import ReadingFlags, Sources
 from qdm_ext.engine.cells import whole_series
 from qdm_ext.evaluation import comparison
 from qdm_ext.files.writing import provenance
@@ -19,7 +19,7 @@ from qdm_ext.framework.runner import Runner, method_names
 def compare(
     ctx: typer.Context,
     sources: Sources,
-    reading: Reading,
+    reading: ReadingFlags,
     engine: Engine,
     output: Annotated[Path, typer.Option("--output", "-o", help="The HTML report.", rich_help_panel="Output")] = Path(
         "comparison.html"

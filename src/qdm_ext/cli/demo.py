@@ -84,7 +84,7 @@ def demo() -> None:
         paths = [Path(f"qdm-ext-demo-{name}.nc") for name in files] + [Path("qdm-ext-demo.png")]
         for path, ds in zip(paths, files.values(), strict=False):
             with staged(path, [], overwrite=True) as draft:
-                write(as_file(ds, ds.attrs, {}), draft)
+                write(as_file(ds, {}), draft)
         with staged(paths[-1], [], overwrite=True) as draft:
             _figure(ref, hist, sim, scen).savefig(draft, dpi=110)
     print("Wrote", *paths, sep="\n  ")

@@ -9,15 +9,17 @@ from qdm_ext.cf.catalogue import CATALOGUE
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import one_name
 from qdm_ext.cli.execution import Engine
-from qdm_ext.cli.sources import Reading, per_variable
-from qdm_ext.files.reading import Source
+from qdm_ext.cli.sources import ReadingFlags, per_variable
+from qdm_ext.files.conventions import lasting_globals
+from qdm_ext.files.reading import Request
 from qdm_ext.files.writing import as_file, in_units, layout_for, write
+from qdm_ext.framework.provenance import record
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
 
 
 def hourly(
     output: flags.Output,
-    reading: Reading,
+    reading: ReadingFlags,
     engine: Engine,
     ref: Annotated[list[str] | None, flags.files("The hourly, 3-hourly or 6-hourly reference.")] = None,
     daily: Annotated[
@@ -55,7 +57,7 @@ def hourly(
     (ref_unit,), (daily_unit,), (output_unit,) = (
         per_variable("--units", given, 1) for given in (ref_units or units, daily_units or units, output_units)
     )
-    days = Source("--daily", daily, one_name(daily_var, var), ("--daily-period", daily_period), daily_unit)
+    days = Request("--daily", daily, one_name(daily_var, var), ("--daily-period", daily_period), daily_unit)
 
     def extreme(flag: str, files: list[str] | None, name: str | None) -> Any:
         # Naming an extreme's variable without its files looks for it beside the means.
@@ -63,7 +65,7 @@ def hourly(
         return inputs.series(own) if files or name else None
 
     series = [
-        inputs.series(Source("--ref", ref, one_name(ref_var, var), ("--ref-period", ref_period), ref_unit)),
+        inputs.series(Request("--ref", ref, one_name(ref_var, var), ("--ref-period", ref_period), ref_unit)),
         inputs.series(days) if has_mean else None,
         extreme("--daily-min", daily_min, one_name(daily_min_var)),
         extreme("--daily-max", daily_max, one_name(daily_max_var)),
@@ -75,4 +77,5 @@ def hourly(
 
     with engine.writing("hourly", output, inputs, overwrite, *series) as draft:
         ds = engine.result(disaggregated, *series, layout=layout)
-        write(as_file(ds, inputs.attrs("--daily" if has_mean else "--daily-min"), inputs.attrs("--ref")), draft, layout)
+        kept = lasting_globals(inputs.attrs("--daily" if has_mean else "--daily-min"))
+        write(as_file(ds.assign_attrs(kept | record.of_dataset(ds, {})), inputs.attrs("--ref")), draft, layout)

@@ -29,6 +29,7 @@ from qdm_ext.files.layouts import Layout, check_layout
 from qdm_ext.files.opening import require
 from qdm_ext.files.reading import Inputs
 from qdm_ext.files.staging import staged
+from qdm_ext.framework.provenance import record
 
 _IN_MEMORY_BYTES = 2**28
 _THREADED_BYTES = 2**30
@@ -145,6 +146,9 @@ class Engine:
             self._scratch(draft.parent),
             self.running(label, *inputs),
             read.naming_files(),
+            record.coming_from(
+                {flag[2:]: read.attrs(flag) for flag in read.files}, {flag[2:]: p for flag, p in read.files.items()}
+            ),
         ):
             yield draft
 

@@ -10,9 +10,9 @@ from rich.text import Text
 from typer.core import TyperCommand
 
 from qdm_ext.cli.arguments import flag_of
+from qdm_ext.framework.declaring.shared_options import AdjustOptions, TrainOptions
+from qdm_ext.framework.declaring.signatures import REQUIRED, Option, declared
 from qdm_ext.framework.runner import Runner, method_names
-from qdm_ext.framework.shared_options import AdjustOptions, TrainOptions
-from qdm_ext.framework.signatures import REQUIRED, Option, declared
 
 
 def _row(name: str, option: Option) -> tuple[Text, Text]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import names_by_input, one_name
-from qdm_ext.files.reading import Inputs, Source
+from qdm_ext.files.reading import Inputs, Request
 from qdm_ext.files.tables.reading import Format
 
 
@@ -18,7 +18,7 @@ def per_variable(flag: str, given: Sequence[str] | None, count: int) -> Sequence
 
 
 @dataclass
-class Reading:
+class ReadingFlags:
     """How files are read."""
 
     keep_first: flags.KeepFirst = False
@@ -58,20 +58,20 @@ class Sources:
     def _own(self, role: str, suffix: str) -> Any:
         return getattr(self, f"{role}_{suffix}")
 
-    def several(self) -> list[dict[str, Source]]:
+    def several(self) -> list[dict[str, Request]]:
         """Give the source of each role, for each variable."""
         variables = names_by_input(self.var, {role: self._own(role, "var") for role in ("ref", "hist", "sim")})
-        found: list[dict[str, Source]] = [{} for _ in variables]
+        found: list[dict[str, Request]] = [{} for _ in variables]
         for role in ("ref", "hist", "sim"):
             period = (f"--{role}-period", self._own(role, "period"))
             period = period if period[1] or role == "sim" else ("--train-period", self.train_period)
             flag, given = (f"--{role}-units", own) if (own := self._own(role, "units")) else ("--units", self.units)
             among = [names[role] for names in variables]
             for k, units in enumerate(per_variable(flag, given, len(variables))):
-                found[k][role] = Source(f"--{role}", getattr(self, role), among[k], period, units, among)
+                found[k][role] = Request(f"--{role}", getattr(self, role), among[k], period, units, among)
         return found
 
-    def one(self) -> dict[str, Source]:
+    def one(self) -> dict[str, Request]:
         """Give the source of each role, for a command that takes one variable."""
         one_name(self.var, self.ref_var, self.hist_var, self.sim_var)
         return self.several()[0]

@@ -9,6 +9,7 @@ from qdm_ext import options
 from qdm_ext.cf.bounds import folded, unfolded
 from qdm_ext.dispatch.several import adjust_several, common_variables
 from qdm_ext.dispatch.single import adjust_one
+from qdm_ext.framework.provenance import record
 from qdm_ext.framework.runner import Runner
 
 
@@ -49,7 +50,8 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
     -------
     xarray.DataArray or xarray.Dataset
         The adjusted series, in the units and on the grid of `ref`; lazy if an input is. From Datasets, every variable
-        that all three have along time.
+        that all three have along time, under the model's global attributes. Its attribute ``qdm_ext_record`` has all
+        that is needed to make it again.
     """
     if temperature_order is not None:
         options.one_of("temperature_order", temperature_order, ("sort",))
@@ -59,7 +61,8 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
         ref, hist, sim = datasets.values()
         names = common_variables(datasets, list(method) if isinstance(method, Mapping) else None)
         inputs = {name: (ref[name], hist[name], sim[name]) for name in names}
-        return folded(adjust_several(method, inputs, kwargs, temperature_order is not None))
+        with record.coming_from({role: ds.attrs for role, ds in datasets.items()}):
+            return folded(adjust_several(method, inputs, kwargs, temperature_order is not None))
     if isinstance(method, Mapping):
         raise ValueError("A method for each variable needs three Datasets. Pass them whole, or name one method.")
     return adjust_one(Runner.of(method), ref, hist, sim, kwargs)

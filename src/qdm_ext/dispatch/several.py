@@ -13,8 +13,10 @@ from qdm_ext.cf.units import is_speed, is_water, quantity_text, split_quantity
 from qdm_ext.cf.variables import Variable
 from qdm_ext.dispatch.ordering import in_order
 from qdm_ext.dispatch.single import adjust_one
-from qdm_ext.framework.limits import SIDES
+from qdm_ext.files.conventions import lasting_globals
+from qdm_ext.framework.provenance import history, record
 from qdm_ext.framework.runner import Runner, variable_of
+from qdm_ext.rules.valid_range import SIDES
 
 Inputs = Mapping[Any, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]
 """For each variable, its `ref`, `hist` and `sim`."""
@@ -127,7 +129,16 @@ def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort:
         results |= {name if key == "scen" else f"{name}_{key}": da for key, da in extra.items()}
     ds = _merged(results)
     digest.emit()
-    return in_order(ds) if sort else ds
+    return accounted_for(in_order(ds) if sort else ds, runner, {"temperature_order": "sort" if sort else None})
+
+
+def accounted_for(ds: xr.Dataset, runner: Runner, shared: Mapping[str, Any]) -> xr.Dataset:
+    """Give results the lasting global attributes of what was adjusted, a history and a record."""
+    kept = lasting_globals(record.origin(runner.roles.adjusts))
+    calls = [f"{name}: {history.last_call(da)}" for name, da in ds.items() if "bias_adjustment" in da.attrs]
+    lines = [ds.attrs.get("history"), *calls, kept.get("history")]
+    text = "\n".join(str(line).strip() for line in lines if line)
+    return ds.assign_attrs(kept | {"history": text} | record.of_dataset(ds, shared))
 
 
 def _merged(results: Mapping[Any, xr.DataArray]) -> xr.Dataset:

@@ -9,6 +9,7 @@ from qdm_ext import notices
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
 from qdm_ext.engine.graphs import build_graph, is_lazy, with_whole_core
+from qdm_ext.notices import Findings
 
 
 def whole_series(da: xr.DataArray, *core: str) -> xr.DataArray:
@@ -34,9 +35,17 @@ def model_operand(da: xr.DataArray, core: tuple[str, ...], cells: Pair, as_float
 
 
 def map_cells(
-    label: str, func: CellFunction, operands: Mapping[str, Operand], results: Mapping[str, Result], cells: Pair
+    label: str,
+    func: CellFunction,
+    operands: Mapping[str, Operand],
+    results: Mapping[str, Result],
+    cells: Pair,
+    found: Findings | None = None,
 ) -> dict[str, xr.Variable]:
-    """Compute the `results`. Blocks follow the order of dimensions of the first one. Findings are warned of."""
+    """Compute the `results`. Blocks follow the order of dimensions of the first one.
+
+    Findings are warned of. Those of a run in memory are also added to `found`.
+    """
     known = {cells.renames.get(dim, dim): size for dim, size in cells.model.sizes.items()}
     known |= {dim: size for dim, size in cells.obs.sizes.items() if dim not in cells.ignore}
     first = next(iter(results.values()))
@@ -48,4 +57,6 @@ def map_cells(
             sizes = {dim: sizes[dim] for dim in cells.remap.target.dims} | sizes
         arrays, findings = run_blocks(func, operands, results, sizes, cores())
         notices.report(findings)
+        if found is not None:
+            found.update(findings)
     return {name: xr.Variable(results[name].dims, data) for name, data in arrays.items()}

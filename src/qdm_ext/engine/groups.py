@@ -25,7 +25,7 @@ def as_grouper(group: Any, window: Any = None, add_dims: Any = None, time_name: 
         group, window, add_dims = group.name, group.window, group.add_dims
     if isinstance(group, str) and group.partition(".")[0] == time_name:
         group = "time" + group.removeprefix(time_name)
-    name = options.one_of("group", group, GROUPS)
+    name = options.one_of("group", group, GROUPS, also=["auto"])
     size = options.whole_number("window", 1 if window is None else window, 1)
     if name == "time" and size > 1:
         raise ValueError("A window needs a group: 'time' takes the whole series. Use group='time.dayofyear'.")

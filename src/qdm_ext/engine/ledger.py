@@ -35,15 +35,23 @@ class Ledger:
             (self.folder / f"{task}.json").write_text(json.dumps(rows), encoding="utf-8")
 
 
+def recorded() -> dict[str, Findings]:
+    """Give what the tasks of the ledger at hand have found so far, by subject."""
+    found: dict[str, Findings] = {}
+    for path in folder.glob("*.json") if (folder := _FOLDER.get()) else ():
+        for subject, sentence, phrase, count in json.loads(path.read_text(encoding="utf-8")):
+            found.setdefault(subject, Counter())[sentence, phrase] += count
+    return found
+
+
 @contextmanager
 def keeping(parent: Path) -> Iterator[None]:
     """Warn, on leaving, of what the graphs built and computed in the block found. Workers must reach `parent`."""
-    found: dict[str, Findings] = {}
-    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as name:
-        with notices.holding(_FOLDER, Path(name)):
-            yield
-        for path in Path(name).glob("*.json"):
-            for subject, sentence, phrase, count in json.loads(path.read_text(encoding="utf-8")):
-                found.setdefault(subject, Counter())[sentence, phrase] += count
+    with (
+        tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as name,
+        notices.holding(_FOLDER, Path(name)),
+    ):
+        yield
+        found = recorded()
     for subject, findings in sorted(found.items()):
         notices.report(findings, subject)

@@ -19,7 +19,7 @@ from qdm_ext.evaluation.own_scores import OwnScores, checked, own_scores
 from qdm_ext.evaluation.resampling import LEVEL, p_values, sampled_cells
 from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.evaluation.statistics import Resampling, describe
-from qdm_ext.framework import slips
+from qdm_ext.framework.inputs import checks
 from qdm_ext.framework.runner import Runner, variable_of
 
 RAW = "raw"
@@ -136,7 +136,7 @@ def _held_out(
     scen = hist.years(held)
     if plan:
         # The folds are our own choice of periods. Their slips, such as a future before its past, are no news.
-        with notices.muted(slips.DATES):
+        with notices.muted(checks.DATES):
             scen = plan[0].run(ref.years(training), hist.years(training), scen, plan[1])
     return replace(Series.of(ref.years(held), "ref"), variable=ref.variable), Series.of(scen, "scen")
 

@@ -17,7 +17,7 @@ from qdm_ext.cf.units import for_udunits
 
 CONVENTIONS = "CF-1.8"
 _STALE = {"tracking_id", "creation_date", "coordinates", "frequency", "table_id", "external_variables", "Conventions"}
-_STALE |= {"featureType", "cdm_data_type", "variable_id", "NCO", "CDI", "CDO"}
+_STALE |= {"featureType", "cdm_data_type", "variable_id", "NCO", "CDI", "CDO", "qdm_ext_record"}
 _STALE_PREFIXES = ("_", "geospatial_", "time_coverage_", "grid", "nominal_resolution", "DODS")
 _NAMING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures", "formula_terms")
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}

@@ -23,7 +23,7 @@ from qdm_ext.engine.graphs import grown
 from qdm_ext.files.direct import lazy_values
 from qdm_ext.files.joining import common_attrs, joined
 from qdm_ext.files.opening import is_table, open_file
-from qdm_ext.files.tables.reading import Format, Table, table_of
+from qdm_ext.files.tables.reading import Format, StationTable, table_of
 
 
 def period_bounds(text: str, flag: str) -> tuple[int, int]:
@@ -106,7 +106,7 @@ def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
 
 
 @dataclass(frozen=True)
-class Source:
+class Request:
     """What the flags say of one input."""
 
     flag: str
@@ -131,7 +131,7 @@ class Inputs:
     files: dict[str, list[Path]] = field(default_factory=dict)
     """Those of each flag."""
     _attrs: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    _tables: dict[Path, Table] = field(default_factory=dict)
+    _tables: dict[Path, StationTable] = field(default_factory=dict)
     _datasets: dict[Path, xr.Dataset] = field(default_factory=dict)
 
     @property
@@ -169,10 +169,10 @@ class Inputs:
         """Open the one variable of a file that need not have dates, or of files that have."""
         paths = self.files[flag] = expand([pattern], flag)
         if len(paths) > 1 or is_table(paths[0]):
-            return self.series(Source(flag, [pattern]))
+            return self.series(Request(flag, [pattern]))
         return _variable(unfolded(open_file(paths[0], chunks="auto", decode_coords="all")), None, paths[0], flag)
 
-    def _from_table(self, path: Path, source: Source) -> xr.DataArray | None:
+    def _from_table(self, path: Path, source: Request) -> xr.DataArray | None:
         if path not in self._tables:
             self._tables[path] = table_of(path, self.table_format)
         table = self._tables[path]
@@ -192,7 +192,7 @@ class Inputs:
             )
         return (da if da.name else da.rename("value")).chunk()
 
-    def _from_file(self, path: Path, source: Source) -> tuple[xr.DataArray | None, dict[str, Any]]:
+    def _from_file(self, path: Path, source: Request) -> tuple[xr.DataArray | None, dict[str, Any]]:
         if path not in self._datasets:  # One file often serves several inputs, and its dates are slow to decode.
             self._datasets[path] = unfolded(open_file(path, decode_coords="all", cache=False))
         ds, name = self._datasets[path], source.name
@@ -204,7 +204,7 @@ class Inputs:
         da = masked(da.assign_coords(da.coords.to_dataset().compute().coords), as_read=True)
         return (with_units(da, source.units) if source.units else da), dict(ds.attrs)
 
-    def series(self, source: Source) -> xr.DataArray:
+    def series(self, source: Request) -> xr.DataArray:
         """Open a variable lazily."""
         flag, (period_flag, period) = source.flag, source.period
         if not source.patterns:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as dsk
+import netCDF4
 import xarray as xr
 from dask.array.core import normalize_chunks
 
@@ -127,3 +128,22 @@ def to_zarr(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
                     spools[name].array() if name in spools else variable.data.rechunk(variable.data.chunksize)
                 )
         ds.to_zarr(path, mode="w-")
+
+
+def amend_netcdf(path: Path, attribute: str, lines: Mapping[str, str]) -> None:
+    """Put a line before an attribute of each variable named. The empty name is the file."""
+    with netCDF4.Dataset(path, "a") as file:
+        for name, line in lines.items():
+            owner = file.variables[unicodedata.normalize("NFC", name)] if name else file
+            owner.setncattr(attribute, f"{line}\n{owner.getncattr(attribute)}")
+
+
+def amend_zarr(path: Path, attribute: str, lines: Mapping[str, str]) -> None:
+    """As `amend_netcdf`."""
+    import zarr
+
+    for name, line in lines.items():
+        attrs = zarr.open(str(path / name), mode="r+").attrs
+        attrs[attribute] = f"{line}\n{attrs[attribute]!s}"
+    with warnings.catch_warnings(action="ignore"):  # That consolidated metadata are not yet in the specification.
+        zarr.consolidate_metadata(str(path))

@@ -16,7 +16,7 @@ from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import is_like, repaired
 from qdm_ext.files import storing
-from qdm_ext.files.conventions import bounds_and_mappings, conforming, lasting_globals
+from qdm_ext.files.conventions import bounds_and_mappings, conforming
 from qdm_ext.files.layouts import Layout, chunk_shape, read_layout
 from qdm_ext.files.tables.writing import write_table
 
@@ -58,15 +58,16 @@ def in_units(ds: xr.Dataset, wanted: Mapping[Any, str]) -> xr.Dataset:
     return ds
 
 
-def as_file(ds: xr.Dataset, source_attrs: Mapping[str, Any], observed_attrs: Mapping[str, Any]) -> xr.Dataset:
-    """Make the file's dataset, keeping those global attributes of the source that are still true."""
-    kept = lasting_globals(source_attrs)
+def as_file(ds: xr.Dataset, observed_attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Make the file's dataset."""
     line = provenance()
     ds = ds.assign(
         {n: da.assign_attrs(history=f"{line}\n{da.attrs.get('history', '')}".strip()) for n, da in ds.items()}
     )
-    history = "\n".join(str(text) for text in (line, ds.attrs.get("history"), kept.get("history")) if text)
-    ds = ds.assign_attrs({"title": "Bias-adjusted " + ", ".join(map(str, ds.data_vars))} | kept | {"history": history})
+    history = f"{line}\n{ds.attrs.get('history', '')}".strip()
+    ds = ds.assign_attrs(
+        {"title": "Bias-adjusted " + ", ".join(map(str, ds.data_vars))} | ds.attrs | {"history": history}
+    )
     return conforming(ds, str(observed_attrs.get("featureType")).lower() == "timeseries")
 
 
@@ -97,6 +98,15 @@ def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
         storing.to_zarr(ds, path, shapes if layout else {})
     else:
         storing.to_netcdf(ds, path, shapes)
+
+
+def add_history(path: Path, lines: Mapping[str, str]) -> None:
+    """Add a line to the history of some variables, and of the file, once it is written."""
+    if path.suffix.lower() == ".csv" or not lines:
+        return
+    lines = {**lines, "": "\n".join(f"{name}: {line}" for name, line in lines.items())}
+    amend = storing.amend_zarr if path.suffix.lower() == ".zarr" else storing.amend_netcdf
+    amend(path, "history", lines)
 
 
 def layout_for(path: Path, asked: str | None) -> Layout | None:

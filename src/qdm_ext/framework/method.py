@@ -1,34 +1,32 @@
-"""The base class of the methods. It reads the inputs and options, asks for a plan, and labels the result."""
+"""The base class of the methods. It declares their options, and hands their plans to the pipeline."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 import xarray as xr
-from xsdba.formatting import update_history
-from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
-from qdm_ext import notices, options
-from qdm_ext.cf.periods import Period
-from qdm_ext.cf.series import Series
-from qdm_ext.cf.units import is_water
+from qdm_ext import options
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import as_grouper
-from qdm_ext.framework import slips
-from qdm_ext.framework.adjusting import Job, run_adjusting
-from qdm_ext.framework.inputs import TrainingInputs, read_adjusted
-from qdm_ext.framework.limits import SIDES
-from qdm_ext.framework.long_runs import LongRuns, described
-from qdm_ext.framework.members import least_wet, member_tables
-from qdm_ext.framework.plans import STATUS, Adjusting, Table, Training
-from qdm_ext.framework.roles import TRAINING_SET, CorrectsModel, Roles
-from qdm_ext.framework.settings import Habits, Setting, dry_days, resolve_kind, resolve_wet_day
-from qdm_ext.framework.shared_options import AdjustOptions, KindOptions
-from qdm_ext.framework.signatures import Option, options_of, shown, spelled_out
-from qdm_ext.framework.trained import Trained, variable_parameters
-from qdm_ext.framework.training import run_training
+from qdm_ext.framework.declaring.shared_options import AdjustOptions, KindOptions
+from qdm_ext.framework.declaring.signatures import Option, options_of, spelled_out
+from qdm_ext.framework.inputs.lookup import variable_parameters
+from qdm_ext.framework.inputs.roles import CorrectsModel, Roles
+from qdm_ext.framework.pipeline import adjust, train
+from qdm_ext.framework.plans import Adjusting, Adjustment, Scheme, Training
+from qdm_ext.framework.trained import Trained
 from qdm_ext.kernels.jit import Array
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.status import STATUS
+from qdm_ext.rules.tables import Table
+
+
+def _planned(plan: Callable[..., Any], setting: Setting, own: Mapping[str, Any]) -> Any:
+    """Ask for a plan. A subclass may have options that it uses itself, and that the plan does not take."""
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(plan).parameters.values())
+    return plan(setting, **{name: value for name, value in own.items() if takes_all or name in options.keywords(plan)})
 
 
 class Method(Trained, stored=False):
@@ -55,7 +53,7 @@ class Method(Trained, stored=False):
                 ours = inherited.get(step, options_of(cls, getattr(Method, step)))
                 cls._options[step] |= ours | options_of(cls, written[0], *[plan] * (plan.__name__ in vars(cls)))
             docstring = next((f.__doc__ for f in written if "Parameters" in (f.__doc__ or "")), None)
-            full = spelled_out(written[0], cls._options[step], docstring)
+            full = spelled_out(written[0], cls._options[step], docstring, cls)
             setattr(cls, step, classmethod(full) if step == "train" else full)
 
     @classmethod
@@ -74,9 +72,12 @@ class Method(Trained, stored=False):
         return "auto"
 
     @classmethod
-    def _dated_parameters(cls, ref: Series) -> dict[str, Any]:
-        """Give what the method must remember of the training dates."""
-        return {}
+    def _scheme(cls) -> Scheme:
+        return Scheme(
+            cls.__name__, cls._train_options(), cls._adjust_options(),
+            lambda setting, _, own: _planned(cls._plan_training, setting, own), cls._default_group, cls._default_kind,
+            cls._roles, cls._stochastic_removal, cls._dry_threshold, cls._slides,
+        )  # fmt: skip
 
     @property
     def _nodes(self) -> Array:
@@ -108,30 +109,8 @@ class Method(Trained, stored=False):
         return cls._train_on(ref, hist, **shared)
 
     @classmethod
-    @notices.once_per_call()
     def _train_on(cls, first: Any, second: Any, /, **given: Any) -> Self:
-        bounded = "bounded" in cls._train_options().get("kind", Option(None, "")).choices
-        inputs = TrainingInputs.read(first, second, given, cls._roles, cls._default_group, bounded, cls._default_kind)
-        variable = inputs.variable
-        wet_day = resolve_wet_day(given.pop("wet_day", "auto"), variable, cls._stochastic_removal)
-        if wet_day is True and cls._dry_threshold and is_water(variable.units or ""):
-            wet_day = cls._dry_threshold
-        seed = options.whole_number("seed", given.pop("seed", 0), 0)
-        setting = Setting(variable, inputs.kind, dry_days(wet_day, variable, cls._stochastic_removal))
-        plan = cls._plan_training(setting, **given)
-        tables = run_training(plan, inputs, setting, cls._habits())
-        return cls._build(
-            tables.ds.assign(member_tables(inputs, setting, cls._habits())),
-            {"group": inputs.group, "kind": inputs.kind, "wet_day": wet_day, "seed": seed, **plan.parameters}
-            | variable_parameters(variable)
-            | cls._dated_parameters(inputs.ref)
-            | {"hist_period": list(Period.of(inputs.hist.axis)), "hist_calendar": inputs.hist.axis.calendar}
-            | tables.parameters,
-        )
-
-    @classmethod
-    def _habits(cls) -> Habits:
-        return Habits(cls.__name__, cls._roles, cls._stochastic_removal, cls._slides)
+        return cls._build(*train.train(cls._scheme(), first, second, given))
 
     @classmethod
     def _from_tables(
@@ -163,59 +142,13 @@ class Method(Trained, stored=False):
         xarray.DataArray
             The adjusted series, with the layout and time axis of `sim` and the units and grid of the observations.
             It is lazy if `sim` or `ds` is. Under ``xsdba.set_options(extra_output=True)`` it is the variable `scen`
-            of a Dataset, beside the probabilities `sim_q` where the method has ranks.
+            of a Dataset, beside the flags `guarded`, and the probabilities `sim_q` where the method has ranks.
         """
         return self._adjusted(sim, **shared)
 
-    @notices.once_per_call()
     def _adjusted(self, da: Any, /, **given: Any) -> Any:
-        known = self._adjust_options()
-        chosen = [f"{name}={shown(v)}" for name, v in given.items() if shown(v) != shown(known[name].default)]
-        sim = read_adjusted(da, self._roles, self._variable, self._hist_period, given)
-        units = self._roles.units(self._variable, sim, self.kind)
-        slips.check_same(self._variable, TRAINING_SET, sim)
-        given_series, sim = sim, units.series
-        resolve_kind(self.kind, units.variable, sim.role, bounded=True)
-        dry = dry_days(self.wet_day, units.variable, self._stochastic_removal)
-        setting = Setting(units.variable, self.kind, dry, *units.of_tables)
-        limits = {name: given.pop(name) for name in SIDES if name in given}
-        if units.gives_totals and any(
-            value is not None and value is not known[name].default for name, value in limits.items()
-        ):
-            raise ValueError(
-                "valid_min and valid_max cannot limit monthly totals that get a change in rates. Use kind='*'."
-            )
-        long_runs = LongRuns.read(given) if "window_years" in known else None
-        ds, lacking = self._by_label()
-        plan = self._plan_adjusting(setting, **given)
+        def plan(setting: Setting, _: Any, own: dict[str, Any]) -> Adjusting:
+            planned: Adjusting = _planned(self._plan_adjusting, setting, own)
+            return planned
 
-        parts = []
-        for series in sim.periods(apart=bool(dry) and self._stochastic_removal):
-            members = series.members(self.group.add_dims)
-            moving = long_runs.windows(series, members, self._hist_period) if long_runs and not plan.pointwise else ()
-            job = Job(
-                series,
-                setting,
-                units,
-                self._habits(),
-                self.group,
-                moving,
-                self.seed,
-                self.unseen + lacking,
-                self.outside,
-            )
-            part, note = run_adjusting(plan, ds, job, limits, OPTIONS[EXTRA_OUTPUT], least_wet(ds, job))
-            parts.append(part)
-        out = sim.restacked(parts)
-
-        call = f"{self}.adjust({sim.role}, {', '.join(chosen)})"
-        notes = filter(None, [self.regridded, note, described(moving)])
-        history = update_history("; ".join([f"Bias-adjusted with {call}", *notes]), sim.da)
-        if units.gives_totals:
-            out["scen"] = out["scen"].copy(data=(out["scen"].variable * sim.month_days).data)
-        variable = given_series.variable.informed_by(setting.variable) if units.gives_totals else setting.variable
-        out["scen"].attrs = given_series.result_attrs(variable, out) | {"history": history, "bias_adjustment": call}
-        if plan.year is not None:
-            slips.check_redating(sim, plan.year, self.get("future_years"))
-            out = sim.moved_to(plan.year, out)
-        return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
+        return adjust.adjust(Adjustment(self._scheme(), self.ds, self.parameters, str(self), plan), da, given)

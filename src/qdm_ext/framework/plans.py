@@ -1,105 +1,24 @@
-"""What a method hands to the base class: its tables, and how to fill and apply them."""
+"""What a method hands to the pipeline: what kind of method it is, and how to fill and apply its tables."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+import xarray as xr
 
-from qdm_ext.framework.settings import Setting
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.samplers import Monthly
+from qdm_ext.framework.declaring.signatures import Option
+from qdm_ext.framework.inputs.roles import CorrectsModel, Roles
+from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import Source
-from qdm_ext.kernels.sweep import MIN_VALUES, Status
-from qdm_ext.notices import Findings
-
-TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day")
-
-
-@dataclass(frozen=True)
-class Table:
-    """A trained variable, with one entry per cell and group."""
-
-    long_name: str
-    units: str | None = None
-    by_quantile: bool = False
-    """Such tables are large, and keep the inputs' float type."""
-    dtype: Any = np.float64
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-    along: str | None = None
-    """Another of `TABLE_DIMS` that it runs along, whose coordinate is among the plan's `axes`."""
-    by_group: bool = True
-    """Whether it has an entry per group, and not just per cell."""
-
-    def dims(self, prop: str) -> tuple[str, ...]:
-        """Give its dimensions after the cells."""
-        last = "quantiles" if self.by_quantile else self.along
-        return (*[prop] * self.by_group, *filter(None, [last]))
-
-    @property
-    def cf_attrs(self) -> dict[str, Any]:
-        """The attributes of the stored variable."""
-        return {"long_name": self.long_name, **({} if self.units is None else {"units": self.units}), **self.attrs}
-
-
-STATUS = Table(
-    "Outcome of training",
-    dtype=np.int8,
-    attrs={"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name.lower() for s in Status)},
-)
-_PROBLEMS = {
-    Status.TOO_FEW_VALUES: f"have fewer than {MIN_VALUES} valid training values and give NaN",
-    Status.FIT_FAILED: "have a fit that failed and give NaN",
-    Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
-    Status.POOR_FIT: "have a distribution whose quantiles are far from the sample's (try another dist)",
-}
-
-
-LIMITED = Table("Whether the observations keep to the limits of the variable", dtype=np.int8, by_group=False)
-EXTREMES = ("lowest_ref", "highest_ref", "lowest_hist", "highest_hist")
-
-
-def extreme_tables(units: str | None) -> dict[str, Table]:
-    """Describe the records of the two training series."""
-    return {name: Table("The {} value of {}".format(*name.split("_")), units, by_group=False) for name in EXTREMES}
-
-
-def status_findings(status: Array) -> Findings:
-    """Count all that training could not do."""
-    sentence = "Of the groups of all cells, {}. `ds.status` shows which."
-    return Counter({(sentence, problem): int(np.count_nonzero(status == code)) for code, problem in _PROBLEMS.items()})
-
-
-def factor_table(long_name: str, setting: Setting, by_quantile: bool = False) -> Table:
-    """Describe a table of ratios or of differences."""
-    if setting.multiply:
-        return Table(long_name, "1", by_quantile)
-    attrs = {"units_metadata": "temperature: difference"} if setting.variable.is_temperature else {}
-    return Table(long_name, setting.variable.units, by_quantile, attrs=attrs)
-
-
-def quantile_tables(setting: Setting) -> dict[str, Table]:
-    """Describe the tables `ref_q` and `hist_q`."""
-    return {
-        "ref_q": Table("Quantiles of the observations", setting.variable.units, by_quantile=True),
-        "hist_q": Table("Quantiles of the model over the reference period", setting.variable.units, by_quantile=True),
-    }
-
-
-def factor_tables(setting: Setting) -> dict[str, Table]:
-    """Describe xsdba's usual tables, `af` and `hist_q`."""
-    return {"af": factor_table("Adjustment factors", setting, True), "hist_q": quantile_tables(setting)["hist_q"]}
-
-
-Finish = Callable[[dict[str, Array], Array, Array], Findings | None]
-
-
-class Monthly(NamedTuple):
-    """A series by calendar month (cells, 12)."""
-
-    mean: Array
-    size: Array
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import Table
+from qdm_ext.rules.valid_range import Finish
 
 
 @dataclass(frozen=True)
@@ -110,12 +29,17 @@ class Training:
     tables: Mapping[str, Table]
     nodes: Array | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    """Plain values that `adjust` needs, kept in the stored form."""
+    """Plain values that `adjust` needs, kept in the stored form. One that has an option's name is what that came to."""
     axes: Mapping[str, Array] = field(default_factory=dict)
     summarise: Callable[[Monthly, Monthly], dict[str, Array]] | None = None
     """Gives the tables that are not by group."""
     describe: Callable[[Source, Source], dict[str, Array]] | None = None
-    """Gives those of them that need the whole series."""
+    """Gives the tables that need the whole series."""
+
+
+def no_tables(*_samples: Any) -> dict[str, Array]:
+    """Fit nothing, for a plan whose tables come from elsewhere."""
+    return {}
 
 
 @dataclass(frozen=True)
@@ -128,7 +52,6 @@ class Adjusting:
     pointwise: bool = False
     """Whether a value's result depends on no other value of `sim`, so that its window need not be read."""
     finish: Finish | None = None
-    """A last step on whole series. It gets the block's inputs and each step's month, and changes `scen` in place."""
     optional: tuple[str, ...] = ()
     """Tables that are read if the trained object has them."""
     keeps_to_record: Array | None = None
@@ -137,3 +60,42 @@ class Adjusting:
     """Whether the kind "bounded" does without `valid_min` and `valid_max`."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""
+    takes_ratios: bool = False
+    """Whether the model's change is a ratio, whatever the kind."""
+    fields: Mapping[str, xr.DataArray] = field(default_factory=dict)
+    """Further series, which `apply` finds among the tables of the block (cells, time)."""
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A method, ours or xsdba's, as the pipeline sees it."""
+
+    name: str
+    train_options: Mapping[str, Option]
+    adjust_options: Mapping[str, Option]
+    plan_training: Callable[[Setting, TrainingInputs, dict[str, Any]], Training]
+    """It gets the options that are the method's own."""
+    default_group: Callable[[str], Any]
+    default_kind: Callable[[Variable], str] = lambda _: "auto"
+    roles: Roles = CorrectsModel()
+    stochastic_removal: bool = False
+    dry_threshold: str | None = None
+    slides: bool = False
+    is_hosted: bool = False
+    """Whether xsdba computes it. It then needs no least number of values, and may leave a result undefined."""
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """A trained method, as the pipeline sees it."""
+
+    scheme: Scheme
+    ds: xr.Dataset
+    parameters: Mapping[str, Any]
+    label: str
+    plan_adjusting: Callable[[Setting, Series, dict[str, Any]], Adjusting]
+
+    @property
+    def hist_period(self) -> Period | None:
+        """The training years. The first stored form does not have them."""
+        return Period(*period) if (period := self.parameters.get("hist_period")) else None

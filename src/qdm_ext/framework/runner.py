@@ -1,6 +1,6 @@
 """Any method, ours or xsdba's, behind one small interface with the same roles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -10,20 +10,19 @@ import xsdba
 from xsdba.adjustment import TrainAdjust
 
 from qdm_ext import notices, options
-from qdm_ext.cf.series import numeric_array
+from qdm_ext.cf.series import Series, numeric_array
 from qdm_ext.cf.variables import Variable
-from qdm_ext.framework.hosted.adjusting import Hosted
-from qdm_ext.framework.hosted.options import NAMES
-from qdm_ext.framework.hosted.training import Host
+from qdm_ext.framework.declaring.signatures import Option
+from qdm_ext.framework.hosted.host import Host, Hosted
+from qdm_ext.framework.hosted.their_options import NAMES
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.roles import Roles
-from qdm_ext.framework.signatures import Option
+from qdm_ext.framework.plans import Scheme
 from qdm_ext.framework.trained import OUR_CLASSES, Trained
 
 _MULTIVARIATE = ("MBCn", "PrincipalComponents", "NpdfTransform", "OTC", "dOTC")
 
 
-class Fitted(Protocol):
+class Adjuster(Protocol):
     """A trained object."""
 
     @property
@@ -34,29 +33,16 @@ class Fitted(Protocol):
         """Adjust a series."""
 
 
-class _Trainer(Protocol):
-    """One of our classes, or one of xsdba's with our preparation of its inputs."""
-
-    __name__: str
-    _roles: Roles
-
-    def _train_options(self) -> dict[str, Option]: ...
-
-    def _adjust_options(self) -> dict[str, Option]: ...
-
-    def train(self, ref: Any, hist: Any, **given: Any) -> Fitted: ...
-
-
 def method_names() -> list[str]:
     """List the methods that can be called by name: ours, then xsdba's."""
     return sorted(cls.__name__ for cls in OUR_CLASSES.values() if issubclass(cls, Method)) + list(NAMES)
 
 
-@dataclass(frozen=True)
-class Runner:
+@dataclass(frozen=True, kw_only=True)
+class Runner(Scheme):
     """A method behind the roles `ref` (the observations), `hist` and `sim` (the model)."""
 
-    _trainer: _Trainer
+    trainer: Callable[..., Adjuster]
 
     @classmethod
     def of(cls, method: Any) -> "Runner":
@@ -69,40 +55,21 @@ class Runner:
         if not (isinstance(method, type) and issubclass(method, TrainAdjust)) or name == "HourlyDisaggregation":
             options.one_of("method", name, method_names())
             method = OUR_CLASSES.get(f"qdm_ext.{name}") or getattr(xsdba.adjustment, name)
-        return cls(method if issubclass(method, Method) else Host(method))
+        trainer = method if issubclass(method, Method) else Host(method)
+        return cls(**vars(trainer._scheme()), trainer=trainer.train)
 
     @classmethod
-    def restore(cls, ds: xr.Dataset, **functions: Any) -> tuple["Runner", Fitted]:
+    def restore(cls, ds: xr.Dataset, **functions: Any) -> tuple["Runner", Adjuster]:
         """Restore one of our classes, or one of xsdba's univariate ones. Nothing that the dataset names is run."""
-        if theirs := Hosted.restore(ds):
-            return cls.of(type(theirs.trained)), theirs
+        if hosted := Hosted.restore(ds):
+            return cls.of(type(hosted.theirs)), hosted
         ours = Trained.from_dataset(ds, **functions)
         return cls.of(type(ours)), ours
 
     @property
-    def name(self) -> str:
-        """The name of the class."""
-        return self._trainer.__name__
-
-    @property
-    def roles(self) -> Roles:
-        """Which series trains it, and which one it adjusts."""
-        return self._trainer._roles
-
-    @property
-    def train_options(self) -> dict[str, Option]:
-        """The options of `train`."""
-        return self._trainer._train_options()
-
-    @property
-    def adjust_options(self) -> dict[str, Option]:
-        """The options of `adjust`."""
-        return self._trainer._adjust_options()
-
-    @property
     def options(self) -> dict[str, Option]:
         """The options of both steps."""
-        return self.train_options | self.adjust_options
+        return {**self.train_options, **self.adjust_options}
 
     def split(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Sort options into those of `train` and those of `adjust`."""
@@ -111,19 +78,24 @@ class Runner:
         first, second = ({name: value for name, value in given.items() if name in valid} for valid in steps)
         return first, second
 
-    def train(self, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Fitted:
+    def train(self, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Adjuster:
         """Train on the two of the `inputs` that the method needs. What the third says of the variable counts too."""
         given = dict(given)
         if given.get("variable", "auto") == "auto" and "variable" in self.train_options:
             roles = (self.roles.trains, "hist", self.roles.adjusts)
             pair, all_three = (variable_of([inputs.get(role) for role in roles[:n]], roles) for n in (2, 3))
             given |= {"variable": all_three.name} if all_three.name != pair.name else {}
-        return self._trainer.train(*self.roles.for_training(inputs, not given.get("skip_input_checks")), **given)
+        return self.trainer(self._named(inputs, self.roles.trains, given), inputs["hist"], **given)
 
-    def apply(self, trained: Fitted, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+    def apply(self, trained: Adjuster, inputs: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
         """Adjust the one of the `inputs` that the method adjusts."""
-        series = self.roles.for_adjusting(inputs[self.roles.adjusts], not given.get("skip_input_checks"))
-        return trained.adjust(series, **given)
+        return trained.adjust(self._named(inputs, self.roles.adjusts, given), **given)
+
+    def _named(self, inputs: Mapping[str, Any], role: str, given: Mapping[str, Any]) -> Any:
+        """Give an input under the name that the user knows it by, where the method calls it otherwise."""
+        return (
+            inputs[role] if self.roles.corrects else Series.of(inputs[role], role, not given.get("skip_input_checks"))
+        )
 
     @notices.once_per_call()
     def run(self, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:

@@ -1,50 +1,30 @@
 """What every trained object shares: its place in xsdba, its stored form and its display."""
 
 import os
-from dataclasses import astuple
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-import numpy as np
 import xarray as xr
 from xsdba.adjustment import TrainAdjust
 
 from qdm_ext import options
-from qdm_ext.cf.periods import Period
-from qdm_ext.cf.timeaxis import year_days
 from qdm_ext.cf.variables import Variable
-from qdm_ext.engine.groups import group_labels
 from qdm_ext.files import stored
 from qdm_ext.files.opening import open_file
-from qdm_ext.framework.lookup import by_label
+from qdm_ext.framework.inputs.lookup import VARIABLE, variable_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
-_VARIABLE = ("train_units", "standard_name", "variable", "detail", "difference", "time_step", "total", "span")
-
-
-def variable_parameters(variable: Variable) -> dict[str, Any]:
-    """Give the parameters that record what was trained on."""
-    return dict(zip(_VARIABLE, astuple(variable), strict=True)) | {"precipitation": variable.is_precipitation}
+_NOTES = "precipitation hist_period year_days hist_calendar unseen regridded outside tables options inputs".split()  # noqa: SIM905
 
 
 class Trained(TrainAdjust):
     """A trained object whose whole state is `ds`, and whose parameters are plain JSON."""
 
     ds: xr.Dataset
-    _repr_hide_params = [
-        *_VARIABLE,
-        "precipitation",
-        "hist_period",
-        "year_days",
-        "hist_calendar",
-        "unseen",
-        "regridded",
-        "outside",
-        "tables",
-    ]
-    _required: ClassVar[tuple[str, ...]] = (*_VARIABLE, "group", "kind", "seed", "tables")
+    _repr_hide_params = [*VARIABLE, *_NOTES]
+    _required: ClassVar[tuple[str, ...]] = (*VARIABLE, "group", "kind", "seed", "tables")
 
     def __init_subclass__(cls, stored: bool = True) -> None:
         if stored and cls.__module__.startswith("qdm_ext."):
@@ -68,23 +48,7 @@ class Trained(TrainAdjust):
 
     @property
     def _variable(self) -> Variable:
-        return Variable(*(self[name] for name in _VARIABLE))
-
-    @property
-    def _hist_period(self) -> Period | None:
-        return Period(*self["hist_period"]) if self.get("hist_period") else None
-
-    def _by_label(self) -> tuple[xr.Dataset, list[Any]]:
-        """Give the tables with every group, in order, and the groups that a user has left out of them."""
-        prop = self.group.prop
-        if prop != "dayofyear":
-            return by_label(self.ds, prop, group_labels(prop))
-        # Format 1 kept the calendar of `hist` alone, and the tables may have the longer year of `ref`.
-        last = int(self.ds[prop].max()) if prop in self.ds.coords else 0
-        days = self.get("year_days") or min(
-            n for n in (360, 365, 366) if n >= max(min(last, 366), year_days(self.hist_calendar))
-        )
-        return by_label(self.ds, prop, np.arange(1, days + 1))
+        return variable_from(self)
 
     def set_dataset(self, ds: xr.Dataset) -> None:
         """Make a dataset the trained state.

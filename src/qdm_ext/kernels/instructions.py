@@ -1,35 +1,59 @@
-"""Machine instructions that numba does not expose. They are plain LLVM, and so run on any processor."""
+"""Machine instructions that numba does not expose. They are plain LLVM, and so run on any processor.
 
+Each has a twin in numpy, which says what it does and takes its place under NUMBA_DISABLE_JIT=1.
+"""
+
+import ctypes
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
+
+from qdm_ext.kernels.jit import IS_PLAIN_PYTHON
 
 LANES = 8
 COMPARED = 32
 
 
-def _instruction(func: Callable[..., Any]) -> Callable[..., Any]:
-    return cast(Callable[..., Any], intrinsic(func))
+_Function = Callable[..., Any]
 
 
-@_instruction
+def _instruction(twin: _Function) -> Callable[[_Function], _Function]:
+    return lambda func: twin if IS_PLAIN_PYTHON else cast(_Function, intrinsic(func))
+
+
+def _at(like: Any, address: int, count: int) -> Any:
+    return np.frombuffer((ctypes.c_char * (int(count) * like.itemsize)).from_address(int(address)), like.dtype)
+
+
+def _lane_extremes(like: Any, address: int, blocks: int) -> Any:
+    values = _at(like, address, blocks * 2 * LANES)
+    return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+
+
+def _transpose_tile(like: Any, sources: Any, targets: Any) -> None:
+    for target, column in zip(targets, np.transpose([_at(like, source, LANES) for source in sources]), strict=True):
+        _at(like, target, LANES)[:] = column
+
+
+@_instruction(lambda word: int(word).bit_count())
 def count_bits(_context: Any, word: Any) -> Any:
     """Count the set bits of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
-@_instruction
+@_instruction(lambda word: (int(word) & -int(word)).bit_length() - 1)
 def lowest_bit(_context: Any, word: Any) -> Any:
     """Find the lowest set bit of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
-@_instruction
+@_instruction(_lane_extremes)
 def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
     """Give the least and the largest of `blocks` x 16 values at an address, NaN aside. With none they are inf, -inf.
 
@@ -60,7 +84,7 @@ def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
     return types.UniTuple(like.dtype, 2)(like, types.int64, types.int64), generate
 
 
-@_instruction
+@_instruction(lambda like, address, value: int((_at(like, address, COMPARED) <= value).sum()))
 def count_up_to(_context: Any, like: Any, address: Any, value: Any) -> Any:
     """Count those of the COMPARED values at an address that are at most `value`. All have the type of `like`."""
 
@@ -75,7 +99,7 @@ def count_up_to(_context: Any, like: Any, address: Any, value: Any) -> Any:
     return types.int64(like, types.int64, like.dtype), generate
 
 
-@_instruction
+@_instruction(lambda address: None)
 def prefetch(_context: Any, address: Any) -> Any:
     """Ask for the cache line at an address. It is a hint, so any address is safe."""
 
@@ -89,7 +113,7 @@ def prefetch(_context: Any, address: Any) -> Any:
     return types.void(types.int64), generate
 
 
-@_instruction
+@_instruction(_transpose_tile)
 def transpose_tile(_context: Any, like: Any, sources: Any, targets: Any) -> Any:
     """Load 8 values of the type of `like` from each of 8 addresses, and store the transpose at 8 others."""
 

@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
+IS_PLAIN_PYTHON = bool(vars(numba.config)["DISABLE_JIT"])
 
 
 def _compile(func: F, **options: Any) -> F:
+    if IS_PLAIN_PYTHON:  # Compiled code divides by zero and wraps around without a word.
+        return cast(F, np.errstate(all="ignore")(func))
     # Never parallel=True: numba's own thread pool can abort when several dask threads enter it.
     options.update(nogil=True, error_model="numpy")
     try:

@@ -7,7 +7,6 @@ import numpy as np
 from qdm_ext.kernels.jit import Array, compiled
 
 _FAR_SHARE = 0.01
-_FAR_RATIO, _FAR_SPAN = 4.0, 0.25
 
 
 @dataclass(frozen=True)
@@ -16,6 +15,11 @@ class Limits:
 
     low: Array
     high: Array
+
+    @classmethod
+    def none(cls, cells: int) -> "Limits":
+        """Give no limits."""
+        return cls(np.full((cells, 1), -np.inf), np.full((cells, 1), np.inf))
 
     def of(self, cells: slice | Array) -> "Limits":
         """Select cells."""
@@ -63,36 +67,3 @@ def bounded(x: Array, start: Array, change: Array, low: Array, high: Array) -> A
                 value += step
             out[r, j] = value
     return out
-
-
-@compiled
-def hold_to_record(scen: Array, highest: Array, sim: Array, observed: Array, modelled: Array, write: bool) -> bool:
-    """Keep `scen` (rows, n), up to `highest` (rows,), near the `observed` record unless `sim` breaks the `modelled`.
-
-    The limit rises with the model's own value, to twice the record at its record, so that nothing piles up on it.
-    Tell whether any value is over it. Nothing is changed without `write`.
-    """
-    over = False
-    for r in range(scen.shape[0]):
-        row, record = scen[r], observed[r]
-        for j in range(row.size if highest[r] > record > 0 else 0):
-            if row[j] > record:
-                share = sim[r, j] / modelled[r]
-                most = record * max(1 + share, 2 * share, 1.0)
-                over |= row[j] > most
-                row[j] = min(row[j], most) if write else row[j]
-    return over
-
-
-def far_beyond(scen: Array, first: Array, past: Array, second: Array, from_zero: bool, least_margin: float) -> Array:
-    """Tell in which cells (cells,) the extremes of `scen` (2, cells) lie far outside those of three inputs.
-
-    `first` and `second` are the observations and the future, in either order: both roles give the same change.
-    """
-    with np.errstate(all="ignore"):
-        expected = np.array([first, past, second, first + second - past])
-        low, high = np.fmin.reduce(expected[:, 0]), np.fmax.reduce(expected[:, 1])
-        if from_zero:
-            return np.asarray(scen[1] > _FAR_RATIO * np.maximum(high, least_margin))
-        margin = np.maximum(_FAR_SPAN * (high - low), least_margin) + 1e-4 * np.abs(high)
-        return np.asarray((scen[0] < low - margin) | (scen[1] > high + margin))

@@ -1,4 +1,4 @@
-"""Run a method over a block of cells, in batches that stay in cache. The rules that all methods share are here."""
+"""Run a method over a block of cells, in batches that stay in cache."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -7,16 +7,13 @@ from enum import IntEnum
 import numpy as np
 
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.limits import Limits, hold_to_record
-from qdm_ext.kernels.sampling import quantiles
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, changed_share, keep_dry_share, limit, ratio
+from qdm_ext.kernels.limits import Limits
 from qdm_ext.kernels.sampling.gather import scatter
-from qdm_ext.kernels.sampling.quantiles import widen
-from qdm_ext.kernels.sampling.samples import GroupIndex, Reading, Sample, Source
+from qdm_ext.kernels.sampling.quantiles import extremes, widen
+from qdm_ext.kernels.sampling.samples import GroupIndex, Sample, Source
+from qdm_ext.kernels.tally import Flag, Tally
 
 MIN_VALUES = 5
-DRY_SHARES = ("dry_in_ref", "dry_in_hist")
-_HIGH = 0.95
 _BATCH_VALUES = 120_000
 
 
@@ -38,30 +35,51 @@ def unusable(status: Array, has_dry_days: bool) -> Array:
     return failed | (has_dry_days & (status == Status.OUTSIDE_LIMITS))
 
 
+@dataclass
+class Outcome:
+    """What adjusting a block works with, and what it comes to. Each window of years adds to it."""
+
+    tables: Mapping[str, Array]
+    out: Mapping[str, Array]
+    """The results (cells, time): `scen`, and any others that are wanted of the method."""
+    limits: Limits
+    tally: Tally
+    wants_ranks: bool
+
+    def __post_init__(self) -> None:
+        self.sim_range, self.scen_range = np.full((2, 2, len(self.out["scen"])), np.nan)
+
+
 class Tables:
     """The trained tables (cells, groups, ...), seen from a batch: one entry per row of its sample."""
 
-    def __init__(
-        self,
-        tables: Mapping[str, Array],
-        limits: Limits,
-        index: GroupIndex,
-        cells: slice,
-        groups: slice,
-        wants_ranks: bool,
-    ) -> None:
-        self._tables, self._cells, self._table = tables, cells, index.table[groups]
-        self._limits, self._steps = limits, index.pool[groups, : index.own]
-        self.offset, self.wants_ranks = index.offset[groups], wants_ranks
+    def __init__(self, block: Outcome, index: GroupIndex, cells: slice, groups: slice) -> None:
+        self._block, self._tables, self._cells, self._table = block, block.tables, cells, index.table[groups]
+        self.steps, self.offset = index.pool[groups, : index.own], index.offset[groups]
+        self.wants_ranks = block.wants_ranks
 
     def limits(self) -> tuple[Array, Array]:
         """Give the least and the most (rows, own) that each value may become."""
-        own = self._limits.of(self._cells)
+        own = self._block.limits.of(self._cells)
         low, high = (
-            np.take(side, self._steps.ravel(), axis=1, mode="clip").reshape(-1, self._steps.shape[1])
+            np.take(side, self.steps.ravel(), axis=1, mode="clip").reshape(-1, self.steps.shape[1])
             for side in (own.low, own.high)
         )
         return low, high
+
+    def mark(self, flag: Flag, before: Array, after: Array) -> Array:
+        """Flag the values (rows, own) that a guard has changed, and give them as they are `after` it."""
+        self._block.tally.mark(flag, before, after, self._cells, self.steps)
+        return after
+
+    @property
+    def of_block(self) -> Mapping[str, Array]:
+        """The tables of all the cells of the block."""
+        return self._tables
+
+    def by_row(self, values: Array) -> Array:
+        """Give each row (rows,) the entry of its cell, from those of the block (cells,)."""
+        return values[self._cells].repeat(len(self.steps))
 
     def __contains__(self, name: str) -> bool:
         return name in self._tables
@@ -84,7 +102,7 @@ class Tables:
 
 
 Fit = Callable[[Sample, Sample], dict[str, Array]]
-"""From `ref` and `hist` to the tables (rows, ...). It may add a `status`, and a lower `ceiling`."""
+"""From `ref` and `hist` to the tables (rows, ...). It may add a `status`, and tell the `doubtful` rows."""
 Apply = Callable[[Sample, Tables], dict[str, Array]]
 """From `sim` and the tables to `scen` (rows, own). It may add `sim_q` (rows, own) and a `status` (rows,)."""
 
@@ -99,126 +117,45 @@ def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple
             yield slice(c, c + tile), slice(g, g + span)
 
 
-def _ceiling(ref: Sample, hist: Sample, dry: DryDays) -> Array:
-    wettest = ref.maximum
-    return np.where((hist.maximum < dry.trace) | (wettest <= 0), MAX_TRACE_CHANGE * wettest, np.inf)
-
-
-def train(fit: Fit, ref: Source, hist: Source, dry: DryDays | None, slide: bool, out: Mapping[str, Array]) -> Array:
-    """Fill the tables `out` (cells, groups, ...), which include `status`, and perhaps `ceiling` and the dry shares.
+def train(fit: Fit, ref: Source, hist: Source, slide: bool, least: int, out: Mapping[str, Array]) -> Array:
+    """Fill the `status`, and those tables of `out` (cells, groups, ...) that `fit` gives, from `least` values or more.
 
     Give the least and the largest value of `ref` and of `hist` (2, 2, cells).
     """
-    status, table = out["status"], ref.index.table
+    status, table, filled = out["status"], ref.index.table, set()
     status[:] = Status.NO_DATA
     slide = slide and ref.index.slides and hist.index.slides
     width = max(ref.index.pool.shape[1], hist.index.pool.shape[1], *(a[0, 0].size for a in out.values()))
-    extremes = np.full((2, 2, len(status)), np.nan)
+    ranges = np.full((2, 2, len(status)), np.nan)
     for cells, groups in _batches(len(status), table.size, width, slide):
         samples = ref.sample(cells, groups, slide), hist.sample(cells, groups, slide)
         with np.errstate(all="ignore"):
             fitted = fit(*samples)
-            if DRY_SHARES[0] in out:
-                fitted |= {name: sample.dry_share for name, sample in zip(DRY_SHARES, samples, strict=True)}
-        if dry is not None and "ceiling" in out:
-            fitted["ceiling"] = np.minimum(_ceiling(*samples, dry), fitted.get("ceiling", np.inf))
         count = np.array([s.distinct_count(x, cells, groups) for s, x in zip((ref, hist), samples, strict=True)])
-        fitted["status"] = np.where(count.min(axis=0) < MIN_VALUES, Status.TOO_FEW_VALUES, fitted.get("status", 0))
+        fitted["status"] = np.where(count.min(axis=0) < least, Status.TOO_FEW_VALUES, fitted.get("status", 0))
         place = table[groups]
         where = slice(place[0], place[-1] + 1) if place[-1] - place[0] + 1 == place.size else place
-        for own, sample in zip(extremes, samples, strict=True):
+        for own, sample in zip(ranges, samples, strict=True):
             widen(own, cells.start, sample.extremes, place.size)
-        for name, values in out.items():
-            values[cells, where] = fitted[name].reshape(-1, place.size, *values.shape[2:])
-    status[np.isnan(extremes).any(axis=(0, 1))] = Status.NO_DATA
-    blank = unusable(status, False)
-    for name, values in out.items():
-        if name != "status" and blank.any():
-            values[blank] = np.nan if values.dtype.kind == "f" else 0
-    return extremes
+        for name in (filled := out.keys() & fitted.keys()):
+            out[name][cells, where] = fitted[name].reshape(-1, place.size, *out[name].shape[2:])
+    status[np.isnan(ranges).any(axis=(0, 1))] = Status.NO_DATA
+    if (blank := unusable(status, False)).any():
+        for name in filled - {"status"}:
+            out[name][blank] = np.nan if out[name].dtype.kind == "f" else 0
+    return ranges
 
 
-@dataclass
-class Outcome:
-    """What adjusting a block came to. Each window of years adds to it."""
-
-    sim: Array
-    scen: Array
-    """The least and the largest value (2, cells), as is `sim`."""
-    statuses: Array
-    """How many groups had each `Status` in a fit to `sim`."""
-
-    @classmethod
-    def empty(cls, cells: int) -> "Outcome":
-        """Start a block."""
-        return cls(np.full((2, cells), np.nan), np.full((2, cells), np.nan), np.zeros(len(Status), int))
-
-
-@dataclass(frozen=True)
-class Records:
-    """The largest values (cells,) that training saw, and the nodes of the table `hist_q`."""
-
-    observed: Array
-    modelled: Array
-    nodes: Array
-
-    def hold(self, scen: Array, highest: Array, sample: Sample, tables: Tables, cells: slice, edge: float) -> bool:
-        """Limit `scen` (rows, n), which goes up to `highest` (rows,), and tell whether it may have changed."""
-        observed, modelled = (record[cells].repeat(len(tables.offset)) for record in (self.observed, self.modelled))
-        if not hold_to_record(scen, highest, sample.values, observed, modelled, False):
-            return False
-        growth = self._growth(sample, tables, edge)
-        return hold_to_record(scen, highest, sample.values, observed * growth, modelled * growth, True)
-
-    def _growth(self, sample: Sample, tables: Tables, edge: float) -> Array:
-        """Give the factor (rows,), of at least 1, by which the model's high values have grown since training."""
-        if "hist_q" not in tables or not edge:  # Without a threshold, a high value may itself be a trace.
-            return np.ones(1)
-        k = int(np.abs(self.nodes - _HIGH).argmin())
-        past = tables["hist_q"][:, k]
-        growth = ratio(sample.quantiles(self.nodes[k : k + 1])[:, 0], past)
-        return np.where((past > edge) & (growth > 1.001), growth, 1.0)
-
-
-def _follow_wet_days(scen: Array, p: Array, sample: Sample, tables: Tables, reading: Reading) -> None:
-    """Give the result the observed share of dry days, changed as the model's is."""
-    trained, past = (tables[name] for name in DRY_SHARES)
-    observed, future = (sample.dry_share, trained) if reading.is_observed else (trained, sample.dry_share)
-    keep_dry_share(scen, p, changed_share(observed, past, future), reading.spread_edge)
-
-
-def adjust(
-    apply: Apply, sim: Source, tables: Mapping[str, Array], limits: Limits, slide: bool, out: Mapping[str, Array],
-    outcome: Outcome, records: Records | None,
-) -> None:  # fmt: skip
-    """Fill the own steps of `scen` and, where `out` has it, `sim_q` (cells, time).
-
-    Results keep near the `records` where those are given.
-    """
-    index, reading = sim.index, sim.reading
-    has_blanks = "status" in tables and unusable(tables["status"], reading.edge is not None).any()
-    slide, follows = slide and index.slides, DRY_SHARES[0] in tables
-    width = max(index.pool.shape[1], *(table[0, 0].size for table in tables.values()))
+def adjust(apply: Apply, sim: Source, slide: bool, block: Outcome) -> None:
+    """Fill the own steps of the results of a block."""
+    index, slide = sim.index, slide and sim.index.slides
+    width = max(index.pool.shape[1], *(table[0, 0].size for table in block.tables.values()))
     for cells, groups in _batches(len(sim.block), index.table.size, width, slide):
-        here = Tables(tables, limits, index, cells, groups, follows or "sim_q" in out)
-        sample = sim.sample(cells, groups, slide)
+        tables, sample = Tables(block, index, cells, groups), sim.sample(cells, groups, slide)
         with np.errstate(all="ignore"):
-            result = apply(sample, here)
-            scen = result["scen"]
-            if follows and "sim_q" in result:
-                _follow_wet_days(scen, result["sim_q"], sample, here, reading)
-        if reading.edge is not None:
-            limit(scen, reading.spread_edge, here["ceiling"] if "ceiling" in here else np.full(len(scen), np.inf))
-        if has_blanks:
-            scen[unusable(here["status"], reading.edge is not None)] = np.nan
-        found, rows = quantiles.extremes(scen), len(here.offset)
-        if records and records.hold(scen, found[1], sample, here, cells, reading.edge or 0.0):
-            found = quantiles.extremes(scen)
-        widen(outcome.sim, cells.start, sample.extremes, rows)
-        widen(outcome.scen, cells.start, found, rows)
-        if "status" in result:
-            counted = ~unusable(here["status"], reading.edge is not None) if has_blanks else slice(None)
-            outcome.statuses += np.bincount(result["status"][counted], minlength=len(Status))
-        steps = index.pool[groups, : index.own].ravel()
-        for name in out.keys() & {"scen", "sim_q"}:
-            scatter(result[name].reshape(-1, steps.size), steps, out[name][cells])
+            result = apply(sample, tables)
+        widen(block.sim_range, cells.start, sample.extremes, len(tables.steps))
+        widen(block.scen_range, cells.start, extremes(result["scen"]), len(tables.steps))
+        steps = tables.steps.ravel()
+        for name, values in block.out.items():
+            scatter(result[name].reshape(-1, steps.size), steps, values[cells])

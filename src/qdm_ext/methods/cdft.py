@@ -8,10 +8,9 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.display.trained import Curves, quantile_curves
+from qdm_ext.framework.declaring.shared_options import KindOptions, Nodes, RankingOptions
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Table, Training, factor_table, quantile_tables
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import KindOptions, Nodes, RankingOptions
+from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping import tails
 from qdm_ext.kernels.mapping.factors import difference
@@ -19,6 +18,10 @@ from qdm_ext.kernels.mapping.transform import transform
 from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
+from qdm_ext.kernels.tally import Flag
+from qdm_ext.rules.ratio_cap import RatioCap
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import Table, factor_table, quantile_tables
 
 
 class CDFt(Method):
@@ -80,7 +83,6 @@ class CDFt(Method):
         return Training(fit, tables, nodes, {"shift": shift}, {"tail": np.arange(outer.size)} if outer.size else {})
 
     def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
-        trace = setting.trace if setting.multiply else 0.0
         nodes = self._nodes
         outer = tails.outer_nodes(nodes)
         apply = partial(
@@ -88,7 +90,7 @@ class CDFt(Method):
             nodes=nodes,
             finer=tails.nodes_with_tails(nodes, outer) if outer.size else None,
             multiply=setting.multiply,
-            trace=trace,
+            cap=RatioCap.of(setting),
         )
         return Adjusting(
             apply,
@@ -115,14 +117,16 @@ def _fit(ref: Sample, hist: Sample, nodes: Array, outer: Array, multiply: bool, 
 
 
 def _apply(
-    sim: Sample, tables: Tables, nodes: Array, finer: Array | None, multiply: bool, trace: float | None
+    sim: Sample, tables: Tables, nodes: Array, finer: Array | None, multiply: bool, cap: RatioCap
 ) -> dict[str, Array]:
     ref_q, hist_q, shift = tables["ref_q"], tables["hist_q"], tables["mean_shift"]
-    traces = trace_of(ref_q / shift[:, None], hist_q) if trace is None else np.full(shift.size, trace)
+    trace = sim.trace if multiply else np.zeros(shift.size)
+    trace = trace_of(ref_q / shift[:, None], hist_q) if trace is None else trace
     if "ref_tail" in tables and finer is not None:
         inner, nodes = tails.inner_part(nodes), finer
         ref_q = tails.with_tails(ref_q, tables["ref_tail"], inner.start, inner.stop)
         hist_q = tails.with_tails(hist_q, tables["hist_tail"], inner.start, inner.stop)
     keyed = sim.keyed()
     ranks = np.empty((shift.size if tables.wants_ranks else 0, keyed[-1]))
-    return {"scen": transform(*keyed, nodes, ref_q, hist_q, shift, multiply, traces, ranks), "sim_q": ranks}
+    scen, plain = transform(*keyed, nodes, ref_q, hist_q, shift, multiply, trace, cap.most, ranks)
+    return {"scen": tables.mark(Flag.RATIO_CAP, plain, scen) if cap else scen, "sim_q": ranks}

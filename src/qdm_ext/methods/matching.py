@@ -8,21 +8,19 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.display.trained import Curves, quantile_curves
+from qdm_ext.framework.declaring.shared_options import AdjustOptions, KindOptions, Nodes
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Table, Training, factor_tables, quantile_tables
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import (
-    AdjustOptions,
-    KindOptions,
-    Nodes,
-)
-from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
+from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.matching import EXTRAPOLATIONS, follow_edits, match
-from qdm_ext.kernels.sampling.dry import trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
+from qdm_ext.kernels.tally import Flag
+from qdm_ext.methods.censoring import applied_to_wet_days, trained_on_wet_days
+from qdm_ext.rules.ratio_cap import RatioCap
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import Table, factor_tables, quantile_tables
 
 
 class QuantileMatching(Method):
@@ -102,6 +100,7 @@ def _apply(sim: Sample, tables: Tables, setting: Setting, rule: int) -> dict[str
             "`af` no longer takes `hist_q` to `ref_q`, and this saved adjustment cannot tell which was edited. "
             "Edit `af` and `ref_q` to agree, or train it again."
         )
-    # With dry days, the shared ceiling does this job.
-    trace = trace_of(ref_q, hist_q) if setting.multiply and not setting.dry else np.zeros(len(ref_q))
-    return {"scen": match(sim.values, hist_q, ref_q, setting.multiply, rule, trace)}
+    scen = match(sim.values, hist_q, ref_q, setting.multiply, rule)
+    if (cap := RatioCap.of(setting)) and not setting.dry and rule == 0:  # With dry days, the ceiling does this job.
+        scen = tables.mark(Flag.RATIO_CAP, scen, cap.past_the_ends(scen, sim.values, ref_q, hist_q))
+    return {"scen": scen}

@@ -4,10 +4,10 @@ from typing import Any, Self, Unpack
 
 import xarray as xr
 
+from qdm_ext.framework.declaring.shared_options import TrainOptions
 from qdm_ext.framework.plans import Training
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import TrainOptions
 from qdm_ext.methods.parametric import ParametricQuantileMapping
+from qdm_ext.rules.setting import Setting
 
 
 class NormalQuantileMapping(ParametricQuantileMapping):

@@ -12,22 +12,22 @@ from qdm_ext import notices, options
 from qdm_ext.cf.units import repaired
 from qdm_ext.cf.variables import Variable
 from qdm_ext.display.trained import Curves, transfer_curves
+from qdm_ext.framework.declaring.shared_options import RankingOptions, TrainOptions
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Table, Training
-from qdm_ext.framework.settings import Setting, resolve_kind
-from qdm_ext.framework.shared_options import (
-    RankingOptions,
-    TrainOptions,
-)
-from qdm_ext.framework.wet_days import applied_to_wet_days, trained_on_wet_days
+from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.kernels.fitting import distributions
 from qdm_ext.kernels.fitting.distributions import Fitted, parameter_names, transfer
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.factors import difference
 from qdm_ext.kernels.mapping.frequency import use_fallback
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio
+from qdm_ext.kernels.sampling.dry import ratio
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables
+from qdm_ext.kernels.tally import Flag
+from qdm_ext.methods.censoring import applied_to_wet_days, trained_on_wet_days
+from qdm_ext.rules.ratio_cap import RatioCap
+from qdm_ext.rules.setting import Setting, resolve_kind
+from qdm_ext.rules.tables import Table
 
 MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
 
@@ -126,7 +126,8 @@ class ParametricQuantileMapping(Method):
         apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
         tables = tuple(_tables(setting, self.dist, self.hist_dist))
         pointwise = mapping == "stationary" or sim_dist is not None
-        return applied_to_wet_days(Adjusting(apply, tables, pointwise=pointwise), setting, self.get("lift", 0.0))
+        plan = Adjusting(apply, tables, pointwise=pointwise, takes_ratios=mapping == "equiratio")
+        return applied_to_wet_days(plan, setting, self.get("lift", 0.0))
 
     def _restore(self) -> None:
         _name(self.dist, "dist"), _name(self.hist_dist, "dist")
@@ -227,7 +228,10 @@ class _Mapping:
                 stationary = (constant & ~few) | (few & (self.setting.dry is not None))
                 failed = (failed | few) & ~stationary & (sample.count > 0)
                 poor = distributions.is_poor(sim, Sample(sample.pool, sample.count)) & ~stationary
-            scen = self._non_stationary(x.astype(np.float64), ref, hist, sim)
+            plain, scen = self._non_stationary(x.astype(np.float64), ref, hist, sim, sample.trace)
+            if scen is not plain:
+                unused = failed | stationary | np.isfinite(tables["fallback"])
+                tables.mark(Flag.RATIO_CAP, np.where(unused[:, None], scen, plain), scen)
             scen[failed] = np.nan
             if stationary.any():
                 scen[stationary] = transfer(x, hist, ref)[stationary]
@@ -237,17 +241,22 @@ class _Mapping:
             np.clip(scen, -np.finfo(np.float32).max, np.finfo(np.float32).max, out=scen)
         return {"scen": scen, "status": _status(failed, poor)}
 
-    def _non_stationary(self, x: Array, ref: Fitted, hist: Fitted, sim: Fitted) -> Array:
+    def _non_stationary(
+        self, x: Array, ref: Fitted, hist: Fitted, sim: Fitted, trace: Array | None
+    ) -> tuple[Array, Array]:
+        """Give the result without the cap on ratios, and with it."""
         observed = transfer(x, sim, ref)
         if self.mapping == "cdft":
             past, future = observed, transfer(observed, hist, sim)
         else:
             past, future = transfer(x, sim, hist), x
         if self.mapping == "equidistant":
-            return observed + (future - past)
-        scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
-        if (trace := self.setting.trace) is None:
-            # Either the bias or the change may be a large ratio, but not both. The CDF transform takes none.
-            most = np.where(observed >= 0, MAX_TRACE_CHANGE * (observed + x), np.inf)
-            return scen if self.mapping == "cdft" else np.minimum(scen, most)
-        return np.where(past < trace, np.minimum(scen, MAX_TRACE_CHANGE * observed), scen)
+            scen = observed + (future - past)
+        else:
+            scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
+        cap = RatioCap.of(self.setting, self.mapping == "equiratio" or (self.mapping == "cdft" and trace is not None))
+        if not cap:
+            return scen, scen
+        return scen, cap.on_product(scen, observed, x) if trace is None else cap.on_change(
+            scen, observed, past < trace[:, None]
+        )

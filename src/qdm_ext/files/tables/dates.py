@@ -84,7 +84,7 @@ def _day_comes_first(parts: pd.DataFrame, cells: pd.Series, dayfirst: bool | Non
 
 
 @dataclass(frozen=True)
-class Dates:
+class RowDates:
     """The dates of a table's rows."""
 
     year: Array

@@ -45,7 +45,7 @@ class Format:
 
 
 @dataclass(frozen=True)
-class Table:
+class StationTable:
     """A table that has been read."""
 
     values: xr.DataArray
@@ -139,7 +139,7 @@ def _check_no_strays(frame: pd.DataFrame, columns: Columns) -> None:
             )
 
 
-def _read(path: Path, given: Format) -> Table:
+def _read(path: Path, given: Format) -> StationTable:
     encoding = encoding_of(path, given.encoding)
     head = head_of(path, encoding, is_data)
     columns = Columns.of(head)
@@ -161,7 +161,7 @@ def _read(path: Path, given: Format) -> Table:
     values = values if numeric.all() else values[:, numeric]
     numbers.blank_codes(values, pd.to_numeric(pd.Series(given.missing, dtype=object), errors="coerce").tolist())
 
-    filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), dates.Dates(*parts.to_numpy().T)
+    filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), dates.RowDates(*parts.to_numpy().T)
     calendar = given.calendar or stamps.calendar(filled)
     exist = stamps.exist(calendar)  # Some tables give every month 31 rows, and leave the spare ones empty.
     for line in frame.index[filled & ~exist][:1]:
@@ -175,14 +175,14 @@ def _read(path: Path, given: Format) -> Table:
             f"line {line} repeats the date {text[line]!r}. A table has one row per date, and a column per station"
         )
     order = np.lexsort(parts.to_numpy().T[::-1])
-    coords = {"time": dates.Dates(*parts.to_numpy()[order].T).stamps(calendar), "station": np.array(names)[numeric]}
-    return Table(
+    coords = {"time": dates.RowDates(*parts.to_numpy()[order].T).stamps(calendar), "station": np.array(names)[numeric]}
+    return StationTable(
         xr.DataArray(values[np.flatnonzero(exist)[order]], coords),
         {columns.names[k]: units for k, units in columns.units.items()},
     )
 
 
-def table_of(path: Path, given: Format) -> Table:
+def table_of(path: Path, given: Format) -> StationTable:
     """Read a table whole."""
     try:
         return _read(path, given)

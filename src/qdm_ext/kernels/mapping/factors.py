@@ -8,16 +8,17 @@ import numpy as np
 from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.limits import bounded
 from qdm_ext.kernels.mapping import tails
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, ratio, trace_of
+from qdm_ext.kernels.sampling.dry import ratio, trace_of
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
+from qdm_ext.kernels.tally import Flag
 
 REACH = {"nearest": 0, "linear": 1, "cubic": 2}
 """How many groups to each side an interpolation looks."""
+CUTS = {f"cut_by_{flag.name.lower()}": flag for flag in (Flag.RATIO_CAP, Flag.ARID_TAIL, Flag.MAX_FACTOR)}
+"""The tables of what training took off `af`, in the order in which it did."""
 _BINS = 4096
 _STEEP = 4.0  # A node that the next exceeds this many times does not stand for the values that it serves.
-_SMALL, _SMALL_CHANGE = 8.0, 2.5  # Up to so many of its own trace amounts, the limit is so many times as wide.
-_BIN_WIDTHS = 2 ** (-np.arange(6) / 2)
 _u = np.uint64
 
 
@@ -26,61 +27,8 @@ def difference(ref_q: Array, hist_q: Array, multiply: bool) -> Array:
     return ratio(ref_q, hist_q) if multiply else ref_q - hist_q
 
 
-def _factors(ref_q: Array, hist_q: Array, multiply: bool, trace_limit: float) -> Array:
-    af = difference(ref_q, hist_q, multiply)
-    if multiply and (trace_limit < np.inf or (hist_q[:, 0] < 0).any()):
-        is_trace = np.abs(hist_q) < trace_of(ref_q, hist_q)[:, None]
-        is_small = np.abs(hist_q) < _SMALL * trace_of(hist_q)[:, None]
-        af = np.where(is_small, np.minimum(af, _SMALL_CHANGE * trace_limit), af)
-        af = np.where(is_trace, np.where(hist_q < 0, 1.0, np.minimum(af, trace_limit)), af)  # Noise under 0 is 0.
-    return af
-
-
-def fit_factors(
-    ref: Sample, hist: Sample, nodes: Array, multiply: bool, largest: float = np.inf, trace_limit: float = np.inf
-) -> dict[str, Array]:
-    """Give the tables `af` and `hist_q` (rows, nodes).
-
-    Ratios are at most `largest`, and at most `trace_limit` where `hist_q` is a trace amount for data of that size.
-    """
-    hist_q = hist.quantiles(nodes)
-    af = _factors(ref.quantiles(nodes), hist_q, multiply, trace_limit)
-    return {"af": np.minimum(af, largest) if largest < np.inf else af, "hist_q": hist_q}
-
-
-def _with_top(ref: Sample, hist: Sample, nodes: Array, largest: float) -> tuple[dict[str, Array], Array, Array]:
-    """Give the tables of ratios, and the quantiles of both at `tails.top_nodes`."""
-    both = np.concatenate([nodes, tails.top_nodes(nodes)])
-    ref_q, hist_q, n = ref.quantiles(both), hist.quantiles(both), nodes.size
-    return (
-        {"af": np.minimum(ratio(ref_q[:, :n], hist_q[:, :n]), largest), "hist_q": hist_q[:, :n]},
-        ref_q[:, n:],
-        hist_q[:, n:],
-    )
-
-
-def fit_rain_bias(ref: Sample, hist: Sample, nodes: Array, largest: float, trace: float) -> dict[str, Array]:
-    """As `fit_factors` for ratios with dry days. Arid rows also get the finer `tail_af` and `tail_hist_q`."""
-    tables, ref_top, hist_top = _with_top(ref, hist, nodes, largest)
-    arid = tails.is_arid(ref_top, hist_top, trace)[:, None]
-    tail_af = np.where(arid, np.minimum(ratio(ref_top, hist_top), largest), np.nan)
-    return tables | {"tail_af": tail_af, "tail_hist_q": np.where(arid, hist_top, np.nan)}
-
-
-def fit_rain_change(future: Sample, past: Sample, nodes: Array, largest: float, trace: float) -> dict[str, Array]:
-    """As `fit_factors` for ratios with dry days. In arid rows the last one is the change in all of its bin.
-
-    One quantile there is wet or dry by chance. The record itself is left out, so that it cannot rule the others.
-    """
-    tables, *tops = _with_top(future, past, nodes, largest)
-    totals = [(top[:, 2:8] * _BIN_WIDTHS).sum(axis=1) for top in tops]
-    arid = tails.is_arid(tops[0], tops[1], trace)
-    tables["af"][arid, -1] = np.minimum(ratio(*totals), largest)[arid]
-    return tables
-
-
 @compiled
-def _cap(af: Array, hist_q: Array, trace: Array) -> Array:
+def _cap(af: Array, hist_q: Array, trace: Array, most: float) -> Array:
     """Give the most that a factor may make of a value, at nodes that are under `trace` (rows, groups) or steep."""
     out, last = np.empty(af.shape), af.shape[2] - 1
     for r in range(af.shape[0]):
@@ -88,7 +36,7 @@ def _cap(af: Array, hist_q: Array, trace: Array) -> Array:
             for k in range(last + 1):
                 level = np.float64(hist_q[r, g, k])
                 thin = (level < trace[r, g]) | (hist_q[r, g, min(k + 1, last)] > _STEEP * level)
-                out[r, g, k] = MAX_TRACE_CHANGE * level * af[r, g, k] if thin and level > 0 else np.inf
+                out[r, g, k] = most * level * af[r, g, k] if thin and level > 0 else np.inf
     return out
 
 
@@ -102,15 +50,15 @@ class Factors:
     extrapolate: bool
     conversion: tuple[float, float] = (1.0, 0.0)
     """The scale and offset that take the tables to the units of the sample."""
-    trace: float | None = 0.0
-    """Where the table `hist_q` is under it, the model's change is limited. With None, it follows from the tables."""
+    most: float = np.inf
+    """The largest change of the model from a node of `hist_q` that is a trace amount."""
 
     _start = "hist_q"
 
     @property
     def tables(self) -> tuple[str, ...]:
         """The tables that it reads."""
-        return ("af", self._start) if self.kind == "bounded" or (self.kind == "*" and self.trace != 0) else ("af",)
+        return ("af", self._start) if self.kind == "bounded" or self.most < np.inf else ("af",)
 
     @cached_property
     def _search(self) -> tuple[Array, Array]:
@@ -126,17 +74,21 @@ class Factors:
         if self.kind != "*" and self.conversion[0] != 1:
             af = af * np.float64(self.conversion[0])
         if self._start not in self.tables:
-            scen = self._applied(x, p, af, None, tables)
+            scen = self._applied(x, p, af, tables.offset)
         elif self.kind == "bounded":
             hist_q = self._around(tables, self._start, reach) * np.float64(self.conversion[0]) + self.conversion[1]
-            start, change = (self._applied(np.zeros(x.shape), p, table, None, tables) for table in (hist_q, af))
+            start, change = (self._applied(np.zeros(x.shape), p, table, tables.offset) for table in (hist_q, af))
             scen = bounded(x, start, change, *tables.limits())
         else:
             hist_q = tables.around("hist_q", reach)
-            trace = trace_of(hist_q * af, hist_q) if self.trace is None else np.full(af.shape[:2], self.trace)
-            scen = self._applied(x, p, af, _cap(af, hist_q, trace), tables)
+            trace = trace_of(hist_q * af, hist_q) if sample.trace is None else sample.trace[:, None]
+            trace, plain = trace * np.ones(af.shape[:2]), np.empty_like(x)
+            scen = self._applied(x, p, af, tables.offset, _cap(af, hist_q, trace, self.most), plain)
+            tables.mark(Flag.RATIO_CAP, plain, scen)
             if "tail_af" in tables:
-                self._refine_top(scen, x, p, af[:, reach, -1], tables)
+                scen = self._with_finer_top(scen, x, p, af[:, reach, -1], trace[:, :1], tables)
+        for name in (name for name in CUTS if name in tables):
+            self._mark_cut(CUTS[name], scen, x, p, self._around(tables, name, reach), tables)
         if not self.extrapolate:
             scen[(p < self.nodes[0]) | (p > self.nodes[-1])] = np.nan
         return {"scen": scen, "sim_q": p}
@@ -147,23 +99,37 @@ class Factors:
     def _around(self, tables: Tables, name: str, reach: int) -> Array:
         return tables.around(name, reach)
 
-    def _refine_top(self, scen: Array, x: Array, p: Array, last: Array, tables: Tables) -> None:
+    def _mark_cut(self, flag: Flag, scen: Array, x: Array, p: Array, cut: Array, tables: Tables) -> None:
+        if (rows := np.flatnonzero((np.abs(cut) > 0).any(axis=(1, 2)))).size:
+            before = scen.copy()
+            before[rows] += self._applied(x[rows], p[rows], cut[rows], tables.offset[rows % len(tables.offset)])
+            tables.mark(flag, before, scen)
+
+    def _with_finer_top(self, scen: Array, x: Array, p: Array, last: Array, trace: Array, tables: Tables) -> Array:
         """Adjust the last bin of arid rows by the finer tables, unless their `last` factor has been edited since."""
         af = tables["tail_af"]
-        rows = np.flatnonzero(af[:, 0] == last)
-        if rows.size:
-            af, hist_q = (np.ascontiguousarray(table[rows, None, 2:]) for table in (af, tables["tail_hist_q"]))
-            finer = Factors(tails.top_nodes(self.nodes)[2:], "*", "nearest", True)
-            found = finer._applied(x[rows], p[rows], af, _cap(af, hist_q, np.full(af.shape[:2], self.trace)), tables)
-            edge = tails.top_edge(self.nodes)
-            lesser = np.where(p[rows] <= edge, scen[rows], 0).max(axis=1, keepdims=True)  # No record falls under those.
-            scen[rows] = np.where(p[rows] > edge, np.fmax(found, lesser), scen[rows])
+        if not (rows := np.flatnonzero(af[:, 0] == last)).size:
+            return scen
+        af, hist_q = (np.ascontiguousarray(table[rows, None, 2:]) for table in (af, tables["tail_hist_q"]))
+        finer, x, p = Factors(tails.top_nodes(self.nodes)[2:], "*", "nearest", True), x[rows], p[rows]
+        found = finer._applied(x, p, af, tables.offset, _cap(af, hist_q, trace[rows], self.most), np.empty_like(x))
+        is_top, refined = p > tails.top_edge(self.nodes), scen.copy()
+        lesser = np.where(is_top | np.isnan(p), 0, scen[rows]).max(axis=1, keepdims=True)  # No record falls under it.
+        refined[rows] = np.where(is_top, np.fmax(found, lesser), scen[rows])
+        return tables.mark(Flag.ARID_TAIL, scen, refined)
 
-    def _applied(self, x: Array, p: Array, af: Array, cap: Array | None, tables: Tables) -> Array:
+    def _applied(
+        self, x: Array, p: Array, af: Array, offset: Array, cap: Array | None = None, plain: Array | None = None
+    ) -> Array:
+        """Apply the factors. With a `cap`, also fill `plain` with the result without it."""
+        arguments = self.kind == "*", *self._search
         if self.interp == "nearest":
-            return _nearest(x, p, af, cap, self.kind == "*", *self._search)
-        between = _linear if self.interp == "linear" else _cubic
-        return between(x, p, af, cap, self.kind == "*", *self._search, self.nodes, tables.offset)
+            return _nearest(x, p, af, cap, plain, *arguments)
+        if self.interp == "linear":
+            return _linear(x, p, af, cap, plain, *arguments, self.nodes, offset)
+        if plain is not None:
+            plain[:] = self._applied(x, p, af, offset)
+        return _cubic(x, p, af, cap, *arguments, self.nodes, offset)
 
 
 class MeanFactors(Factors):
@@ -197,26 +163,47 @@ def _corrected(x: float, af: Array, cap: Array | None, multiply: bool, r: int, g
 
 
 @compiled
-def _nearest(x: Array, p: Array, af: Array, cap: Array | None, multiply: bool, upper: Array, guess: Array) -> Array:
-    """`x`, `p` and the result are (rows, n); `af` and `cap` are (rows, groups around, nodes)."""
+def _nearest(
+    x: Array, p: Array, af: Array, cap: Array | None, plain: Array | None, multiply: bool, upper: Array, guess: Array
+) -> Array:
+    """`x`, `p`, `plain` and the result are (rows, n); `af` and `cap` are (rows, groups around, nodes)."""
     out = np.empty_like(x)
     for r in range(x.shape[0]):
         for j in range(x.shape[1]):
             if p[r, j] == p[r, j]:
-                out[r, j] = _corrected(np.float64(x[r, j]), af, cap, multiply, r, 0, _node(p[r, j], upper, guess))
+                value, k = np.float64(x[r, j]), _node(p[r, j], upper, guess)
+                out[r, j] = _corrected(value, af, cap, multiply, r, 0, k)
+                if plain is not None:
+                    plain[r, j] = _corrected(value, af, None, multiply, r, 0, k)
             else:
                 out[r, j] = np.nan
     return out
 
 
 @compiled
+def _blended(
+    x: float, af: Array, cap: Array | None, multiply: bool, r: int, k: int, after: int, t: float, offset: float
+) -> float:
+    """Interpolate at `t` between the nodes `k` and `after`, and by `offset` to the next group, if that is trained."""
+    own = af.shape[1] // 2
+    here = _corrected(x, af, cap, multiply, r, own, k)
+    here += t * (_corrected(x, af, cap, multiply, r, own, after) - here)
+    if own:
+        g = own + 1 if offset > 0 else own - 1
+        there = _corrected(x, af, cap, multiply, r, g, k)
+        there += t * (_corrected(x, af, cap, multiply, r, g, after) - there)
+        if there == there:
+            here += abs(offset) * (there - here)
+    return here
+
+
+@compiled
 def _linear(
-    x: Array, p: Array, af: Array, cap: Array | None, multiply: bool,
+    x: Array, p: Array, af: Array, cap: Array | None, plain: Array | None, multiply: bool,
     upper: Array, guess: Array, nodes: Array, offset: Array,
 ) -> Array:  # fmt: skip
-    """As `_nearest`. Row r has the offsets `offset[r % groups]`. An untrained neighbour is left out."""
-    out = np.empty_like(x)
-    own, last = af.shape[1] // 2, nodes.size - 1
+    """As `_nearest`. Row r has the offsets `offset[r % groups]`."""
+    out, last = np.empty_like(x), nodes.size - 1
     per_width = np.zeros(nodes.size)
     for k in range(last):
         per_width[k] = 1 / (nodes[k + 1] - nodes[k])
@@ -227,17 +214,10 @@ def _linear(
                 out[r, j] = np.nan
                 continue
             value, k = np.float64(x[r, j]), _node(p[r, j], upper, guess)
-            after = min(k + 1, last)
             t = min(max((p[r, j] - nodes[_u(k)]) * per_width[_u(k)], 0.0), 1.0)
-            here = _corrected(value, af, cap, multiply, r, own, k)
-            here += t * (_corrected(value, af, cap, multiply, r, own, after) - here)
-            if own:
-                g = own + 1 if offsets[j] > 0 else own - 1
-                there = _corrected(value, af, cap, multiply, r, g, k)
-                there += t * (_corrected(value, af, cap, multiply, r, g, after) - there)
-                if there == there:
-                    here += abs(offsets[j]) * (there - here)
-            out[r, j] = here
+            out[r, j] = _blended(value, af, cap, multiply, r, k, min(k + 1, last), t, offsets[j])
+            if plain is not None:
+                plain[r, j] = _blended(value, af, None, multiply, r, k, min(k + 1, last), t, offsets[j])
     return out
 
 

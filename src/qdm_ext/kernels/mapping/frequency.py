@@ -3,7 +3,7 @@
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE, DryDays, ratio
+from qdm_ext.kernels.sampling.dry import DryDays, ratio
 from qdm_ext.kernels.sampling.quantiles import at_position
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Apply, Fit, Status, Tables
@@ -32,11 +32,10 @@ def with_fallback(
     tables: dict[str, Array],
     ref: Sample,
     hist: Sample,
-    dry: DryDays,
     unfit: Array | bool = False,
     taken: Array | float = 0.0,
 ) -> dict[str, Array]:
-    """Where `ref` or `hist` has too few wet days, replace the fit by the ratio of their means, and limit results.
+    """Where `ref` or `hist` has too few wet days, replace the fit by the ratio of their means, which is `doubtful`.
 
     `taken` is added to the mean of `hist`.
     """
@@ -44,8 +43,7 @@ def with_fallback(
     scale = np.nan_to_num(ratio(ref.mean, hist.mean + taken), nan=1.0)
     tables["fallback"] = np.where(few, scale, tables.get("fallback", np.nan))
     tables["status"] = np.where(few, Status.TRAINED, tables.get("status", Status.TRAINED))
-    doubtful = np.isfinite(tables["fallback"]) | (hist.maximum < dry.trace)
-    tables["ceiling"] = np.where(doubtful, MAX_TRACE_CHANGE * np.nan_to_num(ref.maximum), np.inf)
+    tables["doubtful"] = np.isfinite(tables["fallback"]) | (hist.maximum < hist.trace)
     return tables
 
 
@@ -75,9 +73,8 @@ def fit_wet_days(ref: Sample, hist: Sample, fit: Fit, dry: DryDays, lift: float)
     """Fit the wet observations to what the model has over its `wet_threshold`, plus `lift`."""
     ref_wet, level = wet_part(ref), fit_threshold(ref, hist, dry)["wet_threshold"]
     hist_wet = hist.above(level, level - lift)
-    return with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, dry, taken=_taken(level, dry, lift)) | {
-        "wet_threshold": level
-    }
+    tables = with_fallback(fit(ref_wet, hist_wet), ref_wet, hist_wet, taken=_taken(level, dry, lift))
+    return tables | {"wet_threshold": level}
 
 
 def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift: float) -> dict[str, Array]:
@@ -86,6 +83,7 @@ def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift
     pool, is_dry = sim.pool - (level - lift), sim.pool <= level
     pool[is_dry] = np.nan
     wet = Sample(pool, sim.count - is_dry.sum(axis=1), sim.own)
+    wet.trace = sim.trace
     result = apply(wet, tables)
     if np.isfinite(tables["fallback"]).any():
         use_fallback(result["scen"], wet.values + _taken(level, dry, lift), tables)

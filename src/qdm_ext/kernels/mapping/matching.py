@@ -6,7 +6,6 @@ import numpy as np
 
 from qdm_ext.kernels.instructions import COMPARED, count_up_to
 from qdm_ext.kernels.jit import Array, compiled, inlined
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
 
 EXTRAPOLATIONS = ("constant", "nan", "flat", "linear")
@@ -113,11 +112,8 @@ def _outer_slope(hist_q: Array, ref_q: Array) -> float:
 
 
 @compiled
-def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int, trace: Array) -> Array:
-    """Map `x` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS.
-
-    A ratio from an end of `hist_q` that is under `trace` (rows,) is limited.
-    """
+def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int) -> Array:
+    """Map `x` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS."""
     out = np.empty_like(x)
     last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int32)
     rounded = np.empty(x.shape[1], hist_q.dtype)
@@ -143,8 +139,6 @@ def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: 
                 out[r, j] = ref[end]
             elif extrapolation == 0:
                 out[r, j] = carried(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
-                if abs(hist[end]) < trace[r]:
-                    out[r, j] = max(min(out[r, j], max(MAX_TRACE_CHANGE * ref[end], value)), min(value, ref[0], 0.0))
             else:
                 out[r, j] = ref[end] + (value - hist[end]) * (slopes[0] if end else slopes[1])
     return out

@@ -20,7 +20,7 @@ def top_nodes(nodes: Array) -> Array:
     return np.concatenate([[nodes[-1], max(1 - _ARID_BINS * width, 0.0)], finer])
 
 
-def is_arid(ref_top: Array, hist_top: Array, trace: float) -> Array:
+def is_arid(ref_top: Array, hist_top: Array, trace: Array) -> Array:
     """Tell the rows (rows,) whose last node is dry or nearly so, from their quantiles at `top_nodes`."""
     return np.asarray(np.minimum(ref_top[:, 1], hist_top[:, 1]) < trace)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
 from qdm_ext.kernels.mapping.matching import carried, merge, position, search
-from qdm_ext.kernels.sampling.dry import MAX_TRACE_CHANGE
 from qdm_ext.kernels.sampling.quantiles import at_position
 from qdm_ext.kernels.sampling.ranks import rank_row, unsort
 
@@ -19,14 +18,17 @@ _u = np.uint64
 @compiled
 def transform(
     sim: Array, count: Array, keys: Array, mask: int, edge: float, own: int,
-    nodes: Array, ref_q: Array, hist_q: Array, shift: Array, multiply: bool, trace: Array, ranks: Array,
-) -> Array:  # fmt: skip
+    nodes: Array, ref_q: Array, hist_q: Array, shift: Array, multiply: bool, trace: Array, most: float, ranks: Array,
+) -> tuple[Array, Array]:  # fmt: skip
     """Give Q_sim(F_hist(Q_ref(F_sim(sim)))) (rows, own), with `hist` and `sim` moved by `shift` (rows,).
 
     The first arguments are those of `ranks.rank_rows`; `ref_q` and `hist_q` are (rows, nodes). `ranks` (rows, own) is
     filled with F_sim(sim), unless it is empty. Every step of the chain increases, so the days stay in sorted order.
+
+    A change from under `trace` (rows,) is at `most` that ratio. Where that is finite, the result without it follows.
     """
     out = np.empty((sim.shape[0], own), sim.dtype)
+    plain, free = np.empty((sim.shape[0] if most < np.inf else 0, own), sim.dtype), np.empty(sim.shape[1])
     future, where = np.empty_like(sim[0]), np.empty(sim.shape[1], np.int32)
     p, observed = np.empty(sim.shape[1]), np.empty(sim.shape[1])
     past, work = np.empty(sim.shape[1] + 1), np.empty(sim.shape[1])
@@ -66,13 +68,22 @@ def transform(
                 # Past the model's range its outermost change gives way to the robust one.
                 fade = step * np.expm1(-beyond / reach) if beyond > 0 else 0.0
                 work[k] = work[k] * np.exp(fade) if multiply else work[k] + fade
-        for k in range(np.searchsorted(past[:n], trace[r]) if trace[r] > 0 else 0):
-            work[k] = min(work[k], MAX_TRACE_CHANGE * observed[k]) if observed[k] >= 0 else observed[k]
+        capped = False
+        for k in range(n if plain.size else 0):
+            free[k] = work[k]
+        for k in range(np.searchsorted(past[:n], trace[r]) if plain.size and trace[r] > 0 else 0):
+            work[k] = min(work[k], most * observed[k]) if observed[k] >= 0 else observed[k]
+            capped |= work[k] != free[k]
         _keep_order(work, p[:n])
         unsort(work, where, n, out[r])
+        for j in range(own if plain.size and not capped else 0):
+            plain[r, j] = out[r, j]
+        if capped:
+            _keep_order(free, p[:n])
+            unsort(free, where, n, plain[r])
         if ranks.size:
             unsort(p, where, n, ranks[r])
-    return out
+    return out, plain
 
 
 @compiled

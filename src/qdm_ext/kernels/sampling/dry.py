@@ -1,4 +1,4 @@
-"""Dry days: singularity stochastic removal (Vrac et al. 2016) and the limits on what trace amounts can teach."""
+"""Dry days: singularity stochastic removal (Vrac et al. 2016), and their share."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled, inlined
 
-MAX_TRACE_CHANGE = 2.0
 _TRACE_SHARE = 0.05
 _MARGIN = 1e-3  # Keeps stand-in values strictly inside (0, threshold) after rounding to float32.
 
@@ -81,13 +80,12 @@ def spread_sorted(ordered: Array, count: Array, edge: float) -> None:
 
 
 @compiled
-def limit(values: Array, edge: float, ceiling: Array) -> None:
-    """Limit `values` (rows, n) to `ceiling` (rows,), then zero those under `edge`, in place. NaN stays."""
+def zero_under(values: Array, edge: float) -> None:
+    """Zero the `values` (rows, n) under `edge`, in place. NaN stays."""
     for r in range(values.shape[0]):
-        row, top = values[r], ceiling[r]
+        row = values[r]
         for j in range(row.size):
-            value = top if row[j] > top else row[j]
-            row[j] = 0.0 if value < edge else value
+            row[j] = 0.0 if row[j] < edge else row[j]
 
 
 def trace_of(*tables: Array) -> Array:
@@ -124,11 +122,12 @@ def changed_share(observed: Array, past: Array, future: Array) -> Array:
 
 
 @compiled
-def keep_dry_share(scen: Array, p: Array, share: Array, edge: float) -> None:
+def with_dry_share(scen: Array, p: Array, share: Array, edge: float) -> Array:
     """Make dry the `share` (rows,) of `scen` (rows, n) with the lowest probabilities `p`, and the others wet."""
-    least = edge * (1 + 3e-6)  # Just over the threshold, in any units and float type.
+    out, least = np.empty_like(scen), edge * (1 + 3e-6)  # Just over the threshold, in any units and float type.
     for r in range(scen.shape[0]):
-        row, ranks, cut = scen[r], p[r], share[r] if share[r] < 1 else 2.0
+        row, line, ranks, cut = scen[r], out[r], p[r], share[r] if share[r] < 1 else 2.0
         for j in range(row.size):
             value = least if row[j] < edge else row[j]
-            row[j] = 0.0 * value if ranks[j] < cut else value
+            line[j] = 0.0 * value if ranks[j] < cut else value
+    return out

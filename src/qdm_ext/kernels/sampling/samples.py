@@ -115,16 +115,24 @@ class Source:
     index: GroupIndex
     reading: Reading
     dates: Callable[[], Dates]
+    trace: Array | None = None
+    """(cells,): the amounts under which a denominator says nothing, where the series has dry days."""
     notes: dict[str, Array] = field(default_factory=dict)
     """What a method has derived from the whole block, kept for its other batches."""
 
+    def read(self, cells: slice, steps: Array) -> tuple[Array, Array]:
+        """Take `steps` (groups, n) of some cells: values (cells x groups, n) and their valid count."""
+        return self.reading.read(self.block[cells], steps)
+
     def sample(self, cells: slice, groups: slice, slide: bool) -> "Sample":
         """Give the sample of a batch."""
-        if slide:
-            return SlidingSample(self.block[cells], self.index, self.reading)
         steps = self.index.pool[groups]
-        sample = Sample(*self.reading.read(self.block[cells], steps), self.index.own, self.reading.spread_edge)
+        if slide:
+            sample: Sample = SlidingSample(self.block[cells], self.index, self.reading)
+        else:
+            sample = Sample(*self.read(cells, steps), self.index.own, self.reading.spread_edge)
         sample.origin = Origin(self, cells, steps)
+        sample.trace = None if self.trace is None else self.trace[cells].repeat(len(steps))
         return sample
 
     def distinct_count(self, sample: "Sample", cells: slice, groups: slice) -> Array:
@@ -148,7 +156,9 @@ class Sample:
     """Rows of values, NaN where missing. The first `own` columns belong to the group, the rest to its window."""
 
     origin: Origin
-    """Known where the sample comes straight from a source, and does not slide."""
+    """Known where the sample comes straight from a source."""
+    trace: Array | None = None
+    """(rows,): that of its source."""
 
     def __init__(self, pool: Array, count: Array, own: int | None = None, edge: float = 0.0) -> None:
         self.pool, self.count, self.own, self._edge = pool, count, own, edge
@@ -214,7 +224,7 @@ class Sample:
     def above(self, level: Array, origin: Array) -> "Sample":
         """Keep the values over `level` (rows,), less `origin` (rows,)."""
         sample = Sample(*quantiles.excess(self.ordered, self.count, level, origin))
-        sample._ordered = sample.pool
+        sample._ordered, sample.trace = sample.pool, self.trace
         return sample
 
 

@@ -19,14 +19,17 @@ from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.graphs import is_lazy
 from qdm_ext.engine.groups import Groups, as_grouper, group_labels
 from qdm_ext.engine.regridding import onto_obs
-from qdm_ext.framework import slips
-from qdm_ext.framework.plans import STATUS, Table
-from qdm_ext.framework.signatures import refusing_others
-from qdm_ext.framework.trained import Trained, variable_parameters
+from qdm_ext.framework.declaring.signatures import refusing_others
+from qdm_ext.framework.inputs import checks
+from qdm_ext.framework.inputs.lookup import tables_by_label, variable_parameters
+from qdm_ext.framework.provenance import record
+from qdm_ext.framework.trained import Trained
 from qdm_ext.kernels.hourly.cycles import FRAGMENTS
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import Status
-from qdm_ext.methods.hourly.blocks import LearnBlock, SpreadBlock
+from qdm_ext.methods.hourly.steps import LearnBlock, SpreadBlock
+from qdm_ext.rules.status import STATUS
+from qdm_ext.rules.tables import Table
 
 
 class HourlyDisaggregation(Trained):
@@ -82,7 +85,7 @@ class HourlyDisaggregation(Trained):
                 f"The variable of `ref` cannot be told from its name ({series.da.name!r}) and units ({told.units!r}). "
                 f"Set its standard_name, or pass variable= one of {options.listed(CATALOGUE)}."
             )
-        slips.check_variable(told)
+        checks.check_variable(told)
         rains, per_day = style == "precipitation", DAY // step
         quantity = replace(told, name=style, is_total=told.accumulates)
         group = as_grouper("time.season" if rains else "time.month")
@@ -110,6 +113,7 @@ class HourlyDisaggregation(Trained):
         seen = np.isin(np.arange(sizes[group.prop]), day_groups[(axis.by_day(per_day) >= 0).any(axis=1)])
         parameters = {"group": group, "kind": "*" if style in ("precipitation", "radiation") else "+", "seed": seed}
         parameters |= {"phase": phase, "unseen": axes[group.prop][~seen].tolist()}
+        parameters["inputs"] = {"ref": record.of_input("ref", series)}
         return cls._build(ds, parameters | variable_parameters(quantity))
 
     @refusing_others
@@ -138,7 +142,7 @@ class HourlyDisaggregation(Trained):
         if daily is None and (daily_min is None or daily_max is None or self.variable != "temperature"):
             raise ValueError("`daily` is needed. Only temperature can be made from `daily_min` and `daily_max` alone.")
         series = _daily(daily_min, "daily_min") if daily is None else _daily(daily, "daily")
-        ds, lacking = self._by_label()
+        ds, lacking = tables_by_label(self.ds, self)
         prop, per_day, target = self.group.prop, DAY // self.time_step, self._variable
         days = Groups(series.axis, prop, 1, 1, ds.sizes[prop])
         _check_seasons(ds, days, self.unseen + lacking)
@@ -188,6 +192,8 @@ class HourlyDisaggregation(Trained):
             "; ".join(filter(None, [f"Disaggregated with {call}", cells.note("cycles")])), series.da
         )
         attrs = series.result_attrs(self._variable, coords) | {"history": history, "disaggregation": call}
+        inputs = self.get("inputs", {}) | {"daily": record.of_input("daily", series)}
+        attrs |= record.written(type(self).__name__, {"variable": self.variable, "seed": self.seed}, inputs)
         for name in ("cell_methods", "frequency", "long_name"):  # They describe daily values.
             attrs.pop(name, None)
         return xr.DataArray(values.data, coords.coords, values.dims, series.da.name, attrs)

@@ -9,14 +9,15 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.variables import Variable
 from qdm_ext.display.trained import Curves, quantile_curves
+from qdm_ext.framework.declaring.shared_options import FactorKind, Group, Nodes, RankingOptions, SampleOptions
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Table, Training
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import FactorKind, Group, Nodes, RankingOptions, SampleOptions
+from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.kernels.isimip.mapping import LAWS
 from qdm_ext.kernels.isimip.steps import SHARES, Steps
 from qdm_ext.kernels.jit import Array
 from qdm_ext.methods.isimip.settings import SWITCHES, nodes_of, resolved, usual
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import Table
 
 Switch = Literal["auto"] | bool
 Threshold = Literal["auto"] | float | str | None

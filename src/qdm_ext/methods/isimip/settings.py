@@ -8,9 +8,9 @@ import numpy as np
 from qdm_ext import options
 from qdm_ext.cf.units import is_known, quantity_text
 from qdm_ext.cf.variables import Variable
-from qdm_ext.framework.settings import Setting
 from qdm_ext.kernels.isimip.mapping import LAWS
 from qdm_ext.kernels.jit import Array
+from qdm_ext.rules.setting import Setting
 
 SWITCHES = ("detrend", "envelope", "change_inside", "change_frequency")
 _MARGIN = 1e-4  # Of the range between two limits.
@@ -78,7 +78,7 @@ def _levels(setting: Setting, own: Usual, envelope: bool, given: Mapping[str, An
     elif own.threshold and is_known(variable.units):
         lower = variable.value_of(own.threshold, "lower_threshold")
     if setting.dry:
-        if envelope or not _is_auto(given["lower_threshold"]):
+        if envelope or str(given["lower_threshold"]) not in ("auto", str(setting.dry.edge)):
             raise ValueError(
                 "With dry days, `wet_day` is the lower threshold, and there is no envelope. Use wet_day alone."
             )

@@ -10,13 +10,10 @@ import xarray as xr
 
 from qdm_ext import notices, options
 from qdm_ext.display.trained import Curves, transfer_curves
+from qdm_ext.framework.declaring.shared_options import TrainOptions
 from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Table, Training, quantile_tables
-from qdm_ext.framework.settings import Setting
-from qdm_ext.framework.shared_options import (
-    TrainOptions,
-)
-from qdm_ext.framework.wet_days import wet_tables
+from qdm_ext.framework.plans import Adjusting, Training
+from qdm_ext.framework.provenance import record
 from qdm_ext.kernels.fitting.custom_fit import CustomFit, evaluate_custom
 from qdm_ext.kernels.fitting.transfer_fit import fit_rows
 from qdm_ext.kernels.fitting.transfer_functions import PARAMETERS, SLOTS, evaluate, pairs
@@ -27,6 +24,8 @@ from qdm_ext.kernels.sampling.quantiles import quantiles
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.methods.ptf.options import custom_names, limits_of, probabilities, starting_values
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import Table, quantile_tables, wet_tables
 
 Transfun = Literal["scale", "linear", "power", "power.x0", "expasympt", "expasympt.x0"]
 _SHOWN = np.append(np.linspace(0, 0.95, 20), [0.98, 0.99, 0.995, 1.0])  # The pairs that are kept, for plots.
@@ -91,7 +90,8 @@ class PTF(Method):
         trained = cls._train_on(
             ref, hist, transfun=transfun, cost=cost, qstep=qstep, start=start, bounds=bounds, maxiter=maxiter, **shared
         )
-        trained._function = transfun if callable(transfun) else None
+        if callable(transfun):
+            trained._function, trained.options["transfun"] = transfun, record.plain(transfun)
         return trained
 
     @classmethod
@@ -224,7 +224,7 @@ def _fit(
     spare = (own_wet.count > 0) & (own_wet.count * ref.count <= (ref.pool > 0).sum(axis=1) * hist.count)
     level = np.where(spare, np.fmin(level, own_wet.pool[:, 0]), level)
     hist_wet = hist.above(np.maximum(np.nextafter(level, -np.inf), 0.0), np.zeros(level.size))
-    tables = with_fallback(tables, wet_part(ref), hist_wet, dry, unfit=count <= len(names))
+    tables = with_fallback(tables, wet_part(ref), hist_wet, unfit=count <= len(names))
     tables["converged"] &= np.isnan(tables["fallback"])
     for name in (*names, "cost"):
         tables[name] = np.where(np.isnan(tables["fallback"]), tables[name], np.nan)

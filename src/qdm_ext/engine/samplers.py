@@ -1,0 +1,64 @@
+"""How the blocks of one series become sources of samples."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qdm_ext.engine.groups import Groups, nearest_days
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling.dry import uniform
+from qdm_ext.kernels.sampling.means import monthly_sums
+from qdm_ext.kernels.sampling.samples import Dates, GroupIndex, Reading, Source
+
+
+class Monthly(NamedTuple):
+    """A series by calendar month (cells, 12)."""
+
+    mean: Array
+    size: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """The groups of one series, and the way to read its values."""
+
+    groups: Groups
+    reading: Reading
+    seed: int | None = None
+    member: int = 0
+    """Its place among members that are taken one by one, so that each has draws of its own."""
+
+    @cached_property
+    def _reading(self) -> Reading:
+        if self.seed is None or not self.reading.spread:
+            return self.reading
+        return replace(self.reading, draws=self._draws)
+
+    @cached_property
+    def _draws(self) -> Array:
+        # Keyed on the date and not on the cell: chunks cannot matter, and new wet days are coherent in space.
+        members = self.member * self.groups.members + np.arange(self.groups.members)
+        return uniform((self.groups.axis.keys + (members[:, None] << 48)).ravel(), self.seed or 0)
+
+    @cached_property
+    def _dates(self) -> Dates:
+        axis, days = self.groups.axis, self.groups.axis.longest_year
+        year, day = (np.tile(x, self.groups.members) for x in (axis.year - axis.year.min(), axis.dayofyear - 1))
+        return Dates(year, day, nearest_days(days, 366)[day], nearest_days(366, days), self._draws)
+
+    @cached_property
+    def months(self) -> Array:
+        """The month of each step of a block, from 0."""
+        return np.tile(self.groups.axis.month - 1, self.groups.members)
+
+    def monthly(self, block: Array) -> Monthly:
+        """Describe a block (cells, time) by month, in the units of the work."""
+        total, count = monthly_sums(block, self.months)
+        with np.errstate(invalid="ignore"):
+            return Monthly(total / count * self.reading.scale + self.reading.offset, count)
+
+    def source(self, block: Array, trace: Array | None, index: GroupIndex | None = None) -> Source:
+        """Wrap a block (cells, time), for all its years or for the `index` of one window."""
+        return Source(block, index or self.groups.index, self._reading, lambda: self._dates, trace)

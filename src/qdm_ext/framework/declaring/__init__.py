@@ -1,0 +1,1 @@
+"""Options, declared once, and shown in signatures, docstrings and `--help`."""

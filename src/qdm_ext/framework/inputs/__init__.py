@@ -1,0 +1,1 @@
+"""What `train` and `adjust` are given: its roles, and the checks on its labels."""

@@ -1,0 +1,139 @@
+"""Warnings for what the labels show to be a likely mistake. They need no values, so lazy input gets them too."""
+
+import numpy as np
+
+from qdm_ext.cf.bounds import has_bounds
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import MONTH
+from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.groups import Groups
+from qdm_ext.notices import warn
+
+DATES = "dates"
+"""The topic of the warnings about periods."""
+_DECADES, _ERAS = 20, 50
+_FEW_VALUES = 100
+
+
+def check_variable(variable: Variable) -> None:
+    """Warn of a variable that the default rules cannot serve."""
+    if variable.is_likely_rain:
+        warn(
+            f"The series in {variable.units!r} is not recognised, and is most likely rain. It has a lower limit of 0, "
+            'but no dry days or ratios. Pass variable="precipitation" (--variable), or variable="other" if it is not.'
+        )
+    elif variable.name == "direction":
+        warn(
+            "A direction is circular, and these methods take 359° to be far from 1°. "
+            "Adjust the eastward and northward components, and derive the direction from them."
+        )
+
+
+def check_same(first: Variable, first_role: str, second: Series) -> None:
+    """Warn of inputs that are plainly different variables."""
+    if first.differs_from(second.variable):
+        warn(
+            f"`{first_role}` is {first} and `{second.role}` is {second.variable}: they are different variables. "
+            "Pass the same variable in both, or say what they are with variable= (--variable)."
+        )
+
+
+def check_reference(series: Series, hist: Period) -> None:
+    """Warn where the observations and `hist` do not describe the same climate."""
+    observed, role = Period.of(series.axis), series.role
+    apart = abs(observed.middle - hist.middle)
+    lopsided = max(observed.years, hist.years) > 2 * min(observed.years, hist.years) and apart >= _DECADES
+    if lopsided or (apart >= _ERAS and min(observed.end, hist.end) <= max(observed.start, hist.start)):
+        warn(
+            f"`{role}` covers {observed} and `hist` {hist}, so the change of climate between those periods goes into "
+            "the result. Select the same reference period in both (--train-period).",
+            DATES,
+        )
+
+
+def check_future(series: Series, hist: Period) -> None:
+    """Warn where the future of delta change is not a later period of about the length of `hist`."""
+    future, role = Period.of(series.axis), series.role
+    shared = min(future.end, hist.end) - max(future.start, hist.start)
+    periods = f"`{role}` ({future}), the future of delta change,"
+    select = "Select the future period alone (--sim-period), and the reference period in `hist` (--train-period)."
+    if shared >= 0.9 * max(future.end - future.start, hist.end - hist.start):
+        message = (
+            f"`{role}` and `hist` cover the same dates ({hist}), so there is no change to give. Delta change is "
+            f"trained on the model alone, train(future_model, historical_model), and adjusts the observations. {select}"
+        )
+    elif shared >= 0.9 * (hist.end - hist.start):
+        message = f"{periods} holds the reference period ({hist}), which waters down the change. {select}"
+    elif shared >= 0.9 * (future.end - future.start):
+        message = f"{periods} lies within the reference period ({hist}), which waters down the change. {select}"
+    elif future.middle < hist.middle:
+        message = f"{periods} lies before `hist` ({hist}), which reverses the change. Check that they are not swapped."
+    elif future.years > 2 * hist.years:
+        message = f"{periods} is over twice as long as `hist` ({hist}), and mixes the changes of its decades. {select}"
+    else:
+        return
+    warn(message, DATES)
+
+
+def check_redating(obs: Series, first: int, years: int | None) -> None:
+    """Warn where observations would be dated far past the future period whose change they have."""
+    own = Period.of(obs.axis).years
+    if years and own > 1.5 * years:
+        warn(
+            f"time_axis='future' dates the {own} years of `{obs.role}` to {first}-{first + own - 1}, but they "
+            f"have the change of {first}-{first + years - 1} alone. Select about {years} observed years, or keep "
+            "their dates.",
+            DATES,
+        )
+
+
+def check_group_size(*groups: Groups) -> None:
+    """Warn where days of the year are trained on a handful of values."""
+    if groups[0].prop == "dayofyear" and (size := min(group.typical_size for group in groups)) < _FEW_VALUES:
+        warn(
+            f"Each day of the year is trained on {size} values, and under {_FEW_VALUES} give noisy extremes. "
+            "Pool its neighbours with a wider `window` (--window 31), or use group='auto' or 'time.month'."
+        )
+
+
+def check_months(first: Series, hist: Series) -> None:
+    """Warn where a season is compared with other months, and no group keeps them apart."""
+    months = [np.unique(series.axis.month) for series in (first, hist)]
+    if all(Period.of(series.axis).years > 1 for series in (first, hist)) and np.setxor1d(months[0], months[1]).size > 1:
+        warn(
+            f"`{first.role}` has {months[0].size} calendar months and `hist` has {months[1].size}, not the same ones, "
+            "so the seasonal cycle goes into the result. Select the same months in both, or use group='time.month'."
+        )
+
+
+def check_stamps(*inputs: Series) -> None:
+    """Warn where monthly values seem to be stamped at the end of their month, as CESM's are."""
+    for series in inputs:
+        axis, time = series.axis, series.da[series.time_name]
+        if axis.step != MONTH or has_bounds(series.da, series.time_name) or (axis.day != 1).any() or axis.hour.any():
+            continue
+        first, last = axis.month[[axis.seconds.argmin(), axis.seconds.argmax()]]
+        named = "bounds" in time.attrs or "bounds" in time.encoding
+        if (first, last) == (2, 1) or (named and axis.longest_year == 365):
+            warn(
+                f"The monthly stamps of `{series.role}` may lie at the end of each month, as CESM stamps January on "
+                "1 February, and every month would then meet the wrong one. Pass Datasets with their time bounds, or "
+                "move the stamps to mid-month."
+            )
+
+
+def check_rankable(sim: Series, members: int) -> None:
+    """Warn of a series that is too short for its ranks to stand for a climate."""
+    period = Period.of(sim.axis)
+    if period.years * members < 2 or (period.end - period.start) * members < 1.98 and _is_unbroken(sim):
+        warn(
+            f"`{sim.role}` covers under two years, too short to rank: its own weather is taken for a climate. Adjust a "
+            "longer series and select from the result, or use a fixed map (QuantileMatching, PTF).",
+            DATES,
+        )
+
+
+def _is_unbroken(series: Series) -> bool:
+    """Tell a run of dates from a few seasons, of which two make two years."""
+    return bool(series.axis.number.max() < 1.2 * series.axis.seconds.size)

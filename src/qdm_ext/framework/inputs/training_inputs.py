@@ -1,0 +1,96 @@
+"""Read and check what `train` and `adjust` are given, for our methods and xsdba's alike."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from xsdba import Grouper
+
+from qdm_ext import options
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import DAY, MONTH
+from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.groups import Groups, as_grouper, group_labels
+from qdm_ext.framework.inputs import checks
+from qdm_ext.framework.inputs.roles import Roles
+from qdm_ext.kernels.jit import Array
+from qdm_ext.rules.setting import resolve_kind
+
+_WINDOW, _WET_WINDOW = 31, 61
+
+
+@dataclass(frozen=True)
+class TrainingInputs:
+    """The two series that train a method, and the options that follow from them."""
+
+    ref: Series
+    hist: Series
+    variable: Variable
+    conversion: tuple[float, float]
+    """Takes `hist` to the units of `ref`."""
+    kind: str
+    group: Grouper
+
+    @classmethod
+    def read(
+        cls,
+        ref: Any,
+        hist: Any,
+        given: Mapping[str, Any],
+        roles: Roles,
+        default_group: Callable[[str], str],
+        default_kind: Callable[[Variable], str],
+        bounded: bool,
+    ) -> "TrainingInputs":
+        """Read the series and the options that every method has, and warn of likely mistakes."""
+        strict = not given["skip_input_checks"]
+        ref, hist = Series.of(ref, "ref", strict), Series.of(hist, "hist", strict)
+        if strict:
+            hist.check_step(ref.axis.step, ref.role)
+        ref = replace(ref, variable=ref.variable.told(given["variable"]))
+        variable = ref.variable.informed_by(hist.variable)
+        hist = hist.comparable(variable)
+        conversion = hist.variable.conversion(variable, hist.role, ref.role)
+        kind = given.get("kind", "auto")
+        kind = default_kind(variable) if isinstance(kind, str) and kind == "auto" else kind
+        kind = resolve_kind(kind, variable, ref.role, bounded=bounded)
+        name, window = given.get("group"), given.get("window")
+        is_default, name = name is None, default_group(kind) if name is None else name
+        if isinstance(name, str) and name == "auto":  # A method whose default it is was published with 31 days.
+            days = _WET_WINDOW if variable.is_precipitation and not is_default else _WINDOW
+            name, window = _automatic_group(variable, window, days)
+        group = as_grouper(name, window, given.get("add_dims"), ref.time_name)
+        for dim in group.add_dims:
+            if dim not in ref.da.dims and dim not in hist.da.dims:
+                raise ValueError(f"add_dims names {dim!r}, but the dimensions are {options.listed(hist.da.dims)}.")
+        inputs = cls(ref, hist, variable, conversion, kind, group)
+        for series, groups in zip((ref, hist), inputs.groups, strict=True):
+            groups.check(series.role)
+        checks.check_variable(variable)
+        checks.check_stamps(ref, hist)
+        checks.check_same(ref.variable, ref.role, hist)
+        (checks.check_reference if roles.corrects else checks.check_future)(ref, Period.of(hist.axis))
+        checks.check_group_size(*inputs.groups)
+        if group.prop in ("group", "hour"):
+            checks.check_months(ref, hist)
+        return inputs
+
+    @property
+    def labels(self) -> Array:
+        """The coordinate of the tables along their groups."""
+        return group_labels(self.group.prop, self.ref.axis, self.hist.axis)
+
+    @cached_property
+    def groups(self) -> list[Groups]:
+        """The groups of `ref` and of `hist`."""
+        prop, window, pooled = self.group.prop, self.group.window, self.group.add_dims
+        return [Groups(s.axis, prop, window, s.members(pooled), self.labels.size) for s in (self.ref, self.hist)]
+
+
+def _automatic_group(variable: Variable, window: Any, days: int) -> tuple[str, Any]:
+    step = variable.step or DAY
+    if step == DAY:
+        return "time.dayofyear", days if window is None else window
+    return "time.month" if step <= MONTH else "time.season" if step <= 3 * MONTH else "time", window

@@ -1,0 +1,1 @@
+"""The one way in which any method is trained and applied."""

@@ -1,0 +1,97 @@
+"""The whole of `adjust`, for every method."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from xsdba.options import EXTRA_OUTPUT, OPTIONS
+
+from qdm_ext import notices
+from qdm_ext.cf.periods import Window
+from qdm_ext.cf.series import Series
+from qdm_ext.framework.declaring.shared_options import sorted_out
+from qdm_ext.framework.inputs import checks
+from qdm_ext.framework.inputs.lookup import tables_by_label, variable_from
+from qdm_ext.framework.inputs.roles import TRAINING_SET, WorkingUnits
+from qdm_ext.framework.pipeline.applying import Applied, Job, apply_plan
+from qdm_ext.framework.pipeline.members import least_wet
+from qdm_ext.framework.plans import Adjusting, Adjustment
+from qdm_ext.framework.provenance import history, record
+from qdm_ext.rules.long_runs import LongRuns, described
+from qdm_ext.rules.setting import Setting, dry_days, resolve_kind
+from qdm_ext.rules.valid_range import SIDES
+
+
+@notices.once_per_call()
+def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
+    """Give the adjusted series, or under xsdba's `extra_output` a Dataset with it."""
+    scheme, parameters = trained.scheme, trained.parameters
+    chosen, own = sorted_out(scheme.adjust_options, given)
+    sim = _read_series(trained, da, strict=not chosen["skip_input_checks"])
+    units = scheme.roles.units(variable_from(parameters), sim, parameters["kind"])
+    setting = _setting(trained, units, chosen)
+    tables, left_out = tables_by_label(trained.ds, parameters)
+
+    parts: list[Applied] = []
+    for series in units.series.periods(apart=bool(setting.dry) and scheme.stochastic_removal):
+        plan = trained.plan_adjusting(setting, series, own)
+        windows, resolved = _place_windows(trained, plan, series, chosen)
+        job = Job(
+            trained, series, setting, units.of_series, parameters["group"], windows,
+            parameters["unseen"] + left_out, chosen, OPTIONS[EXTRA_OUTPUT],
+        )  # fmt: skip
+        parts.append(apply_plan(plan, tables, job, least_wet(tables, job)))
+    out = _in_units_of_result(units.series.restacked([part.ds for part in parts]), sim, units)
+
+    notes = [parameters["regridded"], parts[0].note, described(windows), history.shares(p.findings for p in parts)]
+    out["scen"].attrs |= history.of_call(trained.label, scheme.adjust_options, given, sim, notes)
+    out["scen"].attrs |= record.of_result(trained, chosen | resolved, sim)
+    if plan.year is not None:
+        checks.check_redating(sim, plan.year, parameters.get("future_years"))
+        out = sim.moved_to(plan.year, out)
+    return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
+
+
+def _read_series(trained: Adjustment, da: Any, strict: bool) -> Series:
+    roles, variable = trained.scheme.roles, variable_from(trained.parameters)
+    series = Series.of(da, roles.argument, strict)
+    if strict:
+        series.check_step(variable.step, TRAINING_SET)
+    checks.check_stamps(series)
+    checks.check_same(variable, TRAINING_SET, series)
+    if trained.hist_period and not roles.corrects:
+        checks.check_reference(series, trained.hist_period)
+    return series
+
+
+def _setting(trained: Adjustment, units: WorkingUnits, chosen: Mapping[str, Any]) -> Setting:
+    parameters = trained.parameters
+    resolve_kind(parameters["kind"], units.variable, units.series.role, bounded=True)
+    if units.gives_totals and any(chosen[side] is not None and str(chosen[side]) != "auto" for side in SIDES):
+        raise ValueError(
+            "valid_min and valid_max cannot limit monthly totals that get a change in rates. Use kind='*'."
+        )
+    dry = dry_days(parameters["wet_day"], units.variable, trained.scheme.stochastic_removal)
+    return Setting(units.variable, parameters["kind"], dry, *units.of_tables, parameters.get("guards", True))
+
+
+def _place_windows(
+    trained: Adjustment, plan: Adjusting, series: Series, chosen: Mapping[str, Any]
+) -> tuple[tuple[Window, ...], dict[str, Any]]:
+    """Give the windows of years that are ranked apart, and what the options for them came to."""
+    if "window_years" not in chosen:
+        return (), {}
+    asked = LongRuns.read(chosen)
+    if plan.pointwise:
+        return (), {"window_years": None}
+    checks.check_rankable(series, series.members(trained.parameters["group"].add_dims))
+    resolved = asked.resolved(series, trained.hist_period)
+    return resolved.windows(series), vars(resolved)
+
+
+def _in_units_of_result(out: xr.Dataset, sim: Series, units: WorkingUnits) -> xr.Dataset:
+    if units.gives_totals:
+        out["scen"] = out["scen"].copy(data=(out["scen"].variable * sim.month_days).data)
+    variable = sim.variable.informed_by(units.variable) if units.gives_totals else units.variable
+    out["scen"].attrs = sim.result_attrs(variable, out)
+    return out

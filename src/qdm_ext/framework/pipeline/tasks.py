@@ -1,0 +1,105 @@
+"""Run a plan and its rules on one block of cells."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qdm_ext.engine.samplers import Sampler
+from qdm_ext.framework.plans import Adjusting, Training
+from qdm_ext.framework.provenance.history import counted
+from qdm_ext.kernels import sweep
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.limits import Limits
+from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.tally import Tally
+from qdm_ext.notices import Findings
+from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
+from qdm_ext.rules.fields import Field
+from qdm_ext.rules.tables import EXTREMES
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    rules: tuple[Rule, ...]
+    shapes: Mapping[str, tuple[int, ...]]
+    """Those of the tables by group, after the cells."""
+    slide: bool
+    trace: float | None
+
+    def _unflattened(self, blocks: dict[str, Array]) -> dict[str, Array]:
+        return blocks | {name: blocks[name].reshape(len(blocks[name]), *shape) for name, shape in self.shapes.items()}
+
+    def _traces(self, cells: int) -> Array | None:
+        return None if self.trace is None else np.full(cells, self.trace)
+
+
+@dataclass(frozen=True, eq=False)
+class TrainTask(_Task):
+    """Train the cells of one block."""
+
+    plan: Training
+    samplers: Mapping[str, Sampler]
+    least_values: int
+
+    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
+        """Fill the tables."""
+        cells = TrainingCells(inputs, self.samplers, self._unflattened(outputs), self._traces(len(inputs["ref"])))
+        for rule in self.rules:
+            rule.before_training(cells)
+        ref, hist = (sampler.source(inputs[role], cells.trace) for role, sampler in self.samplers.items())
+        by_group = {name: cells.tables[name] for name in self.shapes}
+        extremes = sweep.train(self._fit, ref, hist, self.slide, self.least_values, by_group)
+        whole = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
+        if self.plan.summarise:
+            whole |= self.plan.summarise(*(sampler.monthly(inputs[role]) for role, sampler in self.samplers.items()))
+        if self.plan.describe:
+            whole |= self.plan.describe(ref, hist)
+        for name, values in whole.items():
+            outputs[name][:] = values.reshape(len(values), -1)
+        for rule in self.rules:
+            rule.after_training(cells)
+        return cells.findings
+
+    def _fit(self, ref: Sample, hist: Sample) -> dict[str, Array]:
+        fitted = self.plan.fit(ref, hist)
+        for rule in self.rules:
+            rule.learn(ref, hist, fitted)
+        return fitted
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustTask(_Task):
+    """Adjust the cells of one block."""
+
+    plan: Adjusting
+    sampler: Sampler
+    fields: Mapping[str, Field]
+    counts: bool
+    """Whether a guard or a limit can act at all."""
+
+    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
+        """Fill `scen`, and `sim_q` and `guarded` if they are among the outputs."""
+        inputs = self._unflattened(inputs) | {name: own.of_block(inputs[name]) for name, own in self.fields.items()}
+        scen, reading = outputs["scen"], self.sampler.reading
+        tally = Tally(scen.shape, -np.inf if reading.edge is None else reading.spread_edge)
+        results = {name: values for name, values in outputs.items() if name != "guarded"}
+        outcome = sweep.Outcome(inputs, results, Limits.none(len(scen)), tally, "sim_q" in outputs)
+        cells = AdjustingCells(inputs, self.sampler, outcome, self._traces(len(scen)))
+        for rule in self.rules:
+            rule.before_adjusting(cells)
+        for index in self.sampler.groups.indexes:
+            source = self.sampler.source(inputs["sim"], cells.trace, index)
+            sweep.adjust(partial(self._apply, cells), source, self.slide, outcome)
+        for rule in self.rules:
+            rule.after_adjusting(cells)
+        if "guarded" in outputs:
+            outputs["guarded"][:] = tally.flags
+        return cells.findings + counted(tally, scen) if self.counts else cells.findings
+
+    def _apply(self, cells: AdjustingCells, sim: Sample, tables: sweep.Tables) -> dict[str, Array]:
+        result = self.plan.apply(sim, tables)
+        for rule in self.rules:
+            rule.correct(cells, sim, tables, result)
+        return result

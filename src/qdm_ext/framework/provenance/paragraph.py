@@ -1,0 +1,157 @@
+"""The methods paragraph of a result, written from its record."""
+
+import inspect
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from qdm_ext import options
+from qdm_ext.files.opening import open_file
+from qdm_ext.framework.provenance import record
+from qdm_ext.framework.trained import OUR_CLASSES
+
+_CANNON = "Cannon, Sobie and Murdock (2015), J. Climate 28, 6938-6959."
+_THEIRS = {
+    "EmpiricalQuantileMapping": "Déqué (2007), Global Planet. Change 57, 16-26.",
+    "DetrendedQuantileMapping": _CANNON,
+    "QuantileDeltaMapping": _CANNON,
+    "LOCI": "Schmidli, Frei and Vidale (2006), Int. J. Climatol. 26, 679-689.",
+    "ExtremeValues": "Roy, Rondeau-Genesse, Jalbert and Fournier (2023), Can. Water Resour. J.",
+    "Scaling": "",
+}
+_REMOVAL = "Vrac, Noël and Vautard (2016), J. Geophys. Res. Atmos. 121, 5237-5258."
+_CENSORING = "Themeßl, Gobiet and Leuprecht (2011), Int. J. Climatol. 31, 1530-1544."
+_DRY_DAYS = {
+    **dict.fromkeys(("ECDFm", "CDFt", "QuantileDeltaChange"), ("singularity stochastic removal", _REMOVAL)),
+    **dict.fromkeys(
+        ("QuantileMatching", "ParametricQuantileMapping", "NormalQuantileMapping"), ("frequency adjustment", _CENSORING)
+    ),
+}
+_GROUPS = {
+    "time.month": "calendar month",
+    "time.season": "season",
+    "time.dayofyear": "day of the year",
+    "time.hour": "hour",
+}
+_KINDS = {"+": "additive", "*": "multiplicative", "bounded": "a share of the room left to the limits"}
+
+
+def _cited(reference: str) -> str:
+    authors, year = re.split(r" \((\d{4})\)", reference)[:2]
+    return f"{authors.partition(',')[0]} et al. {year}" if "," in authors else f"{authors} {year}"
+
+
+def _named(method: str, references: list[str]) -> str:
+    """Name a method with its sources, which its docstring has if it is ours."""
+    text = inspect.getdoc(OUR_CLASSES[f"qdm_ext.{method}"]) or "" if f"qdm_ext.{method}" in OUR_CLASSES else ""
+    listed = text.partition("References\n----------\n")[2] or _THEIRS.get(method, "")
+    own = [
+        re.sub(r", who .*", ".", item)
+        for item in re.split(r"(?<=\.)\n|(?<=\d\.) (?=[A-Z][^.]+\(\d{4}\))", listed)
+        if item
+    ]
+    references += own
+    title, _, idea = text.partition("\n")[0].rstrip(".").partition(": ")
+    about = [title[:1].lower() + title[1:]] if idea else []
+    about += [", ".join(map(_cited, own))] * bool(own)
+    return "xsdba's " * (method in _THEIRS) + method + f" ({'; '.join(about)})" * bool(about)
+
+
+def _input(found: Mapping[str, Any] | None) -> str:
+    if not found:
+        return "an unrecorded period"
+    first, last = (day[:-6] for day in found["period"])
+    source = ", ".join(found[key] for key in ("source_id", "experiment_id", "variant_label") if key in found)
+    return (first if first == last else f"{first}-{last}") + f" ({source})" * bool(source)
+
+
+def _sentences(subject: str, found: Mapping[str, Any], references: list[str]) -> list[str]:
+    method, given = found["method"], dict(found["options"])
+    said = [
+        sentence
+        for role, own in found["inputs"].items()
+        if "record" in own
+        for sentence in _sentences(f"First, the input `{role}`", own["record"], references)
+    ]
+    ref, hist, sim = (_input(found["inputs"].get(role)) for role in ("ref", "hist", "sim"))
+    how = f"{_named(method, references)} in qdm-ext {found['version']}"
+    if method == "HourlyDisaggregation":
+        return [*said, f"{subject} was disaggregated from daily values with {how}, by a reference for {ref}."]
+    if method.endswith("DeltaChange"):
+        said += [f"{subject} was projected with {how}."]
+        said += [f"The observations of {ref} were given the model's change from {hist} to {sim}."]
+    else:
+        said += [f"{subject} was bias-adjusted for {sim} with {how}."]
+        said += [f"The method was trained on the observations of {ref} and the model for {hist}."]
+    group, window, kind = _GROUPS.get(given.pop("group", "")), given.pop("window", 1), _KINDS.get(given.pop("kind", ""))
+    trained = f"Each {group} was trained apart" if group else "The whole year was trained as one group"
+    said += [
+        trained
+        + f", with a window of {window} time steps" * (window > 1)
+        + f", and corrections were {kind}" * bool(kind)
+        + "."
+    ]
+    if (wet_day := given.pop("wet_day", False)) and method in _DRY_DAYS:
+        name, reference = _DRY_DAYS[method]
+        references.append(reference)
+        said += [
+            f"Dry days were handled by {name} ({_cited(reference)})"
+            + f", under {wet_day}" * (wet_day is not True)
+            + "."
+        ]
+    elif wet_day:
+        given["wet_day"] = wet_day
+    years, stride = given.pop("window_years", None), given.pop("stride_years", None)
+    said += [f"The run was adjusted in blocks of {stride} years, each within a moving window of {years} years."] * bool(
+        years
+    )
+    if given.pop("guards", True):
+        said += ["The package's guards against extreme ratios were on."] * (kind == _KINDS["*"] or bool(wet_day))
+    else:
+        said += ["The package's guards were off."]
+    rest = [f"{name}={value!r}" for name, value in given.items() if value not in (None, False, "auto")]
+    return said + [f"The other settings were {options.listed(rest)}."] * bool(rest)
+
+
+def _paragraph(result: xr.DataArray | xr.Dataset, called: str) -> str:
+    arrays = result.data_vars if isinstance(result, xr.Dataset) else {result.name: result}
+    references: list[str] = []
+    said = [
+        sentence
+        for name, da in arrays.items()
+        if (found := record.read(da))
+        for sentence in _sentences(
+            "The series" if name in (None, "scen") else f"The variable {name}", found, references
+        )
+    ]
+    if not said:
+        raise ValueError(f"{called} has no attribute {record.ATTRIBUTE}, which results have from qdm-ext 0.2.0 on.")
+    if (record.read(result) or {"options": {}})["options"].get("temperature_order") and "sorted" in result.attrs.get(
+        "history", ""
+    ):
+        said += ["On days where the minimum, mean and maximum temperature came out of order, they were sorted."]
+    return "\n".join([" ".join(said), *["", "References"] * bool(references), *sorted(set(references))])
+
+
+def describe(result: xr.DataArray | xr.Dataset | str | os.PathLike[str]) -> str:
+    """Write a methods paragraph from the record of a result, with its references.
+
+    Parameters
+    ----------
+    result : xarray.DataArray, xarray.Dataset, str or path-like
+        A result with the attribute ``qdm_ext_record``, or a NetCDF file or Zarr store of one.
+
+    Returns
+    -------
+    str
+        The paragraph, then the references, one to a line.
+    """
+    if isinstance(result, xr.DataArray | xr.Dataset):
+        return _paragraph(result, "The result")
+    if not isinstance(result, str | os.PathLike):
+        raise ValueError(f"describe takes a DataArray, a Dataset or a path, not {type(result).__name__}.")
+    with open_file(result, None) as ds:
+        return _paragraph(ds, f"'{os.fspath(result)}'")

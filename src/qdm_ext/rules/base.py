@@ -1,0 +1,75 @@
+"""What a rule is, and what it is given to work on."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from qdm_ext.engine.samplers import Sampler
+from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.sweep import Outcome, Tables
+from qdm_ext.notices import Findings
+from qdm_ext.rules.tables import Table
+
+
+@dataclass
+class TrainingCells:
+    """A block of cells in training. Its `inputs` (cells, time) and its `samplers` are those of "ref" and "hist"."""
+
+    inputs: dict[str, Array]
+    samplers: Mapping[str, Sampler]
+    tables: dict[str, Array]
+    """(cells, groups, ...), or (cells, n) for those that are not by group."""
+    trace: Array | None
+    """(cells,): the trace amounts, where there are dry days."""
+    findings: Findings = field(default_factory=Counter)
+
+
+@dataclass
+class AdjustingCells:
+    """A block of cells that is being adjusted. Its `inputs` are "sim" (cells, time) and the tables."""
+
+    inputs: dict[str, Array]
+    sampler: Sampler
+    outcome: Outcome
+    trace: Array | None
+    findings: Findings = field(default_factory=Counter)
+
+    def __post_init__(self) -> None:
+        self.scen = self.outcome.out["scen"]
+        self.limited = self.inputs["limited"][:, 0] > 0 if "limited" in self.inputs else np.ones(len(self.scen), bool)
+
+
+class Rule:
+    """Something that is done for every method. A rule overrides the steps at which it acts, here in their order."""
+
+    reads: ClassVar[tuple[str, ...]] = ()
+    """The tables that it cannot adjust without. An earlier stored form may lack them, and then does without it."""
+    may_read: ClassVar[tuple[str, ...]] = ()
+    """Those that it uses where the trained object has them."""
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        """What it stores in training."""
+        return {}
+
+    def before_training(self, cells: TrainingCells) -> None:
+        """Prepare a block."""
+
+    def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
+        """Add its tables (rows, ...) to those that the method has `fitted` to a batch."""
+
+    def after_training(self, cells: TrainingCells) -> None:
+        """Finish a block."""
+
+    def before_adjusting(self, cells: AdjustingCells) -> None:
+        """Prepare a block."""
+
+    def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
+        """Change the `result` that the method has given for a batch."""
+
+    def after_adjusting(self, cells: AdjustingCells) -> None:
+        """Change or check the whole series of a block."""

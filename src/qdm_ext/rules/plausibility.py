@@ -1,0 +1,43 @@
+"""The check that a result does not lie far outside anything in the inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qdm_ext.cf.variables import Variable
+from qdm_ext.rules.base import AdjustingCells, Rule
+from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.tables import EXTREMES
+
+_FAR_RATIO, _FAR_SPAN, _FAR_TEMPERATURE = 4.0, 0.25, "10 K"
+_SENTENCE = (
+    "In {}, the result lies far outside anything in the inputs, and should not be used. The method extrapolates "
+    "there: use ECDFm or delta change with group='auto', or set valid_min and valid_max."
+)
+
+
+@dataclass(frozen=True)
+class Plausibility(Rule):
+    """A fixed map can extrapolate to any value, so the extremes of a result are compared with those of its inputs."""
+
+    setting: Setting
+    reads = EXTREMES
+
+    def after_adjusting(self, cells: AdjustingCells) -> None:
+        setting, variable, outcome = self.setting, self.setting.variable, cells.outcome
+        trained = [cells.inputs[name][:, 0] * setting.scale + setting.offset for name in EXTREMES]
+        scen = np.clip(outcome.scen_range, outcome.limits.low.min(axis=1), outcome.limits.high.max(axis=1))
+        # The observations and the future may come in either order: both roles give the same change.
+        (first, past), second = np.reshape(trained, (2, 2, -1)), outcome.sim_range
+        with np.errstate(all="ignore"):
+            expected = np.array([first, past, second, first + second - past])
+            low, high = np.fmin.reduce(expected[:, 0]), np.fmax.reduce(expected[:, 1])
+        if variable.limits[0] == 0 and np.isfinite(variable.noise):
+            far = scen[1] > _FAR_RATIO * np.maximum(high, 10 * variable.noise)
+        else:
+            margin = _FAR_SPAN * (high - low)
+            if variable.name == "temperature":
+                margin = margin.clip(Variable(variable.units, is_difference=True).value_of(_FAR_TEMPERATURE, "margin"))
+            margin += 1e-4 * np.abs(high)
+            far = (scen[0] < low - margin) | (scen[1] > high + margin)
+        cells.findings[_SENTENCE, "cells"] += int(far.sum())
