@@ -70,7 +70,7 @@ def test_a_saved_adjustment_keeps_its_part(method, tmp_path):
 def test_an_earlier_file_gives_what_it_knows(path):
     ref, hist = doubled()
     scen = qdm_ext.load(path).adjust(hist)
-    np.testing.assert_allclose(again(scen, ref, hist, hist)[hist[:, 0] > 2], scen[hist[:, 0] > 2])
+    np.testing.assert_allclose(again(scen, ref, hist, hist).values[hist > 2], scen.values[hist > 2])
     assert "ECDFm" in qdm_ext.describe(scen)
 
 

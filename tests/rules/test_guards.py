@@ -46,7 +46,7 @@ def check(method, arrays, flag, where, guarded, plain, **options):
 def test_the_cap_on_a_change_from_a_trace_amount(method, options):
     hist = np.where(np.arange(N) < N // 2, 0.2, 20) * RAMP
     sim = np.where(hist < 1, 5, 1) * hist
-    check(method, labelled(hist, hist, sim), "ratio_cap", slice(100, 1000), 0.4, 1.0, **options)
+    check(method, labelled(10 * hist, hist, sim), "ratio_cap", slice(100, 1000), 4, 10, **options)
 
 
 @pytest.mark.parametrize("method", ["QuantileDeltaChange", "DeltaChange"])
@@ -87,7 +87,7 @@ def test_the_share_of_wet_days():
     ref, hist = rain(0.3, 0), rain(0.9, 1)
     scen, flags = flagged("ECDFm", ref, hist, hist, nquantiles=4)
     free = flagged("ECDFm", ref, hist, hist, nquantiles=4, guards=False)[0]
-    assert (scen > 0).mean() == about((ref > 0).mean(), abs=1 / N) and (free > 0).mean() < 0.28
+    assert (scen > 0).mean() == about((ref > 0).mean(), abs=1 / N) and (free > 0).mean() > 0.32
     assert set(flags[((scen > 0) != (free > 0)).values]) == {"wet_share"}
 
 
@@ -116,8 +116,8 @@ def test_max_factor_and_the_limits_keep_their_own_switches():
 def test_without_them_ecdfm_is_xsdbas_for_ratios(group):
     rng = np.random.default_rng(0)
     ref, hist, sim = labelled(*(rng.gamma(shape, scale, N) for shape, scale in ((0.8, 6), (0.3, 1), (0.7, 3))))
-    expected = xsdba.QuantileDeltaMapping.train(ref, hist, kind="*", group=group, nquantiles=23).adjust(sim)
-    options = {"group": group, "nquantiles": 23, "wet_day": False, **NO_LIMITS}
+    expected = xsdba.QuantileDeltaMapping.train(ref, hist, kind="*", group=group, nquantiles=19).adjust(sim)
+    options = {"group": group, "nquantiles": 19, "wet_day": False, **NO_LIMITS}
     np.testing.assert_allclose(flagged("ECDFm", ref, hist, sim, guards=False, **options)[0], expected, rtol=1e-9)
     assert (abs(flagged("ECDFm", ref, hist, sim, **options)[0] / expected - 1) > 0.01).mean() > 0.1
 

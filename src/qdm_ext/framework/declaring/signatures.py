@@ -87,12 +87,14 @@ def _documented(docstring: str | None, known: Mapping[str, Option]) -> str:
     return head + entries + section + tail
 
 
-def check_options(given: Collection[str], known: Mapping[str, Option], method: str, step: str) -> None:
+def check_options(
+    given: Collection[str], known: Mapping[str, Option], method: str, step: str, called: str = ""
+) -> None:
     """Refuse options that are unknown, and ask for those that are required."""
     options.only_known(given, known, f"{method}.{step}")
     for name, option in known.items():
         if option.default is REQUIRED and name not in given:
-            raise ValueError(f"{method} needs the option {name}. {option.meaning}")
+            raise ValueError(f"{method} needs {called}{name}. {option.meaning}")
 
 
 def spelled_out(function: Callable[..., Any], known: Mapping[str, Option], docstring: str | None, cls: type) -> Any:

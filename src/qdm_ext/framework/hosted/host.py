@@ -52,7 +52,7 @@ class Host:
     def train(self, ref: Any, hist: Any, **given: Any) -> "Hosted":
         """Train."""
         scheme = self._scheme()
-        check_options(given, scheme.train_options, scheme.name, "train")
+        check_options(given, scheme.train_options, scheme.name, "train", "the option ")
         ds, parameters = train(scheme, ref, hist, given)
         theirs = self.method(parameters.pop("theirs"), _trained=True)
         ours = json.dumps(parameters | {"group": None})
@@ -116,7 +116,7 @@ class Hosted:
     def adjust(self, sim: xr.DataArray, /, **given: Any) -> Any:
         """Adjust `sim`."""
         scheme = Host(type(self.theirs))._scheme()
-        check_options(given, scheme.adjust_options, scheme.name, "adjust")
+        check_options(given, scheme.adjust_options, scheme.name, "adjust", "the option ")
         return adjust(Adjustment(scheme, self.ds, self.parameters, str(self.theirs), self._plan), sim, given)
 
     def _plan(self, setting: Setting, sim: Series, own: dict[str, Any]) -> Adjusting:

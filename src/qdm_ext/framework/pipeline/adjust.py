@@ -29,6 +29,7 @@ def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
     chosen, own = sorted_out(scheme.adjust_options, given)
     sim = _read_series(trained, da, strict=not chosen["skip_input_checks"])
     units = scheme.roles.units(variable_from(parameters), sim, parameters["kind"])
+    checks.check_same(variable_from(parameters), TRAINING_SET, sim)
     setting = _setting(trained, units, chosen)
     tables, left_out = tables_by_label(trained.ds, parameters)
 
@@ -58,7 +59,6 @@ def _read_series(trained: Adjustment, da: Any, strict: bool) -> Series:
     if strict:
         series.check_step(variable.step, TRAINING_SET)
     checks.check_stamps(series)
-    checks.check_same(variable, TRAINING_SET, series)
     if trained.hist_period and not roles.corrects:
         checks.check_reference(series, trained.hist_period)
     return series

@@ -1,5 +1,7 @@
 """Move values between a block of any layout and contiguous rows that stay in cache."""
 
+from typing import Any
+
 import numpy as np
 
 from qdm_ext.kernels.instructions import LANES, prefetch, transpose_tile
@@ -26,7 +28,7 @@ def _picked(start: int, stride: int, steps: Array, j: int) -> tuple[int, ...]:
 
 
 @compiled
-def _move_tiles(block: int, stride: int, steps: Array, rows: Array, outward: bool, moved: Array) -> int:
+def _move_tiles(block: Any, stride: Any, steps: Array, rows: Array, outward: bool, moved: Array) -> int:
     """Copy between `rows` (cells, n) and the time-first block at that address, in tiles of 8 by 8.
 
     Mark the steps that were `moved` (n,), and give the number of cells.
@@ -58,7 +60,7 @@ def _tiles(block: Array, steps: Array, rows: Array, outward: bool) -> tuple[int,
     moved = np.zeros(steps.size, bool)
     if block.strides[0] != block.itemsize or block.dtype != rows.dtype or not rows.flags.c_contiguous:
         return 0, moved
-    return _move_tiles(block.ctypes.data, block.strides[1], steps, rows, outward, moved), moved
+    return _move_tiles(np.int64(block.ctypes.data), np.int64(block.strides[1]), steps, rows, outward, moved), moved
 
 
 @inlined
@@ -66,7 +68,7 @@ def _fetch_cell(block: Array, c: int, steps: Array) -> None:
     """Ask for a cell's steps, where time comes last. A month's short runs defeat the hardware's prefetcher."""
     start = np.int64(block.ctypes.data) + c * block.strides[0]
     for j in range(0, steps.size if block.strides[1] == block.itemsize else 0, LANES):
-        prefetch(start + steps[_u(j)] * block.itemsize)
+        prefetch(start + np.int64(steps[_u(j)]) * block.itemsize)
 
 
 @compiled
