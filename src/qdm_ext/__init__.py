@@ -10,6 +10,7 @@ from qdm_ext.demo import demo_data
 from qdm_ext.dispatch.api import adjust
 from qdm_ext.dispatch.wet_fraction import censor, pwet, wet_threshold
 from qdm_ext.engine.regridding import regrid
+from qdm_ext.evaluation.auditing import Audit, audit
 from qdm_ext.evaluation.comparison import compare, validate
 from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.files.tables.reading import read_table
@@ -34,6 +35,7 @@ __all__ = [
     "ISIMIP3",
     "PTF",
     "AdjustmentWarning",
+    "Audit",
     "CDFt",
     "Comparison",
     "DeltaChange",
@@ -45,6 +47,7 @@ __all__ = [
     "QuantileMatching",
     "Validation",
     "adjust",
+    "audit",
     "censor",
     "compare",
     "demo_data",

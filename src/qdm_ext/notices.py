@@ -8,10 +8,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
+
 Findings = Counter[tuple[str, str]]
 """What the values showed. A key is a sentence with a gap, and a phrase for it: the count goes first, or at a #."""
 UNSAID = ""
 """In place of a sentence, for counts that are no cause for a warning."""
+OUT_OF, SIZE = "<out of>", "<size>"
+"""In place of a phrase: how many were looked at, of which a tenth must be found; their summed size, in billionths."""
+_LEAST_SHARE = 0.1
 
 
 class AdjustmentWarning(UserWarning):
@@ -50,16 +55,28 @@ def warn(message: str, topic: str = "") -> None:
         _SINK.get()(message)
 
 
-def report(findings: Findings, subject: str = "") -> None:
-    """Warn of what the values showed, in one line per sentence."""
-    sentences: dict[str, list[str]] = {}
+def sentences(findings: Findings) -> list[str]:
+    """Put findings in words, one line per sentence."""
+    phrases: dict[str, dict[str, int]] = {}
     for (sentence, phrase), count in sorted((+findings).items()):
-        sentences.setdefault(sentence, []).append(
-            phrase.replace("#", str(count)) if "#" in phrase else f"{count} {phrase}"
-        )
-    sentences.pop(UNSAID, None)
-    for sentence, parts in sentences.items():
-        warn(f"{subject}: " * bool(subject) + sentence.replace("{}", "; ".join(parts), 1))
+        phrases.setdefault(sentence, {})[phrase] = count
+    said = []
+    for sentence, counts in phrases.items():
+        among, size, total = counts.pop(OUT_OF, 0), counts.pop(SIZE, 0), sum(counts.values())
+        if sentence != UNSAID and total and total >= _LEAST_SHARE * among:
+            of = f" of {among}" * bool(among)
+            parts = [
+                phrase.replace("#", str(n)) if "#" in phrase else f"{n}{of} {phrase}" for phrase, n in counts.items()
+            ]
+            mean = np.format_float_positional(size / total / 1e9, 2, False, False, "-")
+            said.append(sentence.replace("{}", "; ".join(parts), 1).replace(SIZE, mean))
+    return said
+
+
+def report(findings: Findings, subject: str = "") -> None:
+    """Warn of what the values showed."""
+    for sentence in sentences(findings):
+        warn(f"{subject}: " * bool(subject) + sentence)
 
 
 @contextmanager

@@ -45,6 +45,8 @@ class Entry:
     """The variable whose daily cycle it follows."""
     shown: str = ""
     """Its units in tables and figures. Without any, they are those that it has."""
+    takes_ratios: bool = False
+    """Whether it is an amount, whose bias and change scale with its size."""
 
 
 _WATER_NOISE = "0.05 mm/d"
@@ -57,16 +59,19 @@ CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
     "precipitation": Entry(
         r"pr|prc|prl|prsn|prlp|prra|pradjust|precip(?!itable)\w*|prec[tcl]?|prectot\w*|pre|prcp|pcp|apcp|ppt|prate|"
         r"tp|mtpr|tprate|rr|rain\w*|rf|snow ?fall",
-        is_water, _WATER_NOISE, hourly="precipitation", shown="mm/d",
+        is_water, _WATER_NOISE, hourly="precipitation", shown="mm/d", takes_ratios=True,
     ),
     "runoff": Entry(
         r"run ?off|(?:snow)?melt|smlt|mrro[sb]?|s{0,2}ro|qtot|discharge|stream ?flow",
-        is_water, _WATER_NOISE, hourly="wind", shown="mm/d",
+        is_water, _WATER_NOISE, hourly="wind", shown="mm/d", takes_ratios=True,
     ),
     "river_flow": Entry(
-        r"river\w*|dis|discharge|\w*flow|q|qobs|qsim|rivo|runoff", _like("m3/s"), "0.01 m3/s", hourly="wind"
+        r"river\w*|dis|discharge|\w*flow|q|qobs|qsim|rivo|runoff", _like("m3/s"), "0.01 m3/s", hourly="wind",
+        takes_ratios=True,
     ),
-    "snow": Entry(r"snow|snow(?:depth|pack)|sn[wd]|swe|sde?|snwd", _like("m", "kg m-2"), "1 mm", hourly="wind"),
+    "snow": Entry(
+        r"snow|snow(?:depth|pack)|sn[wd]|swe|sde?|snwd", _like("m", "kg m-2"), "1 mm", hourly="wind", takes_ratios=True
+    ),
     "specific_humidity": Entry(
         r"specific humidity|mixing ratio|huss?(?:adjust)?|q|qv|qair|shum|spfh",
         _like("1"), "0.1 g/kg", hourly="humidity"
@@ -88,6 +93,22 @@ CATALOGUE: Mapping[str, Entry] = {  # The first entry that fits is taken.
     # Told by its units, where no label says more.
     "temperature": Entry(r"(?!)", _like("K"), hourly="temperature", shown="degC"),
 }  # fmt: skip
+
+POSSIBLE = {
+    "temperature": ("175 K", "345 K"),
+    "temperature_range": (None, "70 K"),
+    "wind": (None, "120 m/s"),
+    "specific_humidity": (None, "60 g/kg"),
+    "radiation": (None, "2000 W m-2"),
+}
+"""What weather near the ground stays within, with a margin, where its limits do not say."""
+
+
+def most_precipitation(hours: float) -> str:
+    """Give a rate over the world's records for so many hours, which grow about as the root of the duration."""
+    # Past a day the rate is that of the whole total, since an amount that names no period may be read as a day's.
+    return f"{464 * hours**0.475 / min(hours, 24)} mm/h"
+
 
 _DEPARTURE = r"anom\w*|minus|differences?|tendency"
 _SIGNED_NAME = rf"{_DEPARTURE}|change|delta|diff|bias|trend"

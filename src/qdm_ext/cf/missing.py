@@ -10,7 +10,8 @@ import xarray as xr
 from qdm_ext.kernels.jit import Array, float_type
 
 RANGE = ("valid_range", "valid_min", "valid_max")
-_CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768])
+HUGE = 1e15
+CODES = np.array([99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768])
 
 
 def _unpacked(value: Any, da: xr.DataArray) -> float:
@@ -50,7 +51,7 @@ def _blanked(values: Array, low: float, high: float, fill: tuple[float, float] |
     missing = np.zeros(values.shape, bool) if np.isinf([low, high]).all() else (values < low) | (values > high)
     if codes_only:
         size = np.abs(values[missing])
-        missing[missing] = (size >= 1e15) | np.isin(size.astype(np.float32), _CODES.astype(np.float32))
+        missing[missing] = (size >= HUGE) | np.isin(size.astype(np.float32), CODES.astype(np.float32))
     if fill:
         missing |= (values >= np.float64(fill[0] - fill[1])) & (values <= np.float64(fill[0] + fill[1]))
     return np.where(missing, np.nan, values).astype(values.dtype) if missing.any() else values

@@ -58,14 +58,16 @@ def within(axis: TimeAxis, years: range) -> Array:
     return (axis.year >= years.start) & (axis.year < years.stop)
 
 
-def moving_windows(axis: TimeAxis, length: int, stride: int) -> tuple[Window, ...]:
-    """Centre `length` years on each block of `stride`. The first and last whole windows serve the ends.
+def unbroken_parts(axis: TimeAxis) -> list[Array]:
+    """Give the years of each part of an axis. Parts lie decades apart, as a past and a future slice do."""
+    present = np.unique(axis.year)
+    return np.split(present, np.flatnonzero(np.diff(present) > _BREAK_YEARS) + 1)
 
-    Parts that lie decades apart, such as a past and a future slice, each have their own ends.
-    """
-    present, counted = np.unique(axis.year), _years(axis)
-    windows = []
-    for part in np.split(present, np.flatnonzero(np.diff(present) > _BREAK_YEARS) + 1):
+
+def moving_windows(axis: TimeAxis, length: int, stride: int) -> tuple[Window, ...]:
+    """Centre `length` years on each block of `stride`. The first and last whole windows serve each part's ends."""
+    counted, windows = _years(axis), []
+    for part in unbroken_parts(axis):
         whole = np.intersect1d(part, counted)
         first, stop = (int(whole[0]), int(whole[-1]) + 1) if whole.size else (int(part[0]), int(part[-1]) + 1)
         kept: dict[int, list[int]] = {}

@@ -10,6 +10,7 @@ import xarray as xr
 
 from qdm_ext.cf.attributes import OF_VALUES, in_units_of, lasting_attrs
 from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
+from qdm_ext.cf.forecasts import axes_of_leads, valid_time
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
@@ -77,6 +78,8 @@ class Series:
         if not da.size:
             raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
         dim = da[name].dims[0]
+        if (valid := valid_time(da, name)) is not None:  # Until `leads` takes them apart, the first stands for all.
+            axis = axes_of_leads(valid, str(dim), role)[0]
         # Joining files along time repeats their latitudes and longitudes along it.
         repeated = {n: c for n, c in da.coords.variables.items() if dim in c.dims and is_location(n, c)}
         da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
@@ -100,20 +103,40 @@ class Series:
         """Count the pooled members."""
         return math.prod(self.da.sizes[dim] for dim in self.core(pooled)[:-1])
 
-    def periods(self, apart: bool) -> list["Series"]:
-        """Give the windows of a stack one by one if asked, or if they begin on different days. Else give the series."""
+    @property
+    def lead_dim(self) -> str | None:
+        """The dimension of a forecast's leads."""
+        valid = valid_time(self.da, self.time_name)
+        return next((str(dim) for dim in (() if valid is None else valid.dims) if dim != self.time_dim), None)
+
+    def leads(self) -> list["Series"]:
+        """Give each lead of a forecast, with the dates for which it is valid. Else give the series."""
+        valid, dim = valid_time(self.da, self.time_name), self.lead_dim
+        if valid is None or dim is None:
+            return [self]
+        da = self.da if dim in self.da.coords else self.da.assign_coords({dim: np.arange(self.da.sizes[dim])})
+        axes = axes_of_leads(valid, self.time_dim, self.role)
+        return [replace(self, da=da.isel({dim: [k]}), axis=axis) for k, axis in enumerate(axes)]
+
+    @property
+    def stack_dim(self) -> str | None:
+        """The dimension along which the dates differ: that of the leads, or of the windows of a stack."""
+        starts = period_starts(self.da, self.time_name)
+        return self.lead_dim if starts is None or starts.size == 1 else str(starts.dims[0])
+
+    def parts(self, apart: bool) -> list["Series"]:
+        """Give the windows of a stack if asked or if they begin on different days, and else the `leads`."""
         starts = period_starts(self.da, self.time_name)
         if starts is None or starts.size == 1 or not (apart or np.unique(starts.dt.dayofyear).size > 1):
-            return [self]
+            return self.leads()
         parts = (self.da.isel({starts.dims[0]: [k]}) for k in range(starts.size))
         return [replace(Series.of(part, self.role, strict=False), variable=self.variable) for part in parts]
 
     def restacked(self, parts: list[xr.Dataset]) -> xr.Dataset:
-        """Join the results of `periods`."""
-        starts = period_starts(self.da, self.time_name)
-        if starts is None or len(parts) == 1:
+        """Join what was made of `parts`."""
+        if len(parts) == 1:
             return parts[0]
-        return xr.concat(parts, starts.dims[0], data_vars="all", coords="minimal", compat="override", join="exact")
+        return xr.concat(parts, self.stack_dim, data_vars="all", coords="minimal", compat="override", join="exact")
 
     def check_step(self, step: int | None, other_role: str) -> None:
         """Refuse a time step other than that of `other_role`."""

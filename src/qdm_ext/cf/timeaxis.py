@@ -103,6 +103,8 @@ class TimeAxis:
     first_year: int
     seconds: Array
     """Since the start of `first_year`."""
+    known_step: int | None = None
+    """The time step, where the dates are too sparse to show it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Task graphs carry the fields alone, not the arrays derived from them.
@@ -208,8 +210,8 @@ class TimeAxis:
     @cached_property
     def step(self) -> int | None:
         """The time step in seconds, or None for a single date. Longer gaps are absent steps."""
-        if self.seconds.size < 2:
-            return None
+        if self.known_step or self.seconds.size < 2:
+            return self.known_step
         stamps = np.sort(self.seconds)
         days, months = np.diff(stamps // DAY).min(), np.diff(np.sort(self._months[0])).min()
         if days >= 28 and months:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, get_args
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.catalogue import CATALOGUE, VariableName, is_likely_rain, recognise
+from qdm_ext.cf.catalogue import CATALOGUE, POSSIBLE, VariableName, is_likely_rain, most_precipitation, recognise
 from qdm_ext.cf.timeaxis import DAY, MONTH
 from qdm_ext.cf.units import (
     convert,
@@ -153,6 +153,11 @@ class Variable:
         return self.name == "precipitation"
 
     @property
+    def takes_ratios(self) -> bool:
+        """Whether its bias and its change are by default ratios."""
+        return CATALOGUE[self.name or "other"].takes_ratios
+
+    @property
     def is_likely_rain(self) -> bool:
         """Whether nothing but its units says what it is, and those are the units of rain."""
         return self.name is None and is_likely_rain(self.standard_name, self.units)
@@ -175,6 +180,18 @@ class Variable:
             return self.value_of(CATALOGUE[self.name or "other"].noise, "noise")
         except ValueError:  # It has no limits, or units that cannot be read.
             return math.inf
+
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The range outside which a value cannot be weather, in its units."""
+        ends = [self.limits[0] - 10 * self.noise, self.limits[1] + 5 * self.noise]
+        known = POSSIBLE.get(self.name or "", ()) if not self.is_difference or self.name != "temperature" else ()
+        if self.is_precipitation or self.is_likely_rain:
+            known = None, most_precipitation((self.step or DAY) / 3600)
+        for side, quantity in enumerate(known):
+            with contextlib.suppress(ValueError):  # Its units cannot be read.
+                ends[side] = self.value_of(quantity, "the limit") if quantity else ends[side]
+        return ends[0], ends[1]
 
     @property
     def shown(self) -> "Shown":

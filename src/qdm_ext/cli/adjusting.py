@@ -79,6 +79,7 @@ def run(
     reading: ReadingFlags,
     engine: Engine,
     temperature_order: flags.TemperatureOrder = "sort",
+    audit: flags.Audit = True,
     chunks: flags.Chunks = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
@@ -106,7 +107,7 @@ def run(
 
     def adjusted(*arrays: Any) -> xr.Dataset:
         by_name: Any = {name: arrays[3 * k : 3 * k + 3] for k, name in enumerate(chosen)}
-        return result.of(adjust_several(chosen, by_name, given, sort))
+        return result.of(adjust_several(chosen, by_name, given, sort, audit))
 
     with engine.writing(label, output, inputs, overwrite, *arrays) as draft:
         _write_result(engine.result(adjusted, *arrays, layout=layout), inputs, draft, layout)

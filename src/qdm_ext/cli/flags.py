@@ -87,6 +87,9 @@ TemperatureOrder = Annotated[
     str,
     _flag("Output", "sort (the default) keeps tasmin <= tas <= tasmax on every day; none leaves them.", metavar="RULE"),
 ]
+Audit = Annotated[
+    bool, _flag("Output", "Look at a sample of the result, and warn of what is wrong.", "--audit/--no-audit")
+]
 OutputPeriod = Annotated[str | None, _flag("Output", "Write this part of what was adjusted.", metavar="A:B")]
 Limit = Annotated[
     str | None,

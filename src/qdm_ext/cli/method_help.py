@@ -46,7 +46,7 @@ def with_method_help(*, train: bool, adjust: bool) -> type[TyperCommand]:
             shared = (declared(TrainOptions) if train else {}) | (declared(AdjustOptions) if adjust else {})
             console.print(_panel("Options that the methods share", {n: o for n, o in shared.items() if n not in flags}))
             for runner in map(Runner.of, method_names()):
-                known = (runner.train_options if train else {}) | (runner.adjust_options if adjust else {})
+                known = {**(runner.train_options if train else {}), **(runner.adjust_options if adjust else {})}
                 if own := {n: o for n, o in known.items() if o != shared.get(n) and n not in flags}:
                     console.print(_panel(runner.name, own))
 

@@ -14,7 +14,9 @@ from qdm_ext.framework.runner import Runner
 
 
 @overload
-def adjust(method: Any, ref: xr.DataArray, hist: xr.DataArray, sim: xr.DataArray, **kwargs: Any) -> xr.DataArray: ...
+def adjust(
+    method: Any, ref: xr.DataArray, hist: xr.DataArray, sim: xr.DataArray, *, audit: bool = True, **kwargs: Any
+) -> xr.DataArray: ...
 @overload
 def adjust(
     method: Any,
@@ -23,9 +25,12 @@ def adjust(
     sim: xr.Dataset,
     *,
     temperature_order: Literal["sort"] | None = "sort",
+    audit: bool = True,
     **kwargs: Any,
 ) -> xr.Dataset: ...
-def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any = "sort", **kwargs: Any) -> Any:
+def adjust(
+    method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any = "sort", audit: bool = True, **kwargs: Any
+) -> Any:
     """Train a method and adjust, in one call.
 
     Parameters
@@ -42,6 +47,8 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
         The model over the target period.
     temperature_order : {"sort", None}
         For Datasets. On days where the adjusted minimum, mean and maximum temperature are out of order, sort them.
+    audit : bool, default True
+        Look at the result as `audit` does, on a sample of cells, and warn of each finding. Lazy input is not audited.
     **kwargs
         Options of the method. Each goes to `train` or to `adjust`, as the method needs, and to those variables of a
         Dataset that can take it.
@@ -55,6 +62,7 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
     """
     if temperature_order is not None:
         options.one_of("temperature_order", temperature_order, ("sort",))
+    options.flag("audit", audit)
     datasets = {"ref": ref, "hist": hist, "sim": sim}
     if all(isinstance(ds, xr.Dataset) for ds in datasets.values()):
         datasets = {role: unfolded(ds) for role, ds in datasets.items()}
@@ -62,7 +70,7 @@ def adjust(method: Any, ref: Any, hist: Any, sim: Any, *, temperature_order: Any
         names = common_variables(datasets, list(method) if isinstance(method, Mapping) else None)
         inputs = {name: (ref[name], hist[name], sim[name]) for name in names}
         with record.coming_from({role: ds.attrs for role, ds in datasets.items()}):
-            return folded(adjust_several(method, inputs, kwargs, temperature_order is not None))
+            return folded(adjust_several(method, inputs, kwargs, temperature_order is not None, audit))
     if isinstance(method, Mapping):
         raise ValueError("A method for each variable needs three Datasets. Pass them whole, or name one method.")
-    return adjust_one(Runner.of(method), ref, hist, sim, kwargs)
+    return adjust_one(Runner.of(method), ref, hist, sim, kwargs, audit)

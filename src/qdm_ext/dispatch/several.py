@@ -75,7 +75,7 @@ def _can_take(name: str, value: Any, variable: Variable, kind: Any, runner: Runn
     if name == "kind":
         return value != "*" or not variable.has_offset
     if name == "max_factor":
-        return not options.is_number(value) or kind == "*" or (kind == "auto" and variable.is_precipitation)
+        return not options.is_number(value) or kind == "*" or (kind == "auto" and variable.takes_ratios)
     if name == "wet_day":
         return value is False or (isinstance(value, str) and value == "auto") or variable.is_precipitation
     return _measures(value, variable) if name in SIDES or "thresh" in name else True
@@ -115,14 +115,14 @@ def _plans(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, 
     return plans
 
 
-def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort: bool) -> xr.Dataset:
+def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort: bool, audit: bool) -> xr.Dataset:
     """Adjust each variable, and if asked to `sort`, put the temperatures of each day in order."""
     plans, digest = _plans(method, inputs, shared), notices.Digest()
     results: dict[Any, xr.DataArray] = {}
     for name, (runner, given) in plans.items():
         try:
             with digest.about(str(name) * (len(plans) > 1)):
-                found = adjust_one(runner, *inputs[name], given)
+                found = adjust_one(runner, *inputs[name], given, audit)
         except ValueError as error:
             raise ValueError(f"{name}: {error}" if len(plans) > 1 else str(error)) from None
         extra = found.data_vars if isinstance(found, xr.Dataset) else {"scen": found}

@@ -8,7 +8,9 @@ import dask.array as dsk
 import xarray as xr
 
 from qdm_ext import notices
+from qdm_ext.engine.ledger import Ledger
 from qdm_ext.framework.runner import Runner
+from qdm_ext.rules.auditing import IS_AUDITED
 
 _HEAVY_VALUES = 20_000_000
 
@@ -21,9 +23,12 @@ def _hollow(da: Any) -> Any:
     )
 
 
-def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
+def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any], audit: bool) -> Any:
     """Train and adjust. A heavy job is first rehearsed without data, which finds every mistake before training."""
     if any(isinstance(da, xr.DataArray) and not da.chunks and da.size > _HEAVY_VALUES for da in (ref, hist)):
         with notices.silent(), warnings.catch_warnings(action="ignore"):
             runner.run(_hollow(ref), _hollow(hist), _hollow(sim), given)
-    return runner.run(ref, hist, sim, given)
+    # The tasks of a lazy run have no way to warn, unless a ledger is kept.
+    is_heard = Ledger.current() or not any(getattr(da, "chunks", None) for da in (ref, hist, sim))
+    with notices.holding(IS_AUDITED, audit and bool(is_heard)):
+        return runner.run(ref, hist, sim, given)

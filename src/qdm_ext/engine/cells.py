@@ -1,14 +1,20 @@
 """Map a function over the paired cells of labelled arrays: lazily if any is lazy, else on all cores."""
 
-from collections.abc import Mapping
+import uuid
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from qdm_ext import notices
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
 from qdm_ext.engine.graphs import build_graph, is_lazy, with_whole_core
+from qdm_ext.engine.ledger import Ledger
+from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.notices import Findings
 
 
@@ -32,6 +38,31 @@ def model_operand(da: xr.DataArray, core: tuple[str, ...], cells: Pair, as_float
         dims=tuple(cells.renames.get(dim, dim) for dim in plain.dims),
         gathering=Gathering(remap.source_dims, remap.target.dims, remap.stencil) if remap else None,
     )
+
+
+Cleaning = Callable[[Array, tuple[int, ...]], tuple[Array, Findings]]
+"""Gives an array whose series run along some axes as it should be read, and what was wrong with it."""
+
+
+def _clean_chunk(
+    chunk: Array, clean: Cleaning, axes: tuple[int, ...], ledger: Ledger | None, task: str, block_id: Any = None
+) -> Array:
+    chunk, findings = clean(np.asarray(chunk, float_type(chunk.dtype)), axes)
+    if ledger:
+        ledger.record(f"{task}-{'-'.join(map(str, block_id))}", findings)
+    return chunk
+
+
+def cleaned(item: Operand, clean: Cleaning) -> Operand:
+    """Pass each series of an operand through a function once, before it is interpolated or shared among cells."""
+    axes = tuple(item.dims.index(dim) for dim in item.core)
+    if not is_lazy(item.data):
+        data, findings = clean(item.data, axes)
+        notices.report(findings)
+        return replace(item, data=data)
+    task, meta = f"clean-{uuid.uuid4().hex}", np.empty((0,) * len(item.dims), float_type(item.data.dtype))
+    step = partial(_clean_chunk, clean=clean, axes=axes, ledger=Ledger.current(), task=task)
+    return replace(item, data=with_whole_core(replace(item, gathering=None)).map_blocks(step, name=task, meta=meta))
 
 
 def map_cells(

@@ -76,7 +76,7 @@ class Groups:
     trained: tuple[int, ...] | None = None
     """For training, the tables' groups to fill. None takes the series' own groups, to adjust them."""
     moving: tuple[Window, ...] = ()
-    """For adjusting, the windows of years that are ranked apart. With none, the series is taken whole."""
+    """For adjusting, the windows of years that are ranked apart."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -151,8 +151,7 @@ class Groups:
     @cached_property
     def indexes(self) -> list[GroupIndex]:
         """The steps of each group in each moving window. Every step is one window's own."""
-        moving = [self._index(within(self.axis, w.years), within(self.axis, w.kept)) for w in self.moving]
-        return moving or [self.index]
+        return [self._index(within(self.axis, w.years), within(self.axis, w.kept)) for w in self.moving]
 
     def _index(self, ranked: Array, kept: Array) -> GroupIndex:
         centres, label, place = self._centres

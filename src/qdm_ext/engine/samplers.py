@@ -9,15 +9,22 @@ import numpy as np
 from qdm_ext.engine.groups import Groups, nearest_days
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import uniform
-from qdm_ext.kernels.sampling.means import monthly_sums
+from qdm_ext.kernels.sampling.means import sums_by_label
 from qdm_ext.kernels.sampling.samples import Dates, GroupIndex, Reading, Source
+from qdm_ext.kernels.sampling.trends import Trend
 
 
 class Monthly(NamedTuple):
-    """A series by calendar month (cells, 12)."""
+    """A series by month: (cells, 12), or (cells, years, 12)."""
 
     mean: Array
     size: Array
+
+    def of_all_years(self) -> "Monthly":
+        """Give it by calendar month."""
+        size = self.size.sum(axis=1)
+        with np.errstate(invalid="ignore"):
+            return Monthly(np.where(self.size > 0, self.mean * self.size, 0).sum(axis=1) / size, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +60,26 @@ class Sampler:
         """The month of each step of a block, from 0."""
         return np.tile(self.groups.axis.month - 1, self.groups.members)
 
-    def monthly(self, block: Array) -> Monthly:
-        """Describe a block (cells, time) by month, in the units of the work."""
-        total, count = monthly_sums(block, self.months)
-        with np.errstate(invalid="ignore"):
-            return Monthly(total / count * self.reading.scale + self.reading.offset, count)
+    @cached_property
+    def slots(self) -> Array:
+        """The month of each step of a block, counted from January of the first year."""
+        year = self.groups.axis.year
+        return (12 * np.tile(year - year.min(), self.groups.members) + self.months).astype(np.int32)
 
-    def source(self, block: Array, trace: Array | None, index: GroupIndex | None = None) -> Source:
+    @property
+    def years(self) -> int:
+        """The number of years from the first to the last."""
+        return int(self.slots.max()) // 12 + 1
+
+    def by_year(self, block: Array, by_value: bool = False) -> Monthly:
+        """Describe every month of a block (cells, time), in the units of the work. Means may be weighted `by_value`."""
+        total, size = sums_by_label(block, self.slots, 12 * self.years, by_value)
+        with np.errstate(invalid="ignore"):
+            mean = total / size * self.reading.scale + self.reading.offset
+        return Monthly(*(x.T.reshape(-1, 12, len(block)).transpose(2, 0, 1) for x in (mean, size)))
+
+    def source(
+        self, block: Array, trace: Array | None, index: GroupIndex | None = None, trend: Trend | None = None
+    ) -> Source:
         """Wrap a block (cells, time), for all its years or for the `index` of one window."""
-        return Source(block, index or self.groups.index, self._reading, lambda: self._dates, trace)
+        return Source(block, index or self.groups.index, self._reading, lambda: self._dates, trace, trend)

@@ -21,6 +21,7 @@ from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.evaluation.statistics import Resampling, describe
 from qdm_ext.framework.inputs import checks
 from qdm_ext.framework.runner import Runner, variable_of
+from qdm_ext.rules.impossible import without_impossible
 
 RAW = "raw"
 _Plan = tuple[Runner, dict[str, Any]]
@@ -48,6 +49,7 @@ def validate(
         Hourly series add the error of the daily cycle.
     """
     obs, series = Series.of(ref, "ref"), Series.of(scen, "scen")
+    obs, series = (without_impossible(own, obs.variable.informed_by(series.variable)) for own in (obs, series))
     found, curves = dask.compute(*_Scoring.read(obs, scores, resamples).of([(obs, series)]))
     found = found.isel(fold=0)
     result = Validation(found.data_vars, found.coords)
@@ -213,6 +215,11 @@ def compare(
     variable = replace(variable_of([ref, hist, sim]), step=obs.axis.step).told(kwargs.get("variable", "auto"))
     if variable.name != variable_of([ref, hist]).name:  # The folds do not see `sim`.
         kwargs["variable"] = variable.name
+    obs, past, future = (
+        without_impossible(obs, variable),
+        without_impossible(past, variable),
+        future and without_impossible(future, variable),
+    )
     obs, rains = replace(obs, variable=variable), variable.is_precipitation
     plans, blocks = _plans(methods, kwargs, rains), _folds(obs, past, folds)
 

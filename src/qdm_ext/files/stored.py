@@ -11,7 +11,7 @@ from xsdba import Grouper
 from qdm_ext.cf.catalogue import recognise
 from qdm_ext.engine.groups import as_grouper
 
-FORMAT = 2
+FORMAT = 3
 FORMAT_ATTRIBUTE = "qdm_ext_format"
 ATTRIBUTE = "_xsdba_adjustment"
 _GROUPER = "xsdba.base.Grouper"
@@ -42,9 +42,9 @@ def check_format(ds: xr.Dataset) -> int:
 def migrated(parameters: Mapping[str, Any], version: int) -> dict[str, Any]:
     """Bring the parameters of an earlier format up to this one."""
     if version > 1:
-        return dict(parameters)
+        return {"guards": True} | dict(parameters) if version == 2 and "wet_day" in parameters else dict(parameters)
     name = variable_of_format_1(*(parameters.get(key) for key in ("standard_name", "train_units", "precipitation")))
-    return {"variable": name, "detail": "", "total": False, "span": "", "hist_period": None} | dict(parameters)
+    return {"variable": name, "detail": "", "total": False, "span": "", "hist_period": None} | migrated(parameters, 2)
 
 
 def variable_of_format_1(standard_name: Any, units: Any, is_precipitation: Any) -> str | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
+from xsdba import Grouper
 
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
@@ -16,6 +17,7 @@ from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import Source
+from qdm_ext.rules.long_runs import LongRuns
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import Table
 from qdm_ext.rules.valid_range import Finish
@@ -60,8 +62,8 @@ class Adjusting:
     """Whether the kind "bounded" does without `valid_min` and `valid_max`."""
     year: int | None = None
     """The result is moved by whole years, to start in this one."""
-    takes_ratios: bool = False
-    """Whether the model's change is a ratio, whatever the kind."""
+    takes_ratios: bool | None = None
+    """Whether the model's change is a ratio, where the kind does not say."""
     fields: Mapping[str, xr.DataArray] = field(default_factory=dict)
     """Further series, which `apply` finds among the tables of the block (cells, time)."""
 
@@ -99,3 +101,20 @@ class Adjustment:
     def hist_period(self) -> Period | None:
         """The training years. The first stored form does not have them."""
         return Period(*period) if (period := self.parameters.get("hist_period")) else None
+
+
+@dataclass(frozen=True)
+class Job:
+    """One series to adjust, and all that does not depend on the plan."""
+
+    trained: Adjustment
+    sim: Series
+    setting: Setting
+    conversion: tuple[float, float]
+    """Takes the series to the units of the work."""
+    group: Grouper
+    long_runs: LongRuns
+    unseen: list[Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    extra_output: bool = False
+    member: int = 0

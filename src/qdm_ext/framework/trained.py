@@ -16,14 +16,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
-_NOTES = "precipitation hist_period year_days hist_calendar unseen regridded outside tables options inputs".split()  # noqa: SIM905
+_NOTES = ["precipitation", "hist_period", "first_years", "year_days", "hist_calendar", "unseen", "regridded", "outside"]
 
 
 class Trained(TrainAdjust):
     """A trained object whose whole state is `ds`, and whose parameters are plain JSON."""
 
     ds: xr.Dataset
-    _repr_hide_params = [*VARIABLE, *_NOTES]
+    _repr_hide_params = [*VARIABLE, *_NOTES, "tables", "options", "inputs"]
     _required: ClassVar[tuple[str, ...]] = (*VARIABLE, "group", "kind", "seed", "tables")
 
     def __init_subclass__(cls, stored: bool = True) -> None:

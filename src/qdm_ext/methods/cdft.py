@@ -40,7 +40,7 @@ class CDFt(Method):
     nquantiles : int or array of float, default 1000
         For `train`. A count gives even nodes from 0 to 1, with linear interpolation between them.
     kind : {"auto", "+", "*"}
-        For `train`. Whether the shift and the outermost change are offsets or ratios. "auto" is "*" for precipitation.
+        For `train`. Whether the shift and the outermost change are offsets or ratios. "auto" is "*" for amounts.
     shift : bool, default True
         For `train`. First remove the mean bias from `hist` and `sim`, so that their range covers the observed one.
 

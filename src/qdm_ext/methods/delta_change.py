@@ -65,11 +65,9 @@ class QuantileDeltaChange(Projection):
         """Apply the change to observations."""
         return self._adjusted(sim, **shared)
 
-    def _plan_adjusting(
-        self, setting: Setting, /, *, interp: str, extrapolation: str, preserve_mean_change: bool, time_axis: str
-    ) -> Adjusting:
+    def _plan_adjusting(self, setting: Setting, /, *, interp: str, extrapolation: str, time_axis: str) -> Adjusting:
         factors = factors_of(self._nodes, setting, interp, extrapolation)
-        return replace(self._projecting(setting, factors, preserve_mean_change, time_axis), has_ranks=True)
+        return replace(self._projecting(setting, factors, time_axis), has_ranks=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return factor_curves(ds, self.kind, "Change")

@@ -38,7 +38,7 @@ class QuantileMatching(Method):
     nquantiles : int or array of float, default 1000
         For `train`. A count gives even nodes from 0 to 1, with linear interpolation between them.
     kind : {"auto", "+", "*"}
-        For `train`. Whether the outermost correction is an offset or a ratio. "auto" is "*" for precipitation.
+        For `train`. Whether the outermost correction is an offset or a ratio. "auto" is "*" for amounts.
     extrapolation : {"constant", "nan", "flat", "linear"}
         For `adjust`. Past the nodes: keep the outermost correction, give NaN, give the outermost observed quantile,
         or go on along the outermost line.

@@ -16,7 +16,7 @@ from qdm_ext.kernels.sampling.dry import ratio
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.methods.factor_fit import at_most, cut_tables
 from qdm_ext.methods.projection import Projection
-from qdm_ext.rules.mean_change import MeanChange
+from qdm_ext.rules.mean_change import mean_change
 from qdm_ext.rules.ratio_cap import RatioCap
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import Table, factor_table
@@ -48,22 +48,20 @@ class DeltaChange(Projection):
 
         def planned(largest: float) -> Training:
             cuts = cut_tables(bool(RatioCap.of(setting)) and not setting.dry, False, largest < np.inf)
-            return Training(partial(_fit, MeanChange(setting, np.inf), largest), tables | cuts)
+            return Training(partial(_fit, setting, largest), tables | cuts)
 
         return cls._learning(setting, max_factor, planned)
 
-    def _plan_adjusting(
-        self, setting: Setting, /, *, interp: str, preserve_mean_change: bool, time_axis: str
-    ) -> Adjusting:
+    def _plan_adjusting(self, setting: Setting, /, *, interp: str, time_axis: str) -> Adjusting:
         interp = options.one_of("interp", interp, REACH)
         factors = MeanFactors(np.array([0.5]), setting.kind, interp, True, (setting.scale, setting.offset))
-        return replace(self._projecting(setting, factors, preserve_mean_change, time_axis), pointwise=True)
+        return replace(self._projecting(setting, factors, time_axis), pointwise=True)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return level_curves(ds, self.kind)
 
 
-def _fit(change: MeanChange, largest: float, future: Sample, past: Sample) -> dict[str, Array]:
+def _fit(setting: Setting, largest: float, future: Sample, past: Sample) -> dict[str, Array]:
     end, start = future.mean, past.mean
-    af = change.between(end, start)
+    af = mean_change(end, start, setting, np.inf)
     return {"hist_mean": start, "cut_by_ratio_cap": ratio(end, start) - af} | at_most(af, largest)

@@ -30,6 +30,7 @@ from qdm_ext.rules.setting import Setting, resolve_kind
 from qdm_ext.rules.tables import Table
 
 MAPPINGS = ("stationary", "cdft", "equidistant", "equiratio")
+_MEAN_NODES = (np.arange(40) + 0.5) / 40
 
 
 class ParametricQuantileMapping(Method):
@@ -126,7 +127,10 @@ class ParametricQuantileMapping(Method):
         apply = _Mapping(self.dist, self.hist_dist, mapping, sim_dist and _known(sim_dist, "sim_dist"), setting)
         tables = tuple(_tables(setting, self.dist, self.hist_dist))
         pointwise = mapping == "stationary" or sim_dist is not None
-        plan = Adjusting(apply, tables, pointwise=pointwise, takes_ratios=mapping == "equiratio")
+        ratios = mapping == "equiratio" or (
+            mapping != "equidistant" and (setting.multiply or self.dist in distributions.FROM_ZERO)
+        )
+        plan = Adjusting(apply, tables, pointwise=pointwise, takes_ratios=ratios)
         return applied_to_wet_days(plan, setting, self.get("lift", 0.0))
 
     def _restore(self) -> None:
@@ -229,7 +233,10 @@ class _Mapping:
                 failed = (failed | few) & ~stationary & (sample.count > 0)
                 poor = distributions.is_poor(sim, Sample(sample.pool, sample.count)) & ~stationary
             plain, scen = self._non_stationary(x.astype(np.float64), ref, hist, sim, sample.trace)
-            if scen is not plain:
+            if self.mapping == "cdft" and (trend := sample.origin.source.trend):
+                drift = self._drift(ref, hist, sim, trend.multiply)
+                plain, scen = (values / drift if trend.multiply else values - drift for values in (plain, scen))
+            if self._cap(sample.trace):
                 unused = failed | stationary | np.isfinite(tables["fallback"])
                 tables.mark(Flag.RATIO_CAP, np.where(unused[:, None], scen, plain), scen)
             scen[failed] = np.nan
@@ -240,6 +247,20 @@ class _Mapping:
         if self.ref_name != "norm":  # A power law could overflow float32 far outside the training range.
             np.clip(scen, -np.finfo(np.float32).max, np.finfo(np.float32).max, out=scen)
         return {"scen": scen, "status": _status(failed, poor)}
+
+    @staticmethod
+    def _drift(ref: Fitted, hist: Fitted, sim: Fitted, multiply: bool) -> Array:
+        """Give how far (rows, 1) the unshifted transform moves the mean beyond the model's own change.
+
+        It takes a change in spread times the bias for a change in the mean, and would do so anew in every window.
+        """
+        observed, past, future = (law.call("ppf", _MEAN_NODES[:, None]).T.copy() for law in (ref, hist, sim))
+        o, h, s, found = (q.mean(axis=1) for q in (observed, past, future, transfer(observed, hist, sim)))
+        drift = difference(difference(found, o, multiply), difference(s, h, multiply), multiply)
+        return np.where(np.isfinite(drift) & ((drift > 0) | (not multiply)), drift, float(multiply))[:, None]
+
+    def _cap(self, trace: Array | None) -> RatioCap:
+        return RatioCap.of(self.setting, self.mapping == "equiratio" or (self.mapping == "cdft" and trace is not None))
 
     def _non_stationary(
         self, x: Array, ref: Fitted, hist: Fitted, sim: Fitted, trace: Array | None
@@ -254,8 +275,7 @@ class _Mapping:
             scen = observed + (future - past)
         else:
             scen = future if self.mapping == "cdft" else np.where(past == 0, x, observed * ratio(future, past))
-        cap = RatioCap.of(self.setting, self.mapping == "equiratio" or (self.mapping == "cdft" and trace is not None))
-        if not cap:
+        if not (cap := self._cap(trace)):
             return scen, scen
         return scen, cap.on_product(scen, observed, x) if trace is None else cap.on_change(
             scen, observed, past < trace[:, None]

@@ -15,10 +15,8 @@ from qdm_ext.framework.method import Method
 from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.kernels.mapping.factors import Factors
 from qdm_ext.methods.factor_fit import cuts_of
-from qdm_ext.rules import mean_change
+from qdm_ext.rules.mean_change import PRECIPITATION_MAX_FACTOR
 from qdm_ext.rules.setting import Setting, largest_factor
-
-_PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 
 
 class ChangeOptions(FactorKindOptions, total=False):
@@ -36,9 +34,6 @@ class ChangeOptions(FactorKindOptions, total=False):
 class ProjectingOptions(InterpOptions, AdjustOptions, total=False):
     """What it takes in `adjust`."""
 
-    preserve_mean_change: Annotated[
-        bool, Option(False, "Apply one more offset or factor per cell, so that the mean change equals the model's.")
-    ]
     time_axis: Annotated[
         Literal["obs", "future"],
         Option("obs", "'future' moves the dates by whole years, to start in the future period's first year."),
@@ -88,27 +83,11 @@ class Projection(Method, stored=False):
     def _learning(setting: Setting, max_factor: Any, planned: Callable[[float], Training]) -> Training:
         """Plan the training. What is `planned` is given the largest ratio."""
         if isinstance(max_factor, str) and max_factor == "auto":
-            max_factor = _PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
+            max_factor = PRECIPITATION_MAX_FACTOR if setting.multiply and setting.variable.is_precipitation else None
         largest = largest_factor(max_factor, setting.kind)
-        plan = planned(largest)
-        return replace(
-            plan,
-            tables={**plan.tables, **mean_change.tables(setting)},
-            parameters={"max_factor": largest if np.isfinite(largest) else None},
-            axes={"calendar_month": np.arange(1, 13)},
-            summarise=mean_change.MeanChange(setting, largest).learn,
-        )
+        return replace(planned(largest), parameters={"max_factor": largest if np.isfinite(largest) else None})
 
-    def _projecting(self, setting: Setting, factors: Factors, preserve_mean_change: bool, time_axis: str) -> Adjusting:
+    def _projecting(self, setting: Setting, factors: Factors, time_axis: str) -> Adjusting:
         """Plan the adjusting."""
         year = self.future_year if options.one_of("time_axis", time_axis, ("obs", "future")) == "future" else None
-        if not options.flag("preserve_mean_change", preserve_mean_change):
-            return Adjusting(factors, factors.tables, optional=cuts_of(self.ds), year=year)
-        finish = mean_change.MeanChange(setting, self.get("max_factor") or np.inf).match
-        return Adjusting(
-            factors,
-            (*factors.tables, "mean_change"),
-            finish=finish,
-            optional=(*mean_change.MONTHLY, *cuts_of(self.ds)),
-            year=year,
-        )
+        return Adjusting(factors, factors.tables, optional=cuts_of(self.ds), year=year)

@@ -1,15 +1,17 @@
 """What a rule is, and what it is given to work on."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
-from qdm_ext.engine.samplers import Sampler
+from qdm_ext.cf.periods import Window
+from qdm_ext.engine.samplers import Monthly, Sampler
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.sampling.trends import Trend
 from qdm_ext.kernels.sweep import Outcome, Tables
 from qdm_ext.notices import Findings
 from qdm_ext.rules.tables import Table
@@ -26,6 +28,19 @@ class TrainingCells:
     trace: Array | None
     """(cells,): the trace amounts, where there are dry days."""
     findings: Findings = field(default_factory=Counter)
+    _by_year: dict[str, Monthly] = field(default_factory=dict)
+
+    def by_year(self, role: str) -> Monthly:
+        """Describe every month of one series."""
+        if role not in self._by_year:
+            self._by_year[role] = self.samplers[role].by_year(self.inputs[role])
+        return self._by_year[role]
+
+    def replace(self, role: str, block: Array) -> None:
+        """Train on other values of one series."""
+        block.flags.writeable = False
+        self.inputs[role] = block
+        self._by_year.pop(role, None)
 
 
 @dataclass
@@ -37,6 +52,10 @@ class AdjustingCells:
     outcome: Outcome
     trace: Array | None
     findings: Findings = field(default_factory=Counter)
+    trend: Callable[[Window], Trend] | None = None
+    """Gives what is taken out of the values of each window."""
+    notes: dict[str, Array] = field(default_factory=dict)
+    """What a rule has derived from the whole block, kept for its batches."""
 
     def __post_init__(self) -> None:
         self.scen = self.outcome.out["scen"]
@@ -54,6 +73,11 @@ class Rule:
     @property
     def tables(self) -> dict[str, Table]:
         """What it stores in training."""
+        return {}
+
+    @property
+    def axes(self) -> dict[str, Array]:
+        """The coordinates of the dimensions that its tables add."""
         return {}
 
     def before_training(self, cells: TrainingCells) -> None:

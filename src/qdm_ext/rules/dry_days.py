@@ -5,40 +5,65 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import changed_share, with_dry_share, zero_under
+from qdm_ext.kernels.sampling.dry import changed_share, shares_at, with_dry_share, zero_under
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 from qdm_ext.kernels.tally import Flag
 from qdm_ext.rules.base import AdjustingCells, Rule
+from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import Table
 
 
+@dataclass(frozen=True, eq=False)
 class WetShare(Rule):
     """A ratio between stand-in values can lift any dry day over the threshold, so the share of wet days is set apart.
 
-    It is the observed share with the model's change in the odds, and the days of lowest rank are the dry ones.
+    It is the observed share with the model's change, and the days of lowest rank are the dry ones. That change is
+    taken at the amount which gives the model the observed share, so that a change in its drizzle removes no real rain.
     """
 
-    reads = ("dry_in_ref", "dry_in_hist")
+    setting: Setting
+    corrects: bool
+    nodes: Array | None = None
+    """Those of the tables, from which a delta change reads the model's shares."""
+    reads, may_read = ("dry_in_ref", "dry_in_hist"), ("dry_level", "hist_q", "cut_by_max_factor")
 
     @property
     def tables(self) -> dict[str, Table]:
-        return {name: Table(f"Share of dry days in {name.rpartition('_')[2]}", "1") for name in self.reads}
+        tables = {name: Table(f"Share of dry days in {name.rpartition('_')[2]}", "1") for name in self.reads}
+        level = Table("Amount under which a day of the model is dry", self.setting.variable.units)
+        return tables | ({"dry_level": level} if self.corrects else {})
 
     def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
         fitted |= {"dry_in_ref": ref.dry_share, "dry_in_hist": hist.dry_share}
+        if self.corrects:
+            drier = np.where(fitted["dry_in_ref"] > fitted["dry_in_hist"], fitted["dry_in_ref"], 0.0)
+            fitted["dry_level"], fitted["dry_in_hist"] = hist.level_at(drier)
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         cells.outcome.wants_ranks = True
 
+    def _of_change(self, observed: Array, tables: Tables, edge: float) -> Array:
+        """Give the model's past and future shares (2, rows) of a delta change."""
+        shares = np.array([tables["dry_in_hist"], tables["dry_in_ref"]], np.float64)
+        if self.nodes is None or "hist_q" not in tables or "af" not in tables:
+            return shares
+        past, af = tables["hist_q"].astype(np.float64), tables["af"]
+        af = af + tables["cut_by_max_factor"] if "cut_by_max_factor" in tables else af
+        future = past * af if self.setting.multiply else past + af
+        return shares_at(observed, past, future, self.nodes, shares, edge / self.setting.scale)
+
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
         if "sim_q" not in result:
             return
-        reading, (trained, past) = cells.sampler.reading, (tables[name] for name in self.reads)
-        observed, future = (sim.dry_share, trained) if reading.is_observed else (trained, sim.dry_share)
-        shared = with_dry_share(
-            result["scen"], result["sim_q"], changed_share(observed, past, future), reading.spread_edge
-        )
+        edge = cells.sampler.reading.spread_edge
+        if self.corrects:
+            future = sim.share_under(tables["dry_level"]) if "dry_level" in tables else sim.dry_share
+            share = changed_share(tables["dry_in_ref"], tables["dry_in_hist"], future)
+        else:
+            observed = sim.dry_share
+            share = changed_share(observed, *self._of_change(observed, tables, edge))
+        shared = with_dry_share(result["scen"], result["sim_q"], share, edge)
         result["scen"] = tables.mark(Flag.WET_SHARE, result["scen"], shared)
 
 

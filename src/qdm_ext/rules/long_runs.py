@@ -1,59 +1,74 @@
-"""The options `window_years` and `stride_years`: a long run is ranked in moving windows."""
+"""The options `keep_trend`, `window_years` and `stride_years`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period, Window, moving_windows
 from qdm_ext.cf.series import Series
 
-_LEAST_YEARS = 30
+WINDOW_YEARS = 30
+ONE_CLIMATE = 36
+"""The longest period that is taken for one climate, as the methods were published."""
 _LONG = 1.5
 
 
 @dataclass(frozen=True)
 class LongRuns:
-    """What the user asked for."""
+    """What the options come to for one series."""
 
-    window_years: int | str | None
-    stride_years: int
+    keep_trend: bool = False
+    window_years: int | None = None
+    stride_years: int = 10
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "LongRuns":
-        """Check the options."""
-        window = given["window_years"]
-        stride = options.whole_number("stride_years", given["stride_years"], 1)
-        if isinstance(window, str):
-            if window != "auto":
-                raise ValueError(f"window_years must be 'auto', None or a whole number of years, not {window!r}.")
-        elif window is not None:
-            window = options.whole_number("window_years", window, 2)
-        return cls(window, stride)
-
-    def resolved(self, sim: Series, hist: Period | None) -> "LongRuns":
-        """Decide what "auto" means for a series. `hist` is None where training left no record of it."""
-        years, length = Period.of(sim.axis).years, self.window_years
+    def resolved(cls, given: Mapping[str, Any], sim: Series, hist: Period | None) -> "LongRuns":
+        """Check the options, and decide what "auto" means. `hist` is None where training left no record of it."""
+        keep, length = given.get("keep_trend", "auto"), given.get("window_years", "auto")
+        stride, period = options.whole_number("stride_years", given.get("stride_years", 10), 1), Period.of(sim.axis)
+        if isinstance(length, str) and length != "auto":
+            raise ValueError(f"window_years must be 'auto', None or a whole number of years, not {length!r}.")
+        if isinstance(keep, str) and keep != "auto":
+            raise ValueError(f"keep_trend must be 'auto', True or False, not {keep!r}.")
+        is_short = period.years <= ONE_CLIMATE and is_unbroken(sim)
+        was_trained = hist and is_unbroken(sim) and hist.start - 0.1 <= period.start and period.end <= hist.end + 0.1
+        if isinstance(keep, str):
+            keep = isinstance(length, str) and not (is_short or was_trained)
+        keep = options.flag("keep_trend", keep)
         if isinstance(length, str):
-            length = max(_LEAST_YEARS, hist.years if hist else 0)
-            if years > _LONG * length and hist is None:
-                notices.warn(
-                    f"`{sim.role}` has {years} years and is ranked whole, which distorts its trend: this saved "
-                    "adjustment does not know its training years. Pass them as window_years=30, or train it again."
-                )
-            length = length if hist and years > _LONG * length else None
-        if length and self.stride_years > length:
-            raise ValueError(f"stride_years={self.stride_years} is longer than the window of {length} years. Lower it.")
-        return LongRuns(length, self.stride_years)
+            length = (None if is_short else WINDOW_YEARS) if keep else _window_alone(sim.role, period, hist)
+        if length is not None and stride > (length := options.whole_number("window_years", length, 2)):
+            raise ValueError(f"stride_years={stride} is longer than the window of {length} years. Lower it.")
+        return cls(keep, length, stride)
 
     def windows(self, sim: Series) -> tuple[Window, ...]:
-        """Place the windows, or none for one pass."""
-        length = self.window_years
-        if not isinstance(length, int) or Period.of(sim.axis).years <= length:
-            return ()
-        return moving_windows(sim.axis, length, self.stride_years)
+        """Place the windows. There is at least one."""
+        if self.window_years and (self.keep_trend or Period.of(sim.axis).years > self.window_years):
+            return moving_windows(sim.axis, self.window_years, self.stride_years)
+        years = range(int(sim.axis.year.min()), int(sim.axis.year.max()) + 1)
+        return (Window(years, years),)
+
+    def described(self, sim: Series) -> str:
+        """Put it in words, for the history."""
+        windows = self.windows(sim)
+        moving = f"ranked in {len(windows)} moving windows of {min(len(w.years) for w in windows)} years"
+        return ", ".join([moving] * (len(windows) > 1) + ["with the model's slow change kept"] * self.keep_trend)
 
 
-def described(windows: tuple[Window, ...]) -> str:
-    """Put windows in words, for the history."""
-    return f"ranked in {len(windows)} moving windows of {min(len(w.years) for w in windows)} years" if windows else ""
+def is_unbroken(series: Series) -> bool:
+    """Tell whether no year is absent between the first and the last."""
+    return bool(np.all(np.diff(np.unique(series.axis.year)) == 1))
+
+
+def _window_alone(role: str, period: Period, hist: Period | None) -> int | None:
+    """Choose the window where the trend stays in the values. It must then hold as much of it as training did."""
+    length = max(WINDOW_YEARS, hist.years if hist else 0)
+    if period.years > _LONG * length and hist is None:
+        notices.warn(
+            f"`{role}` has {period.years} years and is ranked whole, which distorts its trend: this saved "
+            "adjustment does not know its training years. Pass them as window_years=30, or train it again."
+        )
+    return length if hist and period.years > _LONG * length else None

@@ -5,66 +5,101 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qdm_ext.engine.samplers import Monthly
+from qdm_ext.cf.periods import within
+from qdm_ext.engine.samplers import Sampler
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import ratio
 from qdm_ext.kernels.sampling.means import covered, match_mean, monthly_sums, weighted_mean
 from qdm_ext.notices import Findings
+from qdm_ext.rules.base import Rule, TrainingCells
 from qdm_ext.rules.ratio_cap import RatioCap
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import Table, factor_table
 
-MONTHLY = ("future_mean", "past_mean")
+PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 _UNMATCHED = (
     "In {}, the observations cover a part of the year, and this saved adjustment knows only the annual change. "
     "Their mean change is not matched. Train it again."
 )
 
 
-def tables(setting: Setting) -> dict[str, Table]:
-    """Describe the tables that matching needs."""
-    units = setting.variable.units
-    found = {
-        name: Table(f"The model's {name.replace('_', ' ')}", units, along="calendar_month", by_group=False)
-        for name in MONTHLY
-    }
-    return {"mean_change": replace(factor_table("The model's change in the mean", setting), by_group=False)} | found
+def mean_change(future: Array, past: Array, setting: Setting, largest: float) -> Array:
+    """Give the change between two means. A ratio from a trace amount is limited, with dry days to `largest`."""
+    if not setting.multiply:
+        return future - past
+    change = ratio(future, past)
+    if setting.trace is None:
+        return RatioCap.of(setting).on_means(change, future, past)
+    return np.where(past < setting.trace, np.minimum(change, largest), change)
 
 
 @dataclass(frozen=True)
-class MeanChange:
-    """Learns the change, and gives it to a projection."""
+class MeanChange(Rule):
+    """A change that is kept in every quantile or month is not kept in the annual mean, where seasons are mistimed.
+
+    One more offset or factor for each cell and block of years mends that: PresRat (Pierce et al. 2015).
+    """
 
     setting: Setting
-    largest: float
+    corrects: bool
+    max_factor: float | None
 
-    def between(self, future: Array, past: Array) -> Array:
-        """Give the change between two means. A ratio from a trace amount is limited."""
-        if not self.setting.multiply:
-            return future - past
-        change = ratio(future, past)
-        if self.setting.trace is None:
-            return RatioCap.of(self.setting).on_means(change, future, past)
-        return np.where(past < self.setting.trace, np.minimum(change, self.largest), change)
+    @property
+    def monthly(self) -> tuple[str, str]:
+        """The tables of the two training series by calendar month."""
+        return ("observed_mean" if self.corrects else "future_mean"), "past_mean"
 
-    def learn(self, future: Monthly, past: Monthly) -> dict[str, Array]:
-        """Give the tables."""
-        whole = (covered(future.size) & covered(past.size)).all(axis=1, keepdims=True)
-        shared = np.minimum(future.size, past.size)
-        means = [weighted_mean(side.mean, np.where(whole, side.size, shared)) for side in (future, past)]
-        return {"mean_change": self.between(*means), "future_mean": future.mean, "past_mean": past.mean}
+    @property
+    def tables(self) -> dict[str, Table]:
+        units = self.setting.variable.units
+        tables = {
+            n: Table(f"The {n.replace('_', ' ')}", units, along="calendar_month", by_group=False) for n in self.monthly
+        }
+        change = replace(factor_table("The model's change in the mean", self.setting), by_group=False)
+        return tables if self.corrects else {"mean_change": change} | tables
 
-    def match(self, inputs: dict[str, Array], months: Array, scen: Array) -> Findings:
-        """Offset or scale `scen` (cells, time), so that its mean changes as the model's does in the observed months."""
-        setting, count = self.setting, monthly_sums(inputs["sim"], months)[1]
-        change, partial = inputs["mean_change"][:, 0], ~covered(count).all(axis=1) & count.any(axis=1)
-        unmatched = partial & (MONTHLY[0] not in inputs)
-        if MONTHLY[0] in inputs:
-            weights = count * np.isfinite(inputs[MONTHLY[0]] + inputs[MONTHLY[1]])
-            means = [weighted_mean(inputs[name], weights) * setting.scale for name in MONTHLY]
-            change = np.where(partial, self.between(*means) / (1.0 if setting.multiply else setting.scale), change)
-        kept = scen[unmatched]
-        change = change * (1.0 if setting.multiply else setting.scale)
-        match_mean(inputs["sim"], scen, change, setting.multiply, setting.dry.edge if setting.dry else -1.0)
-        scen[unmatched] = kept
-        return Counter({(_UNMATCHED, "cells"): int(unmatched.sum())})
+    @property
+    def axes(self) -> dict[str, Array]:
+        return {"calendar_month": np.arange(1, 13)}
+
+    def _between(self, future: Array, past: Array) -> Array:
+        largest = self.max_factor or (PRECIPITATION_MAX_FACTOR if self.corrects and self.setting.guards else np.inf)
+        return mean_change(future, past, self.setting, largest)
+
+    def after_training(self, cells: TrainingCells) -> None:
+        first, past = (cells.by_year(role).of_all_years() for role in ("ref", "hist"))
+        for name, side in zip(self.monthly, (first, past), strict=True):
+            cells.tables[name][:] = side.mean
+        if not self.corrects:
+            whole = (covered(first.size) & covered(past.size)).all(axis=1, keepdims=True)
+            shared = np.minimum(first.size, past.size)
+            means = (weighted_mean(side.mean, np.where(whole, side.size, shared)) for side in (first, past))
+            cells.tables["mean_change"][:, 0] = self._between(*means)
+
+    def match(self, inputs: dict[str, Array], sampler: Sampler, scen: Array) -> Findings:
+        """Offset or scale `scen` (cells, time), so that its mean changes as the model's does in the same months."""
+        setting, findings, groups = self.setting, Counter[tuple[str, str]](), sampler.groups
+        for window in groups.moving:
+            steps = np.flatnonzero(np.tile(within(groups.axis, window.kept), groups.members))
+            part = np.ascontiguousarray(scen[:, steps])
+            total, count = monthly_sums(
+                np.where(np.isnan(part), np.nan, inputs["sim"][:, steps]), sampler.months[steps]
+            )
+            with np.errstate(invalid="ignore"):
+                own = total / count * sampler.reading.scale + sampler.reading.offset
+            trained = [inputs[name] * setting.scale + setting.offset for name in self.monthly if name in inputs]
+            known = count * np.isfinite(sum(trained))
+            if self.corrects:
+                observed, past, future = (weighted_mean(means, known) for means in (*trained, own))
+                change = self._between(future, past)
+            else:
+                observed, partial = weighted_mean(own, count), ~covered(count).all(axis=1) & count.any(axis=1)
+                in_part = self._between(*(weighted_mean(means, known) for means in trained)) if trained else np.nan
+                change = np.where(
+                    partial, in_part, inputs["mean_change"][:, 0] * (1 if setting.multiply else setting.scale)
+                )
+                findings[_UNMATCHED, "cells"] += 0 if trained else int(partial.sum())
+            mean = observed * change if setting.multiply else observed + change
+            match_mean(part, mean, setting.multiply, setting.dry.edge if setting.dry else -1.0)
+            scen[:, steps] = np.where(np.isnan(mean)[:, None], scen[:, steps], part)
+        return findings

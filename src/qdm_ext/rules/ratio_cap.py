@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import trace_of
+from qdm_ext.kernels.sampling.dry import ratio, trace_of
 from qdm_ext.rules.setting import Setting
 
 MAX_TRACE_CHANGE = 2.0
@@ -37,6 +37,9 @@ class RatioCap:
         if is_change:
             is_small = np.abs(hist_q) < _SMALL * trace_of(hist_q)[:, None]
             af = np.minimum(af, np.select([is_trace, is_small], [self.most, _SMALL_CHANGE], np.inf))
+            # Where the model has none in either period, as of snow, what was observed follows the mean.
+            overall = np.minimum(ratio(first_q.mean(axis=1), hist_q.mean(axis=1)), 1.0)[:, None]
+            af = np.where((hist_q == 0) & (first_q == 0), overall, af)
         return np.where(is_trace & (hist_q < 0), 1.0, af)  # Noise under zero is zero.
 
     def on_means(self, change: Array, future: Array, past: Array) -> Array:

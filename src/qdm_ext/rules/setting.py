@@ -14,7 +14,8 @@ from qdm_ext.kernels.sampling.samples import Reading
 
 DRY_THRESHOLD = "0.05 mm/d"
 _DRY_MONTH = "1e-09 mm/d"
-TRACE = "0.5 mm/d"
+TRACE, _THRESHOLDS = "0.5 mm/d", 10
+"""A trace amount is under so much water, and under so many times the threshold of a wet day."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Setting:
 def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'", bounded: bool = False) -> str:
     """Choose "+" or "*", or "bounded" for a method that has it, and refuse ratios on a scale with an offset."""
     if options.one_of("kind", kind, ("auto", "+", "*", *["bounded"] * bounded)) == "auto":
-        return "*" if variable.is_precipitation else "+"
+        return "*" if variable.takes_ratios else "+"
     if kind == "*" and variable.has_offset:
         raise ValueError(
             f"{asked} takes ratios, which mean nothing on a scale with an offset: `{role}` is in {variable.units}. "
@@ -109,4 +110,5 @@ def dry_days(wet_day: bool | str, variable: Variable, removal: bool) -> DryDays 
                 "Give a threshold over zero in those units, or wet_day=False."
             )
         threshold = variable.value_of(DRY_THRESHOLD, "wet_day")
-    return DryDays(threshold, variable.value_of(TRACE, "wet_day") if water else 10 * threshold)
+    trace = _THRESHOLDS * threshold if threshold and wet_day != _DRY_MONTH else np.inf
+    return DryDays(threshold, min(trace, variable.value_of(TRACE, "wet_day")) if water else _THRESHOLDS * threshold)

@@ -18,6 +18,7 @@ _PROBLEMS = {
     Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
     Status.POOR_FIT: "have a distribution whose quantiles are far from the sample's (try another dist)",
 }
+_UNSEEN = "Training never saw {}, which give NaN. Train on the same months."
 _SIM_FIT = "The fit to `sim` {}. Check its values, or try another dist."
 _SIM_PROBLEMS = {
     Status.FIT_FAILED: "failed in # groups of cells, which give NaN",
@@ -47,5 +48,8 @@ class Untrained(Rule):
         status = tables["status"]
         blank = unusable(status, cells.sampler.reading.edge is not None) if status.any() else status > 0
         result["scen"][blank] = np.nan
+        if blank.any():  # A lead of a forecast may lack a group that the others have.
+            has_others = tables.by_row((cells.inputs["status"] == Status.TRAINED).any(axis=1))
+            cells.findings[_UNSEEN, "groups of cells"] += int(((status == Status.NO_DATA) & has_others).sum())
         for code, text in _SIM_PROBLEMS.items() if "status" in result else ():
             cells.findings[_SIM_FIT, text] += int((result["status"][~blank] == code).sum())

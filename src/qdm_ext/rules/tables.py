@@ -9,7 +9,8 @@ import numpy as np
 
 from qdm_ext.rules.setting import Setting
 
-TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day")
+SUMMARIES = ("summary_of_ref", "summary_of_hist")
+TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day", *(f"{name}_entry" for name in SUMMARIES))
 EXTREMES = ("lowest_ref", "highest_ref", "lowest_hist", "highest_hist")
 
 

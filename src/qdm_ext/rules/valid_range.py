@@ -1,5 +1,6 @@
 """The options `valid_min` and `valid_max`."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,13 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.samplers import Sampler
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits
 from qdm_ext.kernels.tally import Flag
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule
+from qdm_ext.rules.mean_change import MeanChange
 
 SIDES = ("valid_min", "valid_max")
 Finish = Callable[[dict[str, Array], Array, Array], Findings | None]
@@ -30,11 +33,15 @@ class ValidRange(Rule):
     ends: tuple[float, ...]
     """NaN stands for an array, which is among the inputs."""
     are_physical: tuple[bool, ...]
-    finish: Finish | None
+    finish: Finish | None = None
+    mean_change: MeanChange | None = None
+    """The last steps of the plan and of `preserve_mean_change`, which limits would undo."""
     may_read = ("limited",)
 
     @classmethod
-    def read(cls, given: Mapping[str, Any], variable: Variable, finish: Finish | None) -> "ValidRange":
+    def read(
+        cls, given: Mapping[str, Any], variable: Variable, finish: Finish | None, mean_change: MeanChange | None
+    ) -> "ValidRange":
         """Check the options."""
         ends, values = [], [quantity_text(given.get(name, "auto")) for name in SIDES]
         for name, value, physical, absent in zip(SIDES, values, variable.limits, _ABSENT, strict=True):
@@ -51,7 +58,9 @@ class ValidRange(Rule):
                 f"valid_min ({ends[0]:g}) is above valid_max ({ends[1]:g}), in {variable.units!r}. "
                 "Give the lower one first."
             )
-        return cls(tuple(ends), tuple(isinstance(value, str) and value == "auto" for value in values), finish)
+        return cls(
+            tuple(ends), tuple(isinstance(value, str) and value == "auto" for value in values), finish, mean_change
+        )
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         sides = []
@@ -61,21 +70,23 @@ class ValidRange(Rule):
         cells.outcome.limits = Limits(*sides)
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
-        scen, limits = cells.scen, cells.outcome.limits
-        if self.finish:
-            cells.findings.update(self.finish(cells.inputs, cells.sampler.months, scen) or {})
-        if np.isinf(self.ends).all() or not (self.finish or limits.exceeded(cells.outcome.scen_range.T, True).any()):
+        scen, limits, goes_on = cells.scen, cells.outcome.limits, self.finish or self.mean_change
+        cells.findings += self._last_steps(cells.inputs, cells.sampler, scen)
+        if np.isinf(self.ends).all() or not (goes_on or limits.exceeded(cells.outcome.scen_range.T, True).any()):
             return
-        rows = np.flatnonzero(limits.exceeded(scen)) if self.finish else np.empty(0, int)
-        if self.finish and rows.size:  # The limits undo a part of the last step, so they take turns until both hold.
+        if goes_on and (rows := np.flatnonzero(limits.exceeded(scen))).size:  # They take turns until both hold.
             part, own = scen[rows], {name: values[rows] for name, values in cells.inputs.items()}
             for _ in range(_ROUNDS):
                 limits.of(rows).clip(part)
-                self.finish(own, cells.sampler.months, part)
+                self._last_steps(own, cells.sampler, part)
             self._mark(cells)
             scen[rows] = part
         self._mark(cells)
         limits.clip(scen)
+
+    def _last_steps(self, inputs: dict[str, Array], sampler: Sampler, scen: Array) -> Findings:
+        findings = (self.finish and self.finish(inputs, sampler.months, scen)) or Counter()
+        return findings + self.mean_change.match(inputs, sampler, scen) if self.mean_change else findings
 
     @staticmethod
     def _mark(cells: AdjustingCells) -> None:

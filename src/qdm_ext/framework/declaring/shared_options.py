@@ -19,7 +19,7 @@ Kind = Literal["auto", "+", "*"]
 FactorKind = Literal["auto", "+", "*", "bounded"]
 Group: TypeAlias = Literal["auto", "time", "time.month", "time.season", "time.dayofyear", "time.hour"] | Grouper
 Limit: TypeAlias = Literal["auto"] | float | str | xr.DataArray | None
-_AUTO_KIND = "'auto' is '*' for precipitation and '+' otherwise."
+_AUTO_KIND = "'auto' is '*' for precipitation, runoff, river flow and snow, and '+' otherwise."
 _LIMIT = (
     "'auto' is the variable's physical limit. Otherwise None, a number in the units of the result, a quantity, or a "
     "DataArray over cells and time, dayofyear, month or season."
@@ -95,18 +95,28 @@ class AdjustOptions(CheckOptions, total=False):
 
     valid_min: Annotated[Limit, Option("auto", f"The least that a result may be. {_LIMIT}")]
     valid_max: Annotated[Limit, Option("auto", f"The most that a result may be. {_LIMIT}")]
+    preserve_mean_change: Annotated[
+        bool,
+        Option(
+            False, "Apply one more offset or factor per cell and window, so that the mean changes as the model's does."
+        ),
+    ]
 
 
 class RankingOptions(AdjustOptions, total=False):
     """What `adjust` takes where it ranks or fits `sim`."""
 
-    window_years: Annotated[
-        Literal["auto"] | int | None,
+    keep_trend: Annotated[
+        Literal["auto"] | bool,
         Option(
             "auto",
-            "The years of a long run that are ranked together. 'auto' is 30, or the years of `hist` if more, and "
-            "applies to a run over 1.5 times as long. None takes the run whole.",
+            "Keep the model's slow change out of the method's hands. 'auto' does, but for one unbroken period of up to "
+            "36 years or within the training years, and with an explicit `window_years`.",
         ),
+    ]
+    window_years: Annotated[
+        Literal["auto"] | int | None,
+        Option("auto", "The years of a long run that are ranked together. 'auto' is 30. None takes the run whole."),
     ]
     stride_years: Annotated[int, Option(10, "The years that take their results from each window.")]
 

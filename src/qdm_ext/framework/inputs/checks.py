@@ -3,7 +3,7 @@
 import numpy as np
 
 from qdm_ext.cf.bounds import has_bounds
-from qdm_ext.cf.periods import Period
+from qdm_ext.cf.periods import Period, Window
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.variables import Variable
@@ -46,8 +46,8 @@ def check_reference(series: Series, hist: Period) -> None:
     lopsided = max(observed.years, hist.years) > 2 * min(observed.years, hist.years) and apart >= _DECADES
     if lopsided or (apart >= _ERAS and min(observed.end, hist.end) <= max(observed.start, hist.start)):
         warn(
-            f"`{role}` covers {observed} and `hist` {hist}, so the change of climate between those periods goes into "
-            "the result. Select the same reference period in both (--train-period).",
+            f"`{role}` covers {observed} and `hist` {hist}, which are different climates, and the change between "
+            "them can pass for a bias. Select the same reference period in both (--train-period).",
             DATES,
         )
 
@@ -111,7 +111,13 @@ def check_stamps(*inputs: Series) -> None:
     """Warn where monthly values seem to be stamped at the end of their month, as CESM's are."""
     for series in inputs:
         axis, time = series.axis, series.da[series.time_name]
-        if axis.step != MONTH or has_bounds(series.da, series.time_name) or (axis.day != 1).any() or axis.hour.any():
+        if (
+            series.lead_dim
+            or axis.step != MONTH
+            or has_bounds(series.da, series.time_name)
+            or (axis.day != 1).any()
+            or axis.hour.any()
+        ):
             continue
         first, last = axis.month[[axis.seconds.argmin(), axis.seconds.argmax()]]
         named = "bounds" in time.attrs or "bounds" in time.encoding
@@ -123,13 +129,15 @@ def check_stamps(*inputs: Series) -> None:
             )
 
 
-def check_rankable(sim: Series, members: int) -> None:
-    """Warn of a series that is too short for its ranks to stand for a climate."""
+def check_rankable(sim: Series, members: int, windows: tuple[Window, ...]) -> None:
+    """Warn of a series, or a slice of one, that is too short for its ranks to stand for a climate."""
     period = Period.of(sim.axis)
-    if period.years * members < 2 or (period.end - period.start) * members < 1.98 and _is_unbroken(sim):
+    years = min(period.years, *(len(window.years) for window in windows))
+    if years * members < 2 or (period.end - period.start) * members < 1.98 and _is_unbroken(sim):
         warn(
-            f"`{sim.role}` covers under two years, too short to rank: its own weather is taken for a climate. Adjust a "
-            "longer series and select from the result, or use a fixed map (QuantileMatching, PTF).",
+            f"`{sim.role}` {'covers' if years == period.years else 'has a slice of'} under two years, too short to "
+            "rank: its own weather is taken for a climate. Adjust a longer series and select from the result, or use a "
+            "fixed map (QuantileMatching, PTF).",
             DATES,
         )
 

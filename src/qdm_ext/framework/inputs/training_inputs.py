@@ -77,6 +77,18 @@ class TrainingInputs:
             checks.check_months(ref, hist)
         return inputs
 
+    def leads(self) -> list["TrainingInputs"]:
+        """Give the inputs for each lead of a forecast."""
+        refs, hists = self.ref.leads(), self.hist.leads()
+        if {self.ref.lead_dim, self.hist.lead_dim} & set(self.group.add_dims):
+            raise ValueError("The leads of a forecast have different dates, and cannot be pooled. Leave out add_dims.")
+        if len(refs) > 1 and len(hists) > 1 and len(refs) != len(hists):
+            raise ValueError(
+                f"`{self.ref.role}` has {len(refs)} leads and `hist` {len(hists)}. Select the same in both."
+            )
+        count = max(len(refs), len(hists))
+        return [replace(self, ref=refs[k % len(refs)], hist=hists[k % len(hists)]) for k in range(count)]
+
     @property
     def labels(self) -> Array:
         """The coordinate of the tables along their groups."""

@@ -7,17 +7,17 @@ import xarray as xr
 from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext import notices
-from qdm_ext.cf.periods import Window
+from qdm_ext.cf.forecasts import lone_start, with_start_axis
 from qdm_ext.cf.series import Series
 from qdm_ext.framework.declaring.shared_options import sorted_out
 from qdm_ext.framework.inputs import checks
 from qdm_ext.framework.inputs.lookup import tables_by_label, variable_from
 from qdm_ext.framework.inputs.roles import TRAINING_SET, WorkingUnits
-from qdm_ext.framework.pipeline.applying import Applied, Job, apply_plan
+from qdm_ext.framework.pipeline.applying import Applied, apply_plan
 from qdm_ext.framework.pipeline.members import least_wet
-from qdm_ext.framework.plans import Adjusting, Adjustment
+from qdm_ext.framework.plans import Adjusting, Adjustment, Job
 from qdm_ext.framework.provenance import history, record
-from qdm_ext.rules.long_runs import LongRuns, described
+from qdm_ext.rules.long_runs import LongRuns
 from qdm_ext.rules.setting import Setting, dry_days, resolve_kind
 from qdm_ext.rules.valid_range import SIDES
 
@@ -27,29 +27,36 @@ def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
     """Give the adjusted series, or under xsdba's `extra_output` a Dataset with it."""
     scheme, parameters = trained.scheme, trained.parameters
     chosen, own = sorted_out(scheme.adjust_options, given)
-    sim = _read_series(trained, da, strict=not chosen["skip_input_checks"])
+    start = lone_start(da, trained.ds.dims) if isinstance(da, xr.DataArray) else None
+    sim = _read_series(trained, with_start_axis(da, start) if start else da, strict=not chosen["skip_input_checks"])
     units = scheme.roles.units(variable_from(parameters), sim, parameters["kind"])
     checks.check_same(variable_from(parameters), TRAINING_SET, sim)
     setting = _setting(trained, units, chosen)
     tables, left_out = tables_by_label(trained.ds, parameters)
 
     parts: list[Applied] = []
-    for series in units.series.periods(apart=bool(setting.dry) and scheme.stochastic_removal):
+    for series in units.series.parts(apart=bool(setting.dry) and scheme.stochastic_removal):
         plan = trained.plan_adjusting(setting, series, own)
-        windows, resolved = _place_windows(trained, plan, series, chosen)
+        long_runs = _long_runs(trained, plan, series, chosen)
         job = Job(
-            trained, series, setting, units.of_series, parameters["group"], windows,
+            trained, series, setting, units.of_series, parameters["group"], long_runs,
             parameters["unseen"] + left_out, chosen, OPTIONS[EXTRA_OUTPUT],
         )  # fmt: skip
         parts.append(apply_plan(plan, tables, job, least_wet(tables, job)))
     out = _in_units_of_result(units.series.restacked([part.ds for part in parts]), sim, units)
 
-    notes = [parameters["regridded"], parts[0].note, described(windows), history.shares(p.findings for p in parts)]
+    notes = [
+        parameters["regridded"],
+        parts[0].note,
+        long_runs.described(series),
+        history.shares(p.findings for p in parts),
+    ]
     out["scen"].attrs |= history.of_call(trained.label, scheme.adjust_options, given, sim, notes)
-    out["scen"].attrs |= record.of_result(trained, chosen | resolved, sim)
+    out["scen"].attrs |= record.of_result(trained, chosen | vars(long_runs), sim)
     if plan.year is not None:
         checks.check_redating(sim, plan.year, parameters.get("future_years"))
         out = sim.moved_to(plan.year, out)
+    out = out.squeeze(start) if start else out
     return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
 
 
@@ -75,18 +82,13 @@ def _setting(trained: Adjustment, units: WorkingUnits, chosen: Mapping[str, Any]
     return Setting(units.variable, parameters["kind"], dry, *units.of_tables, parameters.get("guards", True))
 
 
-def _place_windows(
-    trained: Adjustment, plan: Adjusting, series: Series, chosen: Mapping[str, Any]
-) -> tuple[tuple[Window, ...], dict[str, Any]]:
-    """Give the windows of years that are ranked apart, and what the options for them came to."""
-    if "window_years" not in chosen:
-        return (), {}
-    asked = LongRuns.read(chosen)
-    if plan.pointwise:
-        return (), {"window_years": None}
-    checks.check_rankable(series, series.members(trained.parameters["group"].add_dims))
-    resolved = asked.resolved(series, trained.hist_period)
-    return resolved.windows(series), vars(resolved)
+def _long_runs(trained: Adjustment, plan: Adjusting, series: Series, chosen: Mapping[str, Any]) -> LongRuns:
+    """Decide on windows and on the trend. A fixed map needs neither, unless it is to keep the change in the mean."""
+    ranks = "window_years" in chosen and not plan.pointwise
+    resolved = LongRuns.resolved(chosen, series, trained.hist_period)
+    if ranks:
+        checks.check_rankable(series, series.members(trained.parameters["group"].add_dims), resolved.windows(series))
+    return resolved if ranks or (chosen["preserve_mean_change"] and trained.scheme.roles.corrects) else LongRuns()
 
 
 def _in_units_of_result(out: xr.Dataset, sim: Series, units: WorkingUnits) -> xr.Dataset:

@@ -1,16 +1,12 @@
 """Run a plan of adjusting over the cells of a series."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from xsdba import Grouper
 
-from qdm_ext.cf.periods import Window
-from qdm_ext.cf.series import Series
+from qdm_ext import options
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
@@ -19,30 +15,14 @@ from qdm_ext.engine.samplers import Sampler
 from qdm_ext.framework.inputs.lookup import serving
 from qdm_ext.framework.pipeline.listing import adjusting_rules
 from qdm_ext.framework.pipeline.tasks import AdjustTask
-from qdm_ext.framework.plans import Adjusting, Adjustment
+from qdm_ext.framework.plans import Adjusting, Job
 from qdm_ext.kernels.tally import Flag
 from qdm_ext.notices import Findings
 from qdm_ext.rules.fields import read_field
-from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.impossible import Impossible
+from qdm_ext.rules.mean_change import MeanChange
 from qdm_ext.rules.tables import TABLE_DIMS, flag_attrs
 from qdm_ext.rules.valid_range import SIDES, ValidRange
-
-
-@dataclass(frozen=True)
-class Job:
-    """One series to adjust, and all that does not depend on the plan."""
-
-    trained: Adjustment
-    sim: Series
-    setting: Setting
-    conversion: tuple[float, float]
-    """Takes the series to the units of the work."""
-    group: Grouper
-    windows: tuple[Window, ...]
-    unseen: list[Any]
-    options: Mapping[str, Any] = field(default_factory=dict)
-    extra_output: bool = False
-    member: int = 0
 
 
 @dataclass(frozen=True)
@@ -56,29 +36,42 @@ class Applied:
     """They are empty where the result is lazy."""
 
 
+def _mean_change(job: Job, ds: xr.Dataset) -> MeanChange | None:
+    if not options.flag("preserve_mean_change", job.options.get("preserve_mean_change", False)):
+        return None
+    rule = MeanChange(job.setting, job.trained.scheme.roles.corrects, job.trained.parameters.get("max_factor"))
+    if next(iter(rule.tables)) not in ds:
+        raise ValueError(
+            "preserve_mean_change needs the means of training, which this adjustment lacks. Train it again."
+        )
+    return rule
+
+
 def apply_plan(plan: Adjusting, ds: xr.Dataset, job: Job, least_wet: xr.DataArray | None = None) -> Applied:
     """Give `scen`. `least_wet` decides the dry days where it is given: it is 0 on those, and else the least amount."""
     sim, setting, scheme, prop = job.sim, job.setting, job.trained.scheme, job.group.prop
     members, core = sim.members(job.group.add_dims), sim.core(job.group.add_dims)
-    groups = Groups(
-        sim.axis, prop, 1 if plan.pointwise else job.group.window, members, ds.sizes[prop], None, job.windows
-    )
+    window, windows = 1 if plan.pointwise else job.group.window, job.long_runs.windows(sim)
+    groups = Groups(sim.axis, prop, window, members, ds.sizes[prop], moving=windows)
     groups.check(sim.role)
-    valid = ValidRange.read(job.options, setting.variable, plan.finish)
+    matching = _mean_change(job, ds)
+    valid = ValidRange.read(job.options, setting.variable, plan.finish, matching)
     if setting.kind == "bounded" and np.isinf(valid.ends).any() and not plan.has_own_limits:
         raise ValueError(
             "kind='bounded' needs a variable with two limits, such as relative humidity. "
             "Give valid_min and valid_max, or use another kind."
         )
-    may_be_nan = job.options.get("extrapolation") == "nan"
-    rules = adjusting_rules(scheme, setting, plan, sim.role, valid, least_wet is not None, may_be_nan)
-    rules = tuple(rule for rule in rules if set(rule.reads) <= set(ds))
+    rules = adjusting_rules(job, plan, ds, valid, least_wet is not None)
     wanted = [*plan.optional, *(name for rule in rules for name in (*rule.reads, *rule.may_read))]
+    wanted += matching.tables if matching else ()
     wanted = [name for name in wanted if name in ds and (scheme.roles.corrects or name != "limited")]
     ds = serving(ds[list(dict.fromkeys([*plan.tables, *wanted]))], groups, job.unseen, sim.role)
     placed = scheme.roles.place(sim, core, ds, (prop, *TABLE_DIMS), job.trained.parameters["outside"])
 
-    operands, fields = {"sim": placed.series} | placed.tables, {}
+    operands, fields = (
+        {"sim": Impossible.of(sim, setting.variable).ahead(placed.series, placed.cells)} | placed.tables,
+        {},
+    )
     for name, value in ({side: quantity_text(job.options.get(side)) for side in SIDES} | dict(plan.fields)).items():
         if isinstance(value, xr.DataArray):
             fields[name], operands[name] = read_field(

@@ -1,16 +1,29 @@
 """The rules that apply to a job, in the order in which they act."""
 
-import numpy as np
+from collections.abc import Mapping
 
-from qdm_ext.framework.plans import Adjusting, Scheme
+import numpy as np
+import xarray as xr
+
+from qdm_ext.cf.series import Series
+from qdm_ext.engine.samplers import Sampler
+from qdm_ext.framework.inputs.training_inputs import TrainingInputs
+from qdm_ext.framework.plans import Adjusting, Job, Scheme, Training
+from qdm_ext.rules.auditing import IS_AUDITED, Auditing, Summarising, stride_for
 from qdm_ext.rules.base import Rule
 from qdm_ext.rules.ceiling import Ceiling, Undefined
 from qdm_ext.rules.dry_days import ExactZeros, MembersDryDays, WetShare
+from qdm_ext.rules.impossible import Impossible
+from qdm_ext.rules.mean_change import MeanChange
 from qdm_ext.rules.plausibility import Plausibility
 from qdm_ext.rules.record_limit import RecordLimit
 from qdm_ext.rules.screening import Screening
 from qdm_ext.rules.setting import Setting
+from qdm_ext.rules.short_records import ShortRecords
+from qdm_ext.rules.soundness import Summary
 from qdm_ext.rules.status import Untrained
+from qdm_ext.rules.trace import TraceAmount
+from qdm_ext.rules.trend import KeepTrend
 from qdm_ext.rules.valid_range import ValidRange
 
 
@@ -22,33 +35,57 @@ def _undefined(setting: Setting) -> Undefined:
     return Undefined(setting.variable.units, setting.guards and (setting.multiply or setting.variable.is_precipitation))
 
 
-def training_rules(scheme: Scheme, setting: Setting, role: str) -> tuple[Rule, ...]:
-    """List those of `train`, whose first series has that `role`."""
+def _stride(observed: Series, is_observed: bool) -> int:
+    """The audit samples the cells at the step that has the observations."""
+    return stride_for(observed.da.size // observed.axis.seconds.size) if is_observed else 1
+
+
+def training_rules(
+    scheme: Scheme, setting: Setting, plan: Training, inputs: TrainingInputs, samplers: Mapping[str, Sampler]
+) -> tuple[Rule, ...]:
+    """List those of `train`."""
     variable, dry, guards, corrects = setting.variable, bool(setting.dry), setting.guards, scheme.roles.corrects
+    is_audited = IS_AUDITED.get() and not (inputs.ref.stack_dim or inputs.hist.stack_dim)
     return _applying(
-        (guards and dry and scheme.stochastic_removal, WetShare()),
+        (True, Impossible.of(inputs.ref, variable, "ref")),
+        (True, Impossible.of(inputs.hist, variable, "hist")),
+        (corrects, ShortRecords()),
+        (guards and dry, TraceAmount(setting, "ref" if corrects else "hist")),
+        (guards and dry and scheme.stochastic_removal, WetShare(setting, corrects)),
         (guards and dry and corrects, Ceiling(variable.units)),
         (scheme.is_hosted, _undefined(setting)),
         (True, Untrained()),
+        (guards and setting.starts_at_zero and scheme.stochastic_removal and corrects, RecordLimit(variable.units)),
+        (True, MeanChange(setting, corrects, plan.parameters.get("max_factor"))),
+        (is_audited, Summarising(_stride(inputs.ref, corrects), tuple(map(Summary.size, samplers.values())))),
         # A model may overshoot a limit, and is screened only where that would spoil its dry days.
-        (np.isfinite(variable.noise) and (corrects or dry), Screening(variable, role, dry)),
+        (np.isfinite(variable.noise) and (corrects or dry), Screening(variable, inputs.ref.role, dry)),
     )
 
 
-def adjusting_rules(
-    scheme: Scheme, setting: Setting, plan: Adjusting, role: str, valid: ValidRange, by_member: bool, may_be_nan: bool
-) -> tuple[Rule, ...]:
+def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange, by_member: bool) -> tuple[Rule, ...]:
     """List those of `adjust`. Pooled members may have their dry days decided `by_member`."""
+    scheme, setting, sim = job.trained.scheme, job.setting, job.sim
     variable, dry, guards, corrects = setting.variable, bool(setting.dry), setting.guards, scheme.roles.corrects
-    return _applying(
+    may_be_nan, nodes = job.options.get("extrapolation") == "nan", ds.coords.get("quantiles")
+    first_years = tuple(job.trained.parameters.get("first_years", ()))
+    listed = _applying(
+        (True, Impossible.of(sim, variable)),
+        (guards and dry and corrects, TraceAmount(setting, "ref")),
+        (
+            job.long_runs.keep_trend,
+            KeepTrend(setting, setting.multiply if plan.takes_ratios is None else plan.takes_ratios),
+        ),
         (scheme.is_hosted and not may_be_nan, _undefined(setting)),
-        (guards and dry and not by_member, WetShare()),
+        (guards and dry and not by_member, WetShare(setting, corrects, None if nodes is None else nodes.values)),
         (guards and dry and corrects, Ceiling(variable.units)),
         (dry, ExactZeros()),
         (corrects, Untrained()),
-        (guards and plan.keeps_to_record is not None, RecordLimit(np.asarray(plan.keeps_to_record))),
-        (np.isfinite(variable.noise) and not corrects, Screening(variable, role, dry)),
+        (guards and plan.keeps_to_record is not None, RecordLimit(variable.units, plan.keeps_to_record)),
+        (np.isfinite(variable.noise) and not corrects, Screening(variable, sim.role, dry)),
         (by_member, MembersDryDays(is_guard=scheme.stochastic_removal)),
         (True, valid),
         (True, Plausibility(setting)),
+        (not sim.stack_dim, Auditing(setting, corrects, _stride(sim, not corrects), first_years, may_be_nan)),
     )
+    return tuple(rule for rule in listed if set(rule.reads) <= set(ds))

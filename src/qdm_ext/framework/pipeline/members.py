@@ -13,13 +13,14 @@ from xsdba import Grouper
 from qdm_ext import notices
 from qdm_ext.cf.stations import find
 from qdm_ext.framework.inputs.training_inputs import TrainingInputs
-from qdm_ext.framework.pipeline.applying import Job, apply_plan
+from qdm_ext.framework.pipeline.applying import apply_plan
 from qdm_ext.framework.pipeline.learning import learn
-from qdm_ext.framework.plans import Adjusting, Scheme, Training, no_tables
+from qdm_ext.framework.plans import Adjusting, Job, Scheme, Training, no_tables
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.frequency import fit_threshold
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
+from qdm_ext.rules.auditing import IS_AUDITED
 from qdm_ext.rules.dry_days import WetShare
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import wet_tables
@@ -41,11 +42,11 @@ def member_tables(scheme: Scheme, inputs: TrainingInputs, setting: Setting) -> d
         or (scheme.stochastic_removal and not setting.guards)
     ):
         return {}
-    plan, names = Training(no_tables, {}), list(WetShare().tables)
+    plan, names = Training(no_tables, {}), list(WetShare(setting, True).tables)
     if not scheme.stochastic_removal:
         names = ["wet_threshold"]
         plan = Training(partial(fit_threshold, dry=setting.dry), {names[0]: wet_tables(setting)[names[0]]})
-    with notices.silent():  # The pooled training says all that there is to say.
+    with notices.silent(), notices.holding(IS_AUDITED, False):  # The pooled training says all that there is to say.
         ds = learn(replace(scheme, slides=False), plan, replace(inputs, group=_without(inputs.group, dims)), setting)[0]
     return {_PREFIX + name: ds[name] for name in names}
 

@@ -53,7 +53,7 @@ class TrainTask(_Task):
         extremes = sweep.train(self._fit, ref, hist, self.slide, self.least_values, by_group)
         whole = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
         if self.plan.summarise:
-            whole |= self.plan.summarise(*(sampler.monthly(inputs[role]) for role, sampler in self.samplers.items()))
+            whole |= self.plan.summarise(*(cells.by_year(role).of_all_years() for role in self.samplers))
         if self.plan.describe:
             whole |= self.plan.describe(ref, hist)
         for name, values in whole.items():
@@ -89,8 +89,8 @@ class AdjustTask(_Task):
         cells = AdjustingCells(inputs, self.sampler, outcome, self._traces(len(scen)))
         for rule in self.rules:
             rule.before_adjusting(cells)
-        for index in self.sampler.groups.indexes:
-            source = self.sampler.source(inputs["sim"], cells.trace, index)
+        for window, index in zip(self.sampler.groups.moving, self.sampler.groups.indexes, strict=True):
+            source = self.sampler.source(inputs["sim"], cells.trace, index, cells.trend and cells.trend(window))
             sweep.adjust(partial(self._apply, cells), source, self.slide, outcome)
         for rule in self.rules:
             rule.after_adjusting(cells)

@@ -13,7 +13,7 @@ from qdm_ext.framework.inputs.lookup import variable_parameters
 from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.framework.pipeline.learning import learn
 from qdm_ext.framework.pipeline.members import member_tables
-from qdm_ext.framework.plans import Scheme
+from qdm_ext.framework.plans import Scheme, Training
 from qdm_ext.framework.provenance import record
 from qdm_ext.rules.setting import Setting, dry_days, resolve_wet_day
 
@@ -26,9 +26,7 @@ def train(scheme: Scheme, first: Any, hist: Any, given: Mapping[str, Any]) -> tu
     shared = _resolve_options(scheme, inputs, chosen)
     dry = dry_days(shared["wet_day"], inputs.variable, scheme.stochastic_removal)
     setting = Setting(inputs.variable, inputs.kind, dry, guards=shared["guards"])
-    plan = scheme.plan_training(setting, inputs, own)
-    ds, notes = learn(scheme, plan, inputs, setting)
-    ds = ds.assign(member_tables(scheme, inputs, setting))
+    plan, ds, notes = _learn_each_lead(scheme, inputs, setting, own)
     parameters = shared | dict(plan.parameters) | variable_parameters(inputs.variable) | notes
     parameters |= _dated(inputs.hist) | scheme.roles.dated_parameters(inputs.ref)
     described = {scheme.roles.trains: inputs.ref, "hist": inputs.hist}
@@ -51,5 +49,20 @@ def _resolve_options(scheme: Scheme, inputs: TrainingInputs, chosen: Mapping[str
     }
 
 
+def _learn_each_lead(
+    scheme: Scheme, inputs: TrainingInputs, setting: Setting, own: dict[str, Any]
+) -> tuple[Training, xr.Dataset, dict[str, Any]]:
+    """Train. Each lead of a forecast has dates of its own, and any other series is one lead."""
+    parts, unseen = [], []
+    for lead in inputs.leads():
+        plan = scheme.plan_training(setting, lead, own)
+        ds, notes = learn(scheme, plan, lead, setting)
+        parts.append(ds.assign(member_tables(scheme, lead, setting)))
+        unseen.append(notes["unseen"])
+    notes["unseen"] = [label for label in unseen[0] if all(label in others for others in unseen)]
+    return plan, (inputs.hist if inputs.hist.lead_dim else inputs.ref).restacked(parts), notes
+
+
 def _dated(hist: Series) -> dict[str, Any]:
-    return {"hist_period": list(Period.of(hist.axis)), "hist_calendar": hist.axis.calendar}
+    first, last = (Period.of(lead.axis) for lead in (hist.leads()[0], hist.leads()[-1]))
+    return {"hist_period": list(first._replace(end=last.end)), "hist_calendar": hist.axis.calendar}

@@ -108,6 +108,10 @@ def _sentences(subject: str, found: Mapping[str, Any], references: list[str]) ->
     said += [f"The run was adjusted in blocks of {stride} years, each within a moving window of {years} years."] * bool(
         years
     )
+    said += ["The model's slow change was removed before the adjustment, and restored after it."] * bool(
+        given.pop("keep_trend", False)
+    )
+    said += ["The change in the mean was then matched to the model's."] * bool(given.pop("preserve_mean_change", False))
     if given.pop("guards", True):
         said += ["The package's guards against extreme ratios were on."] * (kind == _KINDS["*"] or bool(wet_day))
     else:

@@ -2,24 +2,18 @@
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import DryDays, ratio
-from qdm_ext.kernels.sampling.quantiles import at_position
+from qdm_ext.kernels.sampling.quantiles import at_probabilities
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Apply, Fit, Status, Tables
 
 
-@compiled
 def thresholds(ordered: Array, count: Array, wet: Array) -> Array:
     """Give the levels (rows,) that the share `wet` (rows,) of the values of `ordered` (rows, n) exceeds."""
-    out = np.full(count.size, np.nan)
-    for r in range(count.size):
-        if count[r] and wet[r] == 1:  # Nothing is to be censored, and positive amounts stay as they are.
-            lowest = ordered[r, 0]
-            out[r] = 0.0 if lowest >= 0 else np.nextafter(lowest, ordered.dtype.type(-np.inf))
-        elif count[r] and 0 <= wet[r] < 1:
-            out[r] = at_position(ordered[r], count[r], (count[r] - 1) * (1 - wet[r]))
-    return out
+    lowest = ordered[:, 0]  # Where nothing is to be censored, positive amounts stay as they are.
+    uncensored = np.where(lowest >= 0, 0.0, np.nextafter(lowest, ordered.dtype.type(-np.inf)))
+    return np.where(wet == 1, uncensored, at_probabilities(ordered, count, 1 - wet))
 
 
 def wet_part(sample: Sample) -> Sample:
@@ -83,7 +77,7 @@ def apply_wet_days(sim: Sample, tables: Tables, apply: Apply, dry: DryDays, lift
     pool, is_dry = sim.pool - (level - lift), sim.pool <= level
     pool[is_dry] = np.nan
     wet = Sample(pool, sim.count - is_dry.sum(axis=1), sim.own)
-    wet.trace = sim.trace
+    wet.origin, wet.trace = sim.origin, sim.trace
     result = apply(wet, tables)
     if np.isfinite(tables["fallback"]).any():
         use_fallback(result["scen"], wet.values + _taken(level, dry, lift), tables)

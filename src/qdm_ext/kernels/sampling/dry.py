@@ -45,12 +45,12 @@ def replace_dry(values: Array, edge: float, stand_in: Array) -> None:
 
 
 @compiled
-def count_under(values: Array, edge: float) -> Array:
-    """Count the `values` (rows, n) under `edge`."""
+def count_under(values: Array, edges: Array) -> Array:
+    """Count the `values` (rows, n) under `edges` (rows,)."""
     out = np.empty(values.shape[0])
     for r in range(values.shape[0]):
-        row, count, level = values[r], np.int32(0), values.dtype.type(edge)
-        level = level if level >= edge else np.nextafter(level, values.dtype.type(np.inf))
+        row, count, level = values[r], np.int32(0), values.dtype.type(edges[r])
+        level = level if level >= edges[r] else np.nextafter(level, values.dtype.type(np.inf))
         for j in range(row.size):
             count = np.int32(count + (row[j] < level))
         out[r] = count
@@ -118,6 +118,37 @@ def changed_share(observed: Array, past: Array, future: Array) -> Array:
         favour, most = observed[r] * future[r] * (1 - past[r]), abs(future[r] - past[r])
         step = favour / (favour + (1 - observed[r]) * (1 - future[r]) * past[r]) - observed[r]
         out[r] = observed[r] + (min(max(step, -most), most) if step == step else 0.0)
+    return out
+
+
+@compiled
+def _share_under(level: float, q: Array, nodes: Array, dry: float, edge: float) -> float:
+    """Read the probability of a wet amount from quantiles, where the share `dry` lies under `edge`."""
+    p, value = dry, edge
+    for k in range(nodes.size):
+        if nodes[k] > dry and q[k] > value:
+            if q[k] >= level:
+                return float(p + (nodes[k] - p) * (level - value) / (q[k] - value))
+            p, value = nodes[k], q[k]
+    return p
+
+
+@compiled
+def shares_at(observed: Array, past_q: Array, future_q: Array, nodes: Array, dry: Array, edge: float) -> Array:
+    """Give the model's past and future shares (2, rows) under the amount that makes its past as dry as `observed`.
+
+    The quantiles are (rows, nodes), and `dry` (2, rows) has the shares under `edge`, which hold for a drier model.
+    """
+    out = dry.copy()
+    for r in range(observed.size):
+        p, level = dry[0, r], edge
+        for k in range(nodes.size):
+            if p < observed[r] and nodes[k] > p and past_q[r, k] > level:
+                reached = min(nodes[k], observed[r])
+                p, level = reached, level + (past_q[r, k] - level) * (reached - p) / (nodes[k] - p)
+        if level > edge:
+            out[0, r] = _share_under(level, past_q[r], nodes, dry[0, r], edge)
+            out[1, r] = _share_under(level, future_q[r], nodes, dry[1, r], edge)
     return out
 
 

@@ -6,24 +6,50 @@ from qdm_ext.kernels.jit import Array, compiled
 
 
 @compiled
-def monthly_sums(block: Array, month: Array) -> tuple[Array, Array]:
-    """Sum and count (cells, 12) the finite values of `block` (cells, time) by `month` (time,), in time order."""
+def _sums(block: Array, label: Array, by_value: bool, total: Array, weight: Array) -> None:
     cells, steps = block.shape
-    total, count = np.zeros((12, cells)), np.zeros((12, cells))
     if abs(block.strides[0]) < abs(block.strides[1]):
+        row = np.empty(cells, block.dtype)  # A copy that is known to be contiguous, so that the sums are vectorised.
         for t in range(steps):
-            sums, counts = total[month[t]], count[month[t]]
+            sums, weights = total[label[t]], weight[label[t]]
             for c in range(cells):
-                finite = block[c, t] - block[c, t] == 0
-                sums[c] += block[c, t] if finite else 0.0
-                counts[c] += finite
+                row[c] = block[c, t]
+            for c in range(cells):
+                value = np.float64(row[c]) if row[c] - row[c] == 0 else 0.0
+                own = max(value, 0.0) if by_value else np.float64(row[c] - row[c] == 0)
+                sums[c] += own * value
+                weights[c] += own
     else:
         for c in range(cells):
+            place, part, size = label[0], 0.0, 0.0  # Steps of one label mostly follow one another.
             for t in range(steps):
-                if np.isfinite(block[c, t]):
-                    total[month[t], c] += block[c, t]
-                    count[month[t], c] += 1
-    return total.T.copy(), count.T.copy()
+                if label[t] != place:
+                    total[place, c], weight[place, c] = part, size
+                    place = label[t]
+                    part, size = total[place, c], weight[place, c]
+                finite = block[c, t] - block[c, t] == 0
+                value = np.float64(block[c, t]) if finite else 0.0
+                own = max(value, 0.0) if by_value else np.float64(finite)
+                part, size = part + own * value, size + own
+            total[place, c], weight[place, c] = part, size
+
+
+def sums_by_label(block: Array, label: Array, size: int, by_value: bool = False) -> tuple[Array, Array]:
+    """Sum and count (cells, size) the finite values of `block` (cells, time) by `label` (time,), in time order.
+
+    `by_value`, each positive value counts with itself as its weight.
+    """
+    total, weight = np.zeros((2, size, len(block)))
+    block = block.view()
+    block.flags.writeable = False  # One compiled form serves all callers.
+    _sums(block, label, by_value, total, weight)
+    return total.T, weight.T
+
+
+def monthly_sums(block: Array, month: Array) -> tuple[Array, Array]:
+    """As `sums_by_label`, by calendar month."""
+    total, count = sums_by_label(block, month, 12)
+    return total.copy(), count.copy()
 
 
 def covered(count: Array) -> Array:
@@ -38,8 +64,8 @@ def weighted_mean(means: Array, weights: Array) -> Array:
 
 
 @compiled
-def match_mean(obs: Array, scen: Array, change: Array, multiply: bool, edge: float) -> None:
-    """Offset or scale `scen` (cells, time) in place, so that its mean is that of `obs` after `change` (cells,).
+def match_mean(scen: Array, mean: Array, multiply: bool, edge: float) -> None:
+    """Offset or scale `scen` (cells, time) in place, so that it has that `mean` (cells,).
 
     With `edge` zero or more, dry days stay dry, and days that the correction would take under `edge` become dry.
     """
@@ -47,8 +73,7 @@ def match_mean(obs: Array, scen: Array, change: Array, multiply: bool, edge: flo
         row = scen[c].astype(np.float64)
         target = 0.0
         for t in range(row.size):
-            if row[t] == row[t]:
-                target += obs[c, t] * change[c] if multiply else obs[c, t] + change[c]
+            target += mean[c] if row[t] == row[t] else 0.0
         scale, shift, settled = 1.0, 0.0, False
         while not settled:
             total, movable = 0.0, 0

@@ -36,6 +36,16 @@ def quantiles(ordered: Array, count: Array, nodes: Array) -> Array:
 
 
 @compiled
+def at_probabilities(ordered: Array, count: Array, p: Array) -> Array:
+    """As `quantiles`, with one probability (rows,) for each row."""
+    out = np.full(count.size, np.nan)
+    for r in range(count.size):
+        if count[r] and 0 <= p[r] <= 1:
+            out[r] = at_position(ordered[r], count[r], (count[r] - 1) * p[r])
+    return out
+
+
+@compiled
 def _extremes(values: Array) -> Array:
     out, blocks = np.empty((2, values.shape[0]), values.dtype), values.shape[1] // (2 * LANES)
     for r in range(values.shape[0]):
@@ -50,6 +60,21 @@ def _extremes(values: Array) -> Array:
 def extremes(values: Array) -> Array:
     """Give the least and the largest (2, rows) of `values` (rows, n), NaN aside."""
     return _extremes(np.ascontiguousarray(values))
+
+
+@compiled
+def largest_three(block: Array) -> Array:
+    """Give the largest finite values (3, cells) of `block` (cells, time), in falling order, or -inf."""
+    top = np.full((3, block.shape[0]), -np.inf, block.dtype)
+    third, by_step = top[2], abs(block.strides[0]) < abs(block.strides[1])
+    for outer in range(block.shape[1] if by_step else block.shape[0]):
+        for inner in range(block.shape[0] if by_step else block.shape[1]):
+            c, t = (inner, outer) if by_step else (outer, inner)
+            value = block[np.uint64(c), np.uint64(t)]
+            if value > third[np.uint64(c)] and value < np.inf:
+                for k in range(3):
+                    top[k, c], value = max(top[k, c], value), min(top[k, c], value)
+    return top
 
 
 @compiled

@@ -10,6 +10,7 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling import dry, quantiles, ranks, sliding
 from qdm_ext.kernels.sampling.gather import clean, gather
+from qdm_ext.kernels.sampling.trends import Trend
 
 
 @dataclass(frozen=True)
@@ -117,18 +118,23 @@ class Source:
     dates: Callable[[], Dates]
     trace: Array | None = None
     """(cells,): the amounts under which a denominator says nothing, where the series has dry days."""
+    trend: Trend | None = None
+    """What is taken out of the values as they are read."""
     notes: dict[str, Array] = field(default_factory=dict)
     """What a method has derived from the whole block, kept for its other batches."""
 
     def read(self, cells: slice, steps: Array) -> tuple[Array, Array]:
         """Take `steps` (groups, n) of some cells: values (cells x groups, n) and their valid count."""
-        return self.reading.read(self.block[cells], steps)
+        values, count = self.reading.read(self.block[cells], steps)
+        if self.trend:
+            self.trend.move(values, cells, steps, restore=False)
+        return values, count
 
     def sample(self, cells: slice, groups: slice, slide: bool) -> "Sample":
         """Give the sample of a batch."""
         steps = self.index.pool[groups]
         if slide:
-            sample: Sample = SlidingSample(self.block[cells], self.index, self.reading)
+            sample: Sample = SlidingSample(self.block[cells], self.index, self.reading, self.trend, cells)
         else:
             sample = Sample(*self.read(cells, steps), self.index.own, self.reading.spread_edge)
         sample.origin = Origin(self, cells, steps)
@@ -195,7 +201,16 @@ class Sample:
     @property
     def dry_share(self) -> Array:
         """The share (rows,) of the values that are dry days with a stand-in value."""
-        return dry.count_under(self.pool, self._edge) / self.count
+        return self.share_under(np.full(self.count.size, self._edge))
+
+    def share_under(self, level: Array) -> Array:
+        """Give the share (rows,) of the values under a `level` (rows,) that is no dry amount."""
+        return dry.count_under(self.pool, level) / self.count
+
+    def level_at(self, p: Array) -> tuple[Array, Array]:
+        """Give the quantile at `p` (rows,), or the edge of dry days if that is more, and the share under it."""
+        level = np.fmax(quantiles.at_probabilities(self.ordered, self.count, p), self._edge)
+        return level, self.share_under(level)
 
     @property
     def mean(self) -> Array:
@@ -231,8 +246,12 @@ class Sample:
 class SlidingSample(Sample):
     """All groups of a few cells, whose windows are never built. It has no values of its own but through its ranks."""
 
-    def __init__(self, block: Array, index: GroupIndex, reading: Reading) -> None:
+    def __init__(
+        self, block: Array, index: GroupIndex, reading: Reading, trend: Trend | None = None, cells: slice = slice(None)
+    ) -> None:
         series, count = reading.read(block, index.steps[None])
+        if trend:
+            trend.move(series, cells, index.steps[None], restore=False)
         self._ends = quantiles.extremes(series)
         ordered, place = sliding.order_series(series, count, *ranks.sorted_keys(series, self._ends))
         self._windows = (ordered, count, place, *index.flips)
@@ -257,6 +276,14 @@ class SlidingSample(Sample):
     def dry_share(self) -> Array:
         """The share (rows,) of dry days, known once the quantiles or the ranks are."""
         return self._dry_share
+
+    def share_under(self, level: Array) -> Array:
+        """Give the share (rows,) of the values under a `level` (rows,) that is no dry amount."""
+        return sliding.window_levels(*self._windows, np.zeros(level.size), level)[1]
+
+    def level_at(self, p: Array) -> tuple[Array, Array]:
+        """Give the quantile at `p` (rows,), or the edge of dry days if that is more, and the share under it."""
+        return sliding.window_levels(*self._windows, p, np.full(p.size, self._edge))
 
     def quantiles(self, nodes: Array) -> Array:
         """Give the quantiles (rows, nodes)."""

@@ -153,3 +153,25 @@ def window_ranks(
                     p[r, j] = rank / (n - 1) if n > 1 else 0.5
                     values[r, j] = spread(rank, dry, n, edge) if k < first_wet else line[k]
     return values, p, dry_share
+
+
+@compiled
+def window_levels(
+    ordered: Array, count: Array, place: Array, flips: Array, bounds: Array, p: Array, least: Array
+) -> tuple[Array, Array]:
+    """Give each window's quantile at `p` (cells x groups,), or `least` if that is more, and the share under it."""
+    groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
+    level, share = least.copy(), np.empty(least.size)
+    before, pair = np.empty(words + 1, np.int64), np.empty((2, 1))
+    wanted, word_of = np.empty(1, np.int64), np.empty(1, np.int64)
+    for c in range(ordered.shape[0]):
+        bits, line = np.zeros(words, np.uint64), ordered[c]
+        for g in range(groups):
+            r = c * groups + g
+            n = _slide(bits, before, place[c], flips, bounds[g], bounds[g + 1])
+            if n and p[r] > 0:
+                wanted[0] = int((n - 1) * p[r])
+                _order_statistics(line, bits, before, wanted, word_of, pair)
+                level[r] = max(level[r], pair[0, 0] + ((n - 1) * p[r] - wanted[0]) * (pair[1, 0] - pair[0, 0]))
+            share[r] = _under(bits, before, int(np.searchsorted(line[: count[c]], level[r]))) / n
+    return level, share

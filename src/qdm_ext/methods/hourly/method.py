@@ -28,6 +28,7 @@ from qdm_ext.kernels.hourly.cycles import FRAGMENTS
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.methods.hourly.steps import LearnBlock, SpreadBlock
+from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.rules.status import STATUS
 from qdm_ext.rules.tables import Table
 
@@ -86,6 +87,7 @@ class HourlyDisaggregation(Trained):
                 f"Set its standard_name, or pass variable= one of {options.listed(CATALOGUE)}."
             )
         checks.check_variable(told)
+        series = without_impossible(series, told)
         rains, per_day = style == "precipitation", DAY // step
         quantity = replace(told, name=style, is_total=told.accumulates)
         group = as_grouper("time.season" if rains else "time.month")
@@ -251,7 +253,7 @@ def _daily(da: Any, role: str) -> Series:
             f"`{role}` must be daily, but it has a time step of {step_name(series.axis.step or 0)}. "
             "Resample it to days."
         )
-    return series
+    return without_impossible(series, series.variable)
 
 
 def _on_days_of(daily: Series, cut: xr.DataArray, extreme: Series) -> xr.DataArray:

@@ -11,19 +11,8 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.tables import EXTREMES
 
 _TAKEN = {"cost", "converged", "status", "ceiling", "fallback", "wet_threshold", "ref_q", "hist_q", "sim", "quantiles"}
-_TAKEN |= {
-    *EXTREMES,
-    "least_wet",
-    "doubtful",
-    "limited",
-    "valid_min",
-    "valid_max",
-    "hour",
-    "group",
-    "month",
-    "season",
-    "dayofyear",
-}
+_TAKEN |= {*EXTREMES, "least_wet", "limited", "valid_min", "valid_max", "hour", "group", "month", "season", "dayofyear"}
+_TAKEN |= {"doubtful"}
 
 
 def probabilities(qstep: Any) -> Array:

@@ -1,0 +1,47 @@
+"""The figure of an audit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from qdm_ext.cf.variables import Variable
+from qdm_ext.display.style import COLOURS, new_figure, tidy, with_units
+
+_CURVES = {
+    "sim": ("model", "0.45"),
+    "hist": (None, "0.75"),
+    "ref": ("observations", "black"),
+    "scen": ("result", COLOURS[0]),
+}
+
+
+def plot_audit(ds: xr.Dataset, annual: Mapping[str, pd.Series], variable: Variable) -> Figure:
+    """Draw the annual means as departures from the training years, and the change of each cell."""
+    figure, shown = new_figure(10.5, 4), variable.shown
+    units = "%" if variable.takes_ratios else "K" if shown.units == "degC" else shown.units
+    scale = 1.0 if variable.takes_ratios else shown.scale
+    curves, cells = figure.subplots(1, 2, width_ratios=(1.7, 1))
+    for role, (label, colour) in _CURVES.items() if annual else ():
+        base, means = annual["hist" if role in ("hist", "sim") else "ref"].mean(), annual[role]
+        departure = 100 * (means / base - 1) if variable.takes_ratios else scale * (means - base)
+        curves.plot(departure.index, departure, color=colour, label=label, linewidth=1.2)
+    curves.set(xlabel="Year", ylabel=with_units("Departure from the training years", units))
+    curves.set_title(
+        f"(a) Annual mean of {variable}, over all cells" if variable.name else "(a) Annual mean", loc="left"
+    )
+    model, result, altered = (ds[name].values.ravel() for name in ("model_change", "result_change", "change_altered"))
+    for chosen, label, colour in ((~altered, "kept", COLOURS[0]), (altered, "altered", COLOURS[1])):
+        cells.scatter(scale * model[chosen], scale * result[chosen], 24 if model.size < 200 else 6, colour, label=label)
+    both = scale * np.concatenate([model, result, [0.0]])
+    ends = np.nanmin(both[np.isfinite(both)]), np.nanmax(both[np.isfinite(both)])
+    cells.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0)
+    cells.set(xlabel=with_units("The model's change", units), ylabel=with_units("The result's change", units))
+    cells.set_title("(b) Change in the mean, by cell", loc="left")
+    for ax in (curves, cells):
+        tidy(ax)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(frameon=False)
+    return figure
