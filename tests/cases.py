@@ -89,10 +89,11 @@ def needs(method, like):
     return {"transfun": "linear"} if method == "PTF" and not rains else {}
 
 
-def run(method, ref, hist, sim, **options):
+def run(method, ref, hist, sim, audit=False, **options):
+    """Adjust. Most tests put methods to jobs that do not suit them, so only those of the audit ask for it."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "NormalQuantileMapping does not suit")
-        return qdm_ext.adjust(method, ref, hist, sim, **(needs(method, hist) | options))
+        return qdm_ext.adjust(method, ref, hist, sim, audit=audit, **(needs(method, hist) | options))
 
 
 def train(method, ref, hist, sim, **options):

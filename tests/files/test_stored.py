@@ -65,11 +65,27 @@ def test_released_files_open_whole(method):
 def test_format_1_is_migrated_and_can_be_saved_again(method, tmp_path):
     hist, path = doubled()[1], RELEASED / f"format1/{method}.nc"
     trained = load(path)
-    assert (trained.variable, trained.hist_period, trained.ds.qdm_ext_format) == ("precipitation", None, 2)
+    assert (trained.variable, trained.hist_period, trained.ds.qdm_ext_format) == ("precipitation", None, 3)
     trained.ds.to_netcdf(tmp_path / "again.nc")
     again = load(tmp_path / "again.nc")
     xr.testing.assert_equal(again.ds, xr.load_dataset(path))
     np.testing.assert_array_equal(again.adjust(hist), trained.adjust(hist))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_format_2_is_migrated_and_can_be_saved_again(method, tmp_path):
+    hist, path = doubled()[1], RELEASED / f"format2/{method}.nc"
+    trained = load(path)
+    assert (trained.guards, trained.hist_period, trained.ds.qdm_ext_format) == (True, [1981.0, 1983.0, 2], 3)
+    trained.ds.to_netcdf(tmp_path / "again.nc")
+    again = load(tmp_path / "again.nc")
+    xr.testing.assert_equal(again.ds, xr.load_dataset(path))
+    np.testing.assert_array_equal(again.adjust(hist), trained.adjust(hist))
+    if method.endswith("DeltaChange"):
+        np.testing.assert_allclose(again.adjust(hist, preserve_mean_change=True).mean("time"), 2 * hist.mean("time"))
+    else:
+        with pytest.raises(ValueError, match="preserve_mean_change.*Train it again"):
+            again.adjust(hist, preserve_mean_change=True)
 
 
 def test_the_released_hourly_file_opens_whole():
@@ -88,8 +104,8 @@ def test_xsdba_restores_it_too(method):
         assert type(twin) is type(trained) and twin.parameters == trained.parameters
         np.testing.assert_array_equal(twin.adjust(target), trained.adjust(target))
     for restore in (xsdba.adjustment.TrainAdjust.from_dataset, CLASSES[method].from_dataset):
-        with pytest.raises(ValueError, match="format 3.*newer.*Upgrade"):
-            restore(trained.ds.assign_attrs(qdm_ext_format=3))
+        with pytest.raises(ValueError, match="format 4.*newer.*Upgrade"):
+            restore(trained.ds.assign_attrs(qdm_ext_format=4))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -94,7 +94,12 @@ def test_compare_takes_the_variable():
 def test_real_jobs_are_quiet(method, canada, norway):
     early, late = {"time": slice("1961", "1975")}, {"time": slice("1976", "1990")}
     for arrays in (canada, (norway[0].sel(early), norway[1].sel(early), norway[1].sel(late))):
-        assert not told(qdm_ext.adjust, method, *arrays, group="time.month")[1]
+        said = told(qdm_ext.adjust, method, *arrays, group="time.month")[1]
+        # The model's Amos is its Vancouver, whose wet season is another, and that moves the annual change.
+        assert [line[:54] for line in said] == ["pr: The model's change was altered: in 1 of 3 cells, t"] * (
+            arrays is canada
+        )
+        assert not told(qdm_ext.adjust, method, *arrays, group="time.month", preserve_mean_change=True)[1]
 
 
 def test_the_automatic_group():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from xsdba import Grouper
 
-from cases import DELTAS, METHODS, adjusted, rescaled, run, series, told, train, trio
+from cases import CLASSES, DELTAS, METHODS, adjusted, rescaled, run, series, told, train, trio
 
 pytestmark = [pytest.mark.parametrize("method", METHODS), pytest.mark.filterwarnings("error")]
 GROUPS = pytest.mark.parametrize(
@@ -138,4 +138,6 @@ def test_negative_values_survive(method, name, units):
 def test_far_outside_the_training_range_is_finite(method, name):
     ref, hist, sim = trio(name)
     adjusted(method, ref, sim).values[:40:2] *= 1e4
-    assert np.isfinite(run(method, *(da.astype("f4") for da in (ref, hist, sim)), group="time.month")).all()
+    options = {"variable": "other"} | ({"wet_day": True} if name == "pr" else {})  # Else such values would be gaps.
+    options |= {"kind": "*"} if name == "pr" and "kind" in CLASSES[method]._train_options() else {}
+    assert np.isfinite(run(method, *(da.astype("f4") for da in (ref, hist, sim)), group="time.month", **options)).all()

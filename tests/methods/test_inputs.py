@@ -10,7 +10,7 @@ import xsdba
 from xsdba import Grouper
 
 import forms
-from cases import DELTAS, METHODS, adjusted, field, rescaled, run, series, stations, train, trio
+from cases import CLASSES, DELTAS, METHODS, adjusted, field, rescaled, run, series, stations, train, trio
 from qdm_ext import load
 
 pytestmark = pytest.mark.parametrize("method", METHODS)
@@ -223,4 +223,5 @@ def test_other_time_steps(method, frequency):
         da.assign_coords(time=xr.date_range(da.time.item(0), periods=1200, freq=frequency, calendar="noleap"))
         for da in arrays
     ]
-    np.testing.assert_array_equal(*(run(method, *given, group="time", **undated(method)) for given in (moved, arrays)))
+    options = undated(method) | dict.fromkeys(CLASSES[method]._adjust_options().keys() & {"window_years"})  # One pass.
+    np.testing.assert_array_equal(*(run(method, *given, group="time", **options) for given in (moved, arrays)))

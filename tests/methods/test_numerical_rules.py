@@ -130,6 +130,11 @@ def test_wet_days_follow_the_model(method, wet, seed, threshold, change):
     if method == "ISIMIP3":  # It has a published rule of its own.
         assert found == about(isimip_bounded(o, h, s, 0, 1), abs=2 / 3650)
         return
+    if h > o:  # The model's change is taken at the amount that gives it the observed share.
+        moved = float((sim >= hist.quantile(1 - o)).mean())
+        is_read_from_nodes = method == DELTA  # Its tables have 100 nodes, and none past the probability 0.995.
+        assert found == about(moved, abs=0.008 if is_read_from_nodes else 2 / 3650)
+        return
     odds = o / (1 - o) * (s / (1 - s)) / (h / (1 - h))
     assert found - o == about(np.clip(odds / (1 + odds) - o, -abs(s - h), abs(s - h)), abs=2 / 3650)
 
@@ -272,8 +277,10 @@ def test_a_day_that_is_wet_after_censoring_stays_wet():
 def test_a_parametric_change_from_a_trace_amount_is_limited_to_two(mapping):
     x = np.random.default_rng(0).gamma(40, 1 / 40, 800)
     x[0] = 2  # Not all of hist is trace, so no ceiling applies.
-    ref, hist, sim = (series(size * x, "mm/d", "pr") for size in (0.28, 0.28, 1.4))
-    scen = run("ParametricQuantileMapping", ref, hist, sim, mapping=mapping)
+    ref, hist, sim = (series(np.resize(size * x, 1460), "mm/d", "pr") for size in (0.28, 0.28, 1.4))
+    dry_season = ref.time.dt.season == "DJF"  # In a climate that is otherwise wet, these are trace amounts.
+    ref, hist, sim = (da.where(dry_season, 50 * da) for da in (ref, hist, sim))
+    scen = run("ParametricQuantileMapping", ref, hist, sim, mapping=mapping, group="time.season")
     np.testing.assert_allclose(scen[hist < 0.5], 2 * ref[hist < 0.5], rtol=1e-6)
 
 

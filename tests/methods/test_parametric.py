@@ -145,6 +145,7 @@ def test_a_constant_series_is_shifted(name):
 
 def test_a_failed_fit_costs_its_cell_and_group_alone():
     ref, hist, sim = trio("tas")
+    ref, hist, sim = (da.drop_attrs().assign_attrs(units="Pa").rename("x") for da in (ref, hist, sim))  # -1 K is a gap.
     hist.values[40, 1, 2] = sim.values[100, 0, 0] = -1
     with pytest.warns(UserWarning, match="1 have a fit that failed"):
         trained = ParametricQuantileMapping.train(ref, hist, dist="gamma", group="time.month")

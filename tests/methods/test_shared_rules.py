@@ -38,7 +38,7 @@ def test_the_layout_is_xsdbas(method, group, dim, size):
     assert trained.ds.sizes[dim] == size
     np.testing.assert_array_equal(trained.ds[dim], expected.get_coordinate())
     assert (trained.ds.attrs["group"], trained.ds.group_window) == (expected.name, expected.window)
-    assert trained.ds.adj_params.startswith(f"{method}(group=") and trained.ds.qdm_ext_format == 2
+    assert trained.ds.adj_params.startswith(f"{method}(group=") and trained.ds.qdm_ext_format == 3
 
 
 def test_the_result_is_labelled_and_the_inputs_untouched(method):

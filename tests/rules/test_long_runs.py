@@ -48,11 +48,11 @@ def test_rain_equals_the_recipe_of_stack_periods(method, group):
 
 
 @pytest.mark.parametrize(("trained", "years", "window"), [(6, 45, None), (6, 46, 30), (40, 60, None), (40, 61, 40)])
-def test_what_auto_means(trained, years, window):
+def test_what_auto_means_without_keep_trend(trained, years, window):
     rng = np.random.default_rng(0)
     ref, hist = (series(rng.normal(280, sd, 365 * trained)) for sd in (4, 2))
     sim = series(rng.normal(280, 2, 365 * years) + np.linspace(0, 5, 365 * years))
-    found, whole = (run("ECDFm", ref, hist, sim, window_years=choice) for choice in ("auto", None))
+    found, whole = (run("ECDFm", ref, hist, sim, window_years=choice, keep_trend=False) for choice in ("auto", None))
     np.testing.assert_array_equal(found, run("ECDFm", ref, hist, sim, window_years=window))
     assert found.equals(whole) == (window is None)
 
@@ -60,10 +60,10 @@ def test_what_auto_means(trained, years, window):
 def test_format_1_warns_and_takes_a_window():
     trained = qdm_ext.load(Path(__file__).parents[1] / "stored/format1/ECDFm.nc")
     sim = series(np.random.default_rng(0).gamma(1, 4, 365 * 46), "mm/d", "pr")
-    whole, said = told(trained.adjust, sim)
+    whole, said = told(trained.adjust, sim, keep_trend=False)
     assert len(said) == 1 and "window_years" in said[0] and whole.equals(trained.adjust(sim, window_years=None))
     windowed, said = told(trained.adjust, sim, window_years=30)
-    assert not said and not windowed.equals(whole)
+    assert not said and not windowed.equals(whole) and not told(trained.adjust, sim)[1]
 
 
 @pytest.mark.parametrize(

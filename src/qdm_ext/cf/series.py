@@ -115,7 +115,7 @@ class Series:
         if valid is None or dim is None:
             return [self]
         da = self.da if dim in self.da.coords else self.da.assign_coords({dim: np.arange(self.da.sizes[dim])})
-        axes = axes_of_leads(valid, self.time_dim, self.role)
+        axes = [replace(axis, known_step=self.axis.step) for axis in axes_of_leads(valid, self.time_dim, self.role)]
         return [replace(self, da=da.isel({dim: [k]}), axis=axis) for k, axis in enumerate(axes)]
 
     @property
@@ -137,6 +137,12 @@ class Series:
         if len(parts) == 1:
             return parts[0]
         return xr.concat(parts, self.stack_dim, data_vars="all", coords="minimal", compat="override", join="exact")
+
+    def at_step(self, step: int | None) -> "Series":
+        """Give a forecast the time step of other data, if its own dates are just too sparse to show it."""
+        if not step or not self.lead_dim or (self.axis.step or step) % step:
+            return self
+        return replace(self, axis=replace(self.axis, known_step=step), variable=replace(self.variable, step=step))
 
     def check_step(self, step: int | None, other_role: str) -> None:
         """Refuse a time step other than that of `other_role`."""

@@ -9,8 +9,8 @@ import numpy as np
 from qdm_ext.engine.groups import Groups, nearest_days
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import uniform
-from qdm_ext.kernels.sampling.means import sums_by_label
 from qdm_ext.kernels.sampling.samples import Dates, GroupIndex, Reading, Source
+from qdm_ext.kernels.sampling.survey import Survey, survey
 from qdm_ext.kernels.sampling.trends import Trend
 
 
@@ -19,12 +19,6 @@ class Monthly(NamedTuple):
 
     mean: Array
     size: Array
-
-    def of_all_years(self) -> "Monthly":
-        """Give it by calendar month."""
-        size = self.size.sum(axis=1)
-        with np.errstate(invalid="ignore"):
-            return Monthly(np.where(self.size > 0, self.mean * self.size, 0).sum(axis=1) / size, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +60,27 @@ class Sampler:
         year = self.groups.axis.year
         return (12 * np.tile(year - year.min(), self.groups.members) + self.months).astype(np.int32)
 
-    @property
+    @cached_property
     def years(self) -> int:
         """The number of years from the first to the last."""
         return int(self.slots.max()) // 12 + 1
 
-    def by_year(self, block: Array, by_value: bool = False) -> Monthly:
-        """Describe every month of a block (cells, time), in the units of the work. Means may be weighted `by_value`."""
-        total, size = sums_by_label(block, self.slots, 12 * self.years, by_value)
-        with np.errstate(invalid="ignore"):
-            mean = total / size * self.reading.scale + self.reading.offset
-        return Monthly(*(x.T.reshape(-1, 12, len(block)).transpose(2, 0, 1) for x in (mean, size)))
+    @cached_property
+    def unconverted(self) -> "Sampler":
+        """That of a result on the same dates."""
+        return Sampler(self.groups, Reading())
+
+    def survey(self, block: Array) -> Survey:
+        """Give the extremes of a block (cells, time), and the sums of each of its months."""
+        return survey(block, self.slots, 12 * self.years)
+
+    def means(self, found: Survey, by_year: bool = False, by_value: bool = False) -> Monthly:
+        """Give monthly means in the units of the work. Amounts may be weighted `by_value`."""
+        sums = (found.squares, found.total) if by_value else (found.total, found.count)
+        total, size = (x.reshape(-1, 12, x.shape[1]) for x in sums)
+        total, size = (np.moveaxis(x, 2, 0) if by_year else x.sum(axis=0).T for x in (total, size))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return Monthly(total / size * self.reading.scale + self.reading.offset, size)
 
     def source(
         self, block: Array, trace: Array | None, index: GroupIndex | None = None, trend: Trend | None = None

@@ -32,16 +32,21 @@ def plot_audit(ds: xr.Dataset, annual: Mapping[str, pd.Series], variable: Variab
     curves.set_title(
         f"(a) Annual mean of {variable}, over all cells" if variable.name else "(a) Annual mean", loc="left"
     )
-    model, result, altered = (ds[name].values.ravel() for name in ("model_change", "result_change", "change_altered"))
-    for chosen, label, colour in ((~altered, "kept", COLOURS[0]), (altered, "altered", COLOURS[1])):
-        cells.scatter(scale * model[chosen], scale * result[chosen], 24 if model.size < 200 else 6, colour, label=label)
-    both = scale * np.concatenate([model, result, [0.0]])
-    ends = np.nanmin(both[np.isfinite(both)]), np.nanmax(both[np.isfinite(both)])
+    reach = [0.0]
+    for name, label, marker, colour in (
+        ("change", "since training", "o", COLOURS[0]),
+        ("trend", "within sim", "^", COLOURS[1]),
+    ):
+        model, result = (scale * ds[f"{side}_{name}"].values.ravel() for side in ("model", "result"))
+        if (known := np.isfinite(model + result)).any():
+            cells.scatter(model, result, 24 if model.size < 200 else 6, colour, marker=marker, label=label)
+            reach += [*model[known], *result[known]]
+    ends = min(reach), max(reach)
     cells.plot(ends, ends, color="0.6", linewidth=0.8, zorder=0)
     cells.set(xlabel=with_units("The model's change", units), ylabel=with_units("The result's change", units))
     cells.set_title("(b) Change in the mean, by cell", loc="left")
     for ax in (curves, cells):
         tidy(ax)
         if ax.get_legend_handles_labels()[0]:
-            ax.legend(frameon=False)
+            ax.legend(frameon=ax is cells)
     return figure

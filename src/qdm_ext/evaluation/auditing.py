@@ -45,8 +45,9 @@ class Audit:
     Attributes
     ----------
     ds : xarray.Dataset
-        Over the cells: `model_change` and `result_change` of the mean, the `bias` of the worst month, the shares `lost`
-        and `piled`, and whether each of the four findings holds.
+        Over the cells. `model_change` and `result_change` are those of the mean since the training years, and
+        `model_trend` and `result_trend` those within a long `sim`. It also has the `bias` of the worst month, the
+        shares `lost` and `piled`, and whether each of the four findings holds.
     findings : list of str
         A sentence for each finding that holds in a tenth of the cells or more. It is empty for a sound result.
     """
@@ -54,16 +55,11 @@ class Audit:
     ds: xr.Dataset
     findings: list[str]
     _annual: dict[str, pd.Series] = field(kw_only=True)
-    _variable: Variable = field(kw_only=True)
+    _quantity: Variable = field(kw_only=True)
 
     def _table(self) -> pd.DataFrame:
         ds, rows = self.ds, {}
-        sizes = (
-            abs(ds["result_change"] - ds["model_change"]).assign_attrs(ds["model_change"].attrs),
-            ds["bias"],
-            ds["lost"],
-            ds["piled"],
-        )
+        sizes = (ds[name] for name in ("change_error", "bias", "lost", "piled"))
         for (name, label), size in zip(_FINDINGS.items(), sizes, strict=True):
             largest = f"{float(size.max()):.3g} {size.attrs['units']}" if size.count() else "not judged"
             rows[label] = f"{int(ds[name].sum())} of {int(ds['audited'].sum())}", largest.removesuffix(" 1")
@@ -81,15 +77,18 @@ class Audit:
         """
         from qdm_ext.evaluation.audit_plot import plot_audit
 
-        return plot_audit(self.ds, self._annual, self._variable)
+        return plot_audit(self.ds, self._annual, self._quantity)
 
 
 @dataclass(frozen=True, eq=False)
 class _Summarise:
     sampler: Sampler
+    variable: Variable
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        outputs["summary"][:] = Summary.of(inputs["series"], self.sampler).values
+        block = inputs["series"]
+        found = Summary.of(block, np.arange(len(block)), self.sampler.survey(block), self.sampler, self.variable)
+        outputs["summary"][:] = found.values
 
 
 def _summary(series: Series, variable: Variable) -> xr.DataArray:
@@ -102,7 +101,9 @@ def _summary(series: Series, variable: Variable) -> xr.DataArray:
         Pair(series.da, xr.Dataset(), ("", ""), series.core()),
     )
     results = {"summary": Result((*cells.cell_dims, _ENTRY), {_ENTRY: Summary.size(sampler)}, np.float64)}
-    found = map_cells("audit", _Summarise(sampler), {"series": operand(series.da, series.core())}, results, cells)
+    found = map_cells(
+        "audit", _Summarise(sampler, variable), {"series": operand(series.da, series.core())}, results, cells
+    )
     return xr.DataArray(found["summary"], cells.coords("neither").coords)
 
 
@@ -163,21 +164,23 @@ def audit(
             Summary(values[role][rows], int(s.axis.year.min())) for role, s in series.items()
         )
         if follows_sim:
-            present = np.isfinite(observed.means), observed.first_year, np.isfinite(past.means), past.first_year
-            past.means[unobserved(*present)] = np.nan
+            past.means[unobserved(observed.means, observed.first_year, past.means, past.first_year)] = np.nan
         parts.append(Verdict(observed, past, future, result, known, follows_sim).all())
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     for role in series if found["audited"].any() else ():
         annual[role] = Summary(values[role][found["audited"]], int(series[role].axis.year.min())).annual()
     ds = xr.Dataset({name: cells.copy(data=x.reshape(cells.shape)) for name, x in found.items()})
-    return Audit(_labelled(ds, known), notices.sentences(findings_of(found, known)), _annual=annual, _variable=known)
+    return Audit(_labelled(ds, known), notices.sentences(findings_of(found, known)), _annual=annual, _quantity=known)
 
 
 def _labelled(ds: xr.Dataset, variable: Variable) -> xr.Dataset:
     change = "%" if variable.takes_ratios else "K" if variable.units == "degC" else variable.units or "1"
     for name, long_name, units in (
-        ("model_change", "The model's change in the mean", change),
+        ("model_change", "The model's change in the mean, from the training years to the last 30", change),
         ("result_change", "The result's change in the mean, between the same periods", change),
+        ("model_trend", "The model's change in the mean within sim, from its first years to its last", change),
+        ("result_trend", "The result's change in the mean, between the same periods", change),
+        ("change_error", "The larger difference between the two", change),
         ("bias", "Bias of the worst month, in observed deviations", "1"),
         ("lost", "Values that are missing though all inputs have data", "%"),
         ("piled", "Days at a limit that the inputs do not explain", "%"),

@@ -135,3 +135,70 @@ def transpose_tile(_context: Any, like: Any, sources: Any, targets: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(like, sources, targets), generate
+
+
+def _survey_lanes(
+    like: Any, start: int, stride: int, steps: int, ends: int, ends_stride: int, sums: int, sums_stride: int
+) -> None:
+    known = [_at(like, ends + k * ends_stride, LANES) for k in range(4)]
+    totals = [_at(np.empty(0), sums + k * sums_stride, LANES) for k in range(3)]
+    for step in range(steps):
+        values = _at(like, start + step * stride, LANES)
+        values = np.where(np.isfinite(values), values, np.nan)
+        known[0][:], known[1][:], known[2][:], known[3][:] = (
+            np.fmin(known[0], values),
+            *-np.sort(np.negative([*known[1:], values]), axis=0)[:3],
+        )
+        for power, total in enumerate(totals):
+            total += np.where(np.isnan(values), 0, values.astype(np.float64) ** power)
+
+
+@_instruction(_survey_lanes)
+def survey_lanes(
+    _context: Any,
+    like: Any,
+    start: Any,
+    stride: Any,
+    steps: Any,
+    ends: Any,
+    ends_stride: Any,
+    sums: Any,
+    sums_stride: Any,
+) -> Any:
+    """Take the finite ones of `steps` x 8 values into the least and the three largest, and the count, sum and squares.
+
+    Each of the three addresses has 8 values in a row, and its next row a stride further on. The sums are float64.
+    """
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector, wide = (ir.VectorType(kind, LANES) for kind in (context.get_value_type(like.dtype), ir.DoubleType()))
+
+        def row(address: Any, step: Any, k: Any, kind: Any) -> Any:
+            return builder.inttoptr(builder.add(address, builder.mul(step, k)), kind.as_pointer())
+
+        def choose(order: str, a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(order, a, b), a, b)
+
+        places = [row(args[4], args[5], args[5].type(k), vector) for k in range(4)]
+        places += [row(args[6], args[7], args[7].type(k), wide) for k in range(3)]
+        held = [cgutils.alloca_once_value(builder, builder.load(place, align=1)) for place in places]
+        with cgutils.for_range(builder, args[3]) as loop:
+            values = builder.load(row(args[1], args[2], loop.index, vector), align=1)
+            finite = builder.fcmp_ordered("==", builder.fsub(values, values), vector(None))
+            for_least, rising, plain, ones = (
+                builder.select(finite, new, vector([other] * LANES))
+                for new, other in ((values, math.inf), (values, -math.inf), (values, 0.0), (vector([1.0] * LANES), 0.0))
+            )
+            builder.store(choose("<", for_least, builder.load(held[0])), held[0])
+            for top in held[1:4]:
+                old = builder.load(top)
+                builder.store(choose(">", rising, old), top)
+                rising = choose("<", rising, old)
+            ones, plain = (x if vector == wide else builder.fpext(x, wide) for x in (ones, plain))
+            for total, term in zip(held[4:], (ones, plain, builder.fmul(plain, plain)), strict=True):
+                builder.store(builder.fadd(builder.load(total), term), total)
+        for place, found in zip(places, held, strict=True):
+            builder.store(builder.load(found), place, align=1)
+        return context.get_dummy_value()
+
+    return types.void(like, *[types.int64] * 7), generate

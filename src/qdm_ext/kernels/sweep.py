@@ -69,7 +69,7 @@ class Tables:
 
     def mark(self, flag: Flag, before: Array, after: Array) -> Array:
         """Flag the values (rows, own) that a guard has changed, and give them as they are `after` it."""
-        self._block.tally.mark(flag, before, after, self._cells, self.steps)
+        self._block.tally.mark(flag, before, after)
         return after
 
     @property
@@ -157,5 +157,6 @@ def adjust(apply: Apply, sim: Source, slide: bool, block: Outcome) -> None:
         widen(block.sim_range, cells.start, sample.extremes, len(tables.steps))
         widen(block.scen_range, cells.start, extremes(result["scen"]), len(tables.steps))
         steps = tables.steps.ravel()
+        block.tally.end_batch(cells, steps)
         for name, values in block.out.items():
             scatter(result[name].reshape(-1, steps.size), steps, values[cells])

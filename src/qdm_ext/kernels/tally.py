@@ -6,8 +6,6 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled
 
-_u = np.uint64
-
 
 class Flag(IntEnum):
     """What changed a value. Where several did, it is the last. Files hold these numbers, so they never change."""
@@ -25,33 +23,39 @@ class Flag(IntEnum):
 
 
 @compiled
-def _mark(before: Array, after: Array, edge: float, flag: int, steps: Array, flags: Array, counts: Array) -> None:
-    """Flag where `before` and `after` (cells x groups, n) differ. Row r has the `steps[r % groups]` of `flags`."""
-    changed, level = np.zeros(-(-before.shape[1] // 8) * 8, np.uint8), after.dtype.type(edge)
-    words = changed.view(np.uint64)
-    for r in range(before.shape[0]):
-        old, new, own, line = before[r], after[r], steps[r % len(steps)], flags[r // len(steps)]
-        for j in range(old.size):
-            changed[j] = (old[j] != new[j]) & (new[j] == new[j]) & ~((old[j] < level) & (new[j] < level))
-        for w in range(words.size):  # Few values change, so eight are passed over at a time.
-            for j in range(8 * w, 8 * w + 8 if words[w] else 0):
-                if changed[_u(j)] and own[_u(j)] >= 0:
-                    step = _u(own[_u(j)])
-                    counts[line[step]] -= 1
-                    counts[flag] += 1
-                    line[step] = flag
+def _mark(before: Array, after: Array, edge: float, flag: int, flags: Array) -> None:
+    """Set the `flags` where `before` and `after` differ. All are (n,)."""
+    level, mark = after.dtype.type(edge), np.int8(flag)
+    for j in range(flags.size):
+        changed = (before[j] != after[j]) & (after[j] == after[j]) & ~((before[j] < level) & (after[j] < level))
+        flags[j] = mark if changed else flags[j]
 
 
 class Tally:
-    """The `flags` (cells, time) of a block, and the `counts` of each. Values under `edge` all become the same zero."""
+    """The `flags` (cells, time) of a block, and the `counts` of each. Values under `edge` all become the same zero.
 
-    def __init__(self, shape: tuple[int, ...], edge: float) -> None:
-        self.flags, self.counts, self._edge = np.zeros(shape, np.int8), np.zeros(len(Flag), np.int64), edge
+    The flags of a batch are put in their places only if the tally `keeps_places`, since counting is much cheaper.
+    """
 
-    def mark(self, flag: Flag, before: Array, after: Array, cells: slice, steps: Array) -> None:
-        """Flag what differs between two results (cells x groups, n) for the `steps` (groups, n) of those cells."""
-        before, after = (np.ascontiguousarray(values, after.dtype) for values in (before, after))
-        _mark(before, after, self._edge, int(flag), np.ascontiguousarray(steps), self.flags[cells], self.counts)
+    def __init__(self, shape: tuple[int, ...], edge: float, keeps_places: bool) -> None:
+        self.flags, self.counts = np.zeros(shape, np.int8), np.zeros(len(Flag), np.int64)
+        self._edge, self._keeps_places = edge, keeps_places
+        self._batch, self._used = np.empty(0, np.int8), set[Flag]()
+
+    def mark(self, flag: Flag, before: Array, after: Array) -> None:
+        """Flag what differs between two results (cells x groups, n) of the batch at hand."""
+        self._batch = self._batch if self._used else np.zeros(after.size, np.int8)
+        self._used.add(flag)
+        _mark(np.ascontiguousarray(before, after.dtype).ravel(), after.ravel(), self._edge, int(flag), self._batch)
+
+    def end_batch(self, cells: slice, steps: Array) -> None:
+        """Take in the flags of the batch, which had those `steps` (n,) of those cells."""
+        for flag in self._used:
+            self.counts[flag] += np.count_nonzero(self._batch == flag.value)
+        if self._used and self._keeps_places:
+            rows, columns = np.divmod(flagged := np.flatnonzero(self._batch), steps.size)
+            self.flags[cells][rows, steps[columns]] = self._batch[flagged]
+        self._used.clear()
 
     def mark_where(self, flag: Flag, changed: Array) -> None:
         """Flag the values that are `changed` (cells, time)."""

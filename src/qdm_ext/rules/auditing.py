@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
@@ -31,6 +32,7 @@ def _sampled(lowest: Array, stride: int) -> Array:
 class Summarising(Rule):
     """Keeps what the audit must know of the training series, in every `stride`-th cell."""
 
+    variable: Variable
     stride: int
     sizes: tuple[int, ...]
 
@@ -47,7 +49,9 @@ class Summarising(Rule):
         for name, (role, sampler) in zip(SUMMARIES, cells.samplers.items(), strict=True):
             cells.tables[name][:] = np.nan
             if rows.size:
-                cells.tables[name][rows] = Summary.of(cells.inputs[role][rows], sampler).values
+                cells.tables[name][rows] = Summary.of(
+                    cells.inputs[role], rows, cells.surveys[role], sampler, self.variable
+                ).values
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Auditing(Rule):
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
         usable = (
-            np.isfinite(cells.inputs[SUMMARIES[0]]).any(axis=1)
+            np.isfinite(cells.inputs[SUMMARIES[0]][:, 12:24]).any(axis=1)
             & cells.limited
             & np.isfinite(cells.outcome.sim_range[0])
         )
@@ -76,8 +80,8 @@ class Auditing(Rule):
         first, hist = (
             self._trained(cells.inputs[n][rows], y) for n, y in zip(SUMMARIES, self.first_years, strict=True)
         )
-        source = Summary.of(cells.inputs["sim"][rows], cells.sampler)
-        scen = Summary.of(cells.scen[rows], cells.sampler, (1.0, 0.0))
+        source = Summary.of(cells.inputs["sim"], rows, cells.survey, cells.sampler, self.setting.variable)
+        scen = Summary.of(cells.scen, rows, None, cells.sampler.unconverted, self.setting.variable)
         ref, sim = (first, source) if self.corrects else (source, first)
         found = Verdict(ref, hist, sim, scen, self.setting.variable, self.corrects).all()
         # What the user has asked for, or has been told of already, is no finding.

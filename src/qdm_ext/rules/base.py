@@ -28,19 +28,18 @@ class TrainingCells:
     trace: Array | None
     """(cells,): the trace amounts, where there are dry days."""
     findings: Findings = field(default_factory=Counter)
-    _by_year: dict[str, Monthly] = field(default_factory=dict)
 
-    def by_year(self, role: str) -> Monthly:
-        """Describe every month of one series."""
-        if role not in self._by_year:
-            self._by_year[role] = self.samplers[role].by_year(self.inputs[role])
-        return self._by_year[role]
+    def __post_init__(self) -> None:
+        self.surveys = {role: sampler.survey(self.inputs[role]) for role, sampler in self.samplers.items()}
+
+    def means(self, role: str, by_year: bool = False, by_value: bool = False) -> Monthly:
+        """Give the monthly means of one series."""
+        return self.samplers[role].means(self.surveys[role], by_year, by_value)
 
     def replace(self, role: str, block: Array) -> None:
         """Train on other values of one series."""
         block.flags.writeable = False
-        self.inputs[role] = block
-        self._by_year.pop(role, None)
+        self.inputs[role], self.surveys[role] = block, self.samplers[role].survey(block)
 
 
 @dataclass
@@ -58,7 +57,7 @@ class AdjustingCells:
     """What a rule has derived from the whole block, kept for its batches."""
 
     def __post_init__(self) -> None:
-        self.scen = self.outcome.out["scen"]
+        self.scen, self.survey = self.outcome.out["scen"], self.sampler.survey(self.inputs["sim"])
         self.limited = self.inputs["limited"][:, 0] > 0 if "limited" in self.inputs else np.ones(len(self.scen), bool)
 
 

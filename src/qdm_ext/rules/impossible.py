@@ -13,11 +13,12 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
 from qdm_ext.engine.cells import cleaned, operand
 from qdm_ext.kernels.jit import Array, float_type
+from qdm_ext.kernels.sampling.survey import Survey
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
 _FEW = 0.1
-_REPEATS = 3
+_REPEATS, _LEAST_VALUES = 3, 10
 _LEAST_LONE_CODE = 999
 
 
@@ -50,8 +51,10 @@ class Impossible(Rule):
     def _kinds(self, values: Array) -> tuple[Array, Array]:
         """Tell which values are impossible, and give the size of the code that each one is, or 0."""
         (low, high), codes = self._known
-        matches = np.abs(values[..., None, None] - codes) <= 2e-7 * np.abs(codes)
-        code = (matches * np.abs(codes[0])).max(axis=(-2, -1))
+        order = np.argsort(codes.ravel())
+        known, sizes = codes.ravel()[order], np.abs(np.tile(codes[0], 2))[order]
+        nearest = np.searchsorted((known[1:] + known[:-1]) / 2, values)
+        code = np.where(np.abs(values - known[nearest]) <= 2e-7 * np.abs(known[nearest]), sizes[nearest], 0.0)
         least, most = self.variable.limits
         code = np.where((values >= least) & (values <= most) & (most < np.inf), 0, code)  # 99 % is ordinary.
         return (values < low) | (values > high) | (np.abs(values) >= HUGE), np.where(np.abs(values) >= HUGE, HUGE, code)
@@ -65,22 +68,25 @@ class Impossible(Rule):
         usual = np.flatnonzero(~odd & (code == 0))
         if not usual.size:  # A cell of nothing but codes is empty. Any other is not the variable that it says.
             return (np.inf, -np.inf) if np.all(odd & (code > 0)) else (-np.inf, np.inf)
-        rest = values[usual].repeat(counts[usual])
-        # A code that weather could reach must also repeat, or lie very far out.
-        apart = np.where(
-            odd | (counts >= _REPEATS), rest.std(), np.where(code >= _LEAST_LONE_CODE, np.ptp(rest), np.inf)
-        )
-        steps = np.diff(values)
-        below = np.flatnonzero((steps > apart[:-1])[: usual[0]])
-        above = np.flatnonzero((steps > apart[1:])[usual[-1] :]) + usual[-1]
-        kept = slice(below[-1] + 1 if below.size else 0, above[0] + 1 if above.size else values.size)
+        steps, kept = np.diff(values), usual
+        for _ in range(2):  # The rest is first what is usual, and then all that lies close to that.
+            rest = values[kept].repeat(counts[kept])
+            # A code that weather could reach must also repeat, or lie very far out.
+            lone = np.where(code >= _LEAST_LONE_CODE, np.ptp(rest), np.inf)
+            apart = np.where(odd | ((counts >= _REPEATS) & (kept.size > _LEAST_VALUES)), rest.std(), lone)
+            below = np.flatnonzero((steps > apart[:-1])[: usual[0]])
+            above = np.flatnonzero((steps > apart[1:])[usual[-1] :]) + usual[-1]
+            kept = np.arange(below[-1] + 1 if below.size else 0, above[0] + 1 if above.size else values.size)
         is_few = counts[kept].sum() >= (1 - _FEW) * counts.sum() and rest.std() > 0
-        is_code = values.size - values[kept].size <= _REPEATS and (rest.std() > 0 or code.any())
-        return (values[kept][0], values[kept][-1]) if is_few or is_code else (-np.inf, np.inf)
+        is_code = values.size - kept.size <= _REPEATS and (rest.std() > 0 or code.any())
+        return (values[kept[0]], values[kept[-1]]) if is_few or is_code else (-np.inf, np.inf)
 
-    def __call__(self, data: Array, axes: tuple[int, ...]) -> tuple[Array, Findings]:
+    def __call__(self, data: Array, axes: tuple[int, ...], known: Survey | None = None) -> tuple[Array, Findings]:
         """Give `data`, whose series run along `axes`, with those values NaN. It is copied only if there are any."""
-        ends = np.array([reduce(data, axis=axes) for reduce in (np.fmin.reduce, np.fmax.reduce)], np.float64)
+        extremes = (
+            (known.lowest, known.highest[0]) if known else (np.fmin.reduce(data, axes), np.fmax.reduce(data, axes))
+        )
+        ends = np.where(np.less_equal(*extremes), np.array(extremes, np.float64), np.nan)
         is_impossible, code = self._kinds(ends)
         out, findings = data, Counter[tuple[str, str]]()
         sentence = (
@@ -105,15 +111,17 @@ class Impossible(Rule):
         return cleaned(item, self) if item.gathering or set(cells.cell_dims) - set(item.dims) else item
 
     def before_training(self, cells: TrainingCells) -> None:
-        block, findings = self(cells.inputs[self.key], (1,))
+        block, findings = self(cells.inputs[self.key], (1,), cells.surveys[self.key])
         if findings:
             cells.replace(self.key, block)
             cells.findings += findings
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
-        cells.inputs["sim"], findings = self(cells.inputs["sim"], (1,))
-        cells.inputs["sim"].flags.writeable = False
-        cells.findings += findings
+        block, findings = self(cells.inputs["sim"], (1,), cells.survey)
+        if findings:
+            block.flags.writeable = False
+            cells.inputs["sim"], cells.survey = block, cells.sampler.survey(block)
+            cells.findings += findings
 
 
 def without_impossible(series: Series, known: Variable) -> Series:

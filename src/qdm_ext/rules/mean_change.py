@@ -67,7 +67,7 @@ class MeanChange(Rule):
         return mean_change(future, past, self.setting, largest)
 
     def after_training(self, cells: TrainingCells) -> None:
-        first, past = (cells.by_year(role).of_all_years() for role in ("ref", "hist"))
+        first, past = (cells.means(role) for role in ("ref", "hist"))
         for name, side in zip(self.monthly, (first, past), strict=True):
             cells.tables[name][:] = side.mean
         if not self.corrects:

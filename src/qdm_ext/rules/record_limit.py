@@ -6,7 +6,7 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.dry import ratio
-from qdm_ext.kernels.sampling.quantiles import extremes, largest_three
+from qdm_ext.kernels.sampling.quantiles import extremes
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 from qdm_ext.kernels.tally import Flag
@@ -38,14 +38,14 @@ class RecordLimit(Rule):
         return {"third_highest_hist": Table("The third-highest value of hist", self.units, by_group=False)}
 
     def after_training(self, cells: TrainingCells) -> None:
-        third = largest_three(cells.inputs["hist"])[2] * np.float64(cells.samplers["hist"].reading.scale)
+        third = cells.surveys["hist"].highest[2] * np.float64(cells.samplers["hist"].reading.scale)
         cells.tables["third_highest_hist"][:, 0] = np.where(third > 0, third, np.nan)
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         record = cells.inputs["highest_hist"][:, 0].astype(np.float64)
         third = cells.inputs.get("third_highest_hist", record[:, None])[:, 0]
         if (rows := np.flatnonzero(record > _STANDS_OUT * third)).size:
-            top = largest_three(cells.inputs["sim"])[:, rows].astype(np.float64)
+            top = cells.survey.highest[:, rows].astype(np.float64)
             standing = np.divide(top[0], top[2], out=np.full(rows.size, np.inf), where=top[2] > 0)
             record[rows] = np.minimum(record[rows], third[rows] * np.maximum(standing, _STANDS_OUT))
         cells.notes["model_record"] = record

@@ -5,25 +5,48 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.base import Rule, TrainingCells
 
-_LEAST_YEARS = 10  # Over fewer, the climate changes too little to matter.
+_LEAST_YEARS, _LEAST_CHOSEN_YEARS = 10, 20  # Over fewer, the climate changes too little to matter.
 _SMALL_PART = 0.5
 _MOST_OFFSET = 2.0  # Years. At 0.5 K a decade, a bias of 0.1 K is left.
+_STANDARD_ERRORS = 3.0
 
 
-def unobserved(observed: Array, first_observed: int, modelled: Array, first_modelled: int) -> Array:
-    """Tell which `modelled` months (cells, years, 12) to leave out, from those that have values and their first years.
+def _is_short(both: Array, modelled: Array, least: int) -> Array:
+    """Tell (cells, 12) where the years that `both` have (cells, years, 12) do not stand for the `modelled` ones."""
+    years, shared, length = np.arange(both.shape[1]), both.sum(axis=1), modelled.sum(axis=1)
+    offset = np.abs(years @ both / shared - years @ modelled / length)
+    return np.asarray(((shared <= _SMALL_PART * length) | (offset > _MOST_OFFSET)) & (length >= least))
+
+
+def _differs(means: Array, both: Array) -> Array:
+    """Tell (cells, 1) where the model's mean in the observed years is beyond chance another than in all."""
+    known = np.isfinite(means)
+    departures = np.where(known, means - np.nansum(means, axis=1, keepdims=True) / known.sum(axis=1, keepdims=True), 0)
+    annual, years, shared = (
+        departures.sum(axis=2) / known.sum(axis=2),
+        known.any(axis=2).sum(1),
+        both.any(axis=2).sum(1),
+    )
+    variance = np.nansum(np.diff(annual, axis=1) ** 2, axis=1) / (2 * (years - 1))
+    apart = np.abs((departures * both).sum(axis=(1, 2)) / both.sum(axis=(1, 2)))
+    return np.asarray(apart > _STANDARD_ERRORS * np.sqrt(variance * (1 / shared - 1 / years)))[:, None]
+
+
+def unobserved(ref: Array, ref_year: int, hist: Array, hist_year: int) -> Array:
+    """Tell which months of `hist` to leave out, from the means (cells, years, 12) of both and their first years.
 
     Each calendar month is judged by itself, since a station may have had its winters added later.
     """
-    years = np.arange(modelled.shape[1])
-    place = years + first_modelled - first_observed
-    both = modelled & observed[:, place.clip(0, observed.shape[1] - 1)]
-    both &= ((place >= 0) & (place < observed.shape[1]))[:, None]
-    shared, length = both.sum(axis=1), modelled.sum(axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        offset = np.abs(years @ both / shared - years @ modelled / length)
-    is_short = (shared <= _SMALL_PART * length) | (offset > _MOST_OFFSET)
-    is_short &= (length >= _LEAST_YEARS) & (2 * shared > observed.sum(axis=1))  # It lies mostly in the model's years.
+    observed, modelled, place = np.isfinite(ref), np.isfinite(hist), np.arange(hist.shape[1]) + hist_year - ref_year
+    common = modelled & ((place >= 0) & (place < ref.shape[1]))[:, None]
+    both = common & observed[:, place.clip(0, ref.shape[1] - 1)]
+    if np.array_equal(both, modelled):
+        return np.zeros(hist.shape, bool)
+    with np.errstate(all="ignore"):
+        # A `hist` that is longer than all of `ref` was chosen for its larger sample, and is kept where it does no harm.
+        is_short = _is_short(both, modelled, _LEAST_CHOSEN_YEARS) & _differs(hist, both)
+        is_short |= _is_short(both, common, _LEAST_YEARS)
+    is_short &= 2 * both.sum(axis=1) > observed.sum(axis=1)  # The record lies mostly in the model's years.
     return np.asarray(modelled & ~both & is_short[:, None])
 
 
@@ -34,10 +57,11 @@ class ShortRecords(Rule):
     """
 
     def before_training(self, cells: TrainingCells) -> None:
-        (ref, hist), samplers = (cells.by_year(role).size > 0 for role in ("ref", "hist")), cells.samplers
-        first = [int(samplers[role].groups.axis.year.min()) for role in ("ref", "hist")]
-        if first[0] == first[1] and ref.shape == hist.shape and not (hist & ~ref).any():
+        ref_year, hist_year = (int(sampler.groups.axis.year.min()) for sampler in cells.samplers.values())
+        ref, hist = (found.count > 0 for found in cells.surveys.values())
+        if ref_year == hist_year and ref.shape == hist.shape and not (hist & ~ref & ref.any(axis=0)).any():
             return
-        if (left_out := unobserved(ref, first[0], hist, first[1])).any():
-            steps = left_out.reshape(len(hist), -1)[:, samplers["hist"].slots]
+        left_out = unobserved(cells.means("ref", True).mean, ref_year, cells.means("hist", True).mean, hist_year)
+        if left_out.any():
+            steps = left_out.reshape(len(left_out), -1)[:, cells.samplers["hist"].slots]
             cells.replace("hist", np.where(steps, np.nan, cells.inputs["hist"]))

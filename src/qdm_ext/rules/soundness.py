@@ -1,5 +1,7 @@
 """What an audit looks at: a summary of each series, and the four findings that follow from those."""
 
+import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,13 +13,14 @@ import pandas as pd
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.means import sums_by_label
+from qdm_ext.kernels.sampling.gather import clean
 from qdm_ext.kernels.sampling.quantiles import quantiles
+from qdm_ext.kernels.sampling.survey import Survey
 from qdm_ext.notices import OUT_OF, SIZE, Findings
 from qdm_ext.rules.long_runs import ONE_CLIMATE, WINDOW_YEARS
 
 _NODES = np.linspace(0, 1, 101)
-_SORTED_STEPS = 2000
+_SORTED_STEPS = 1000
 _HEAD = 24 + _NODES.size
 _DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _OF_THE_CHANGE, _OF_THE_DEVIATION, _POINTS = 0.25, 0.1, 0.1
@@ -40,26 +43,29 @@ class Summary:
         return _HEAD + 12 * sampler.years
 
     @classmethod
-    def of(cls, block: Array, sampler: Sampler, reading: tuple[float, float] | None = None) -> "Summary":
-        """Summarise a block (cells, time), in the units of the work."""
-        scale, offset = reading or (sampler.reading.scale, sampler.reading.offset)
-        total, count = (x.reshape(len(block), -1, 12) for x in sums_by_label(block, sampler.slots, 12 * sampler.years))
-        stride = next(k for k in range(-(-block.shape[1] // _SORTED_STEPS), 10**9) if np.gcd(k, 30) == 1)
-        some = block[:, ::stride] * np.float64(scale) + offset
-        some = np.sort(np.where(np.isfinite(some), some, np.nan), axis=1)
+    def of(cls, block: Array, rows: Array, found: Survey | None, sampler: Sampler, variable: Variable) -> "Summary":
+        """Summarise some rows of a block (cells, time), in the units of the work. Its survey may be known."""
+        sums = [x[:, rows] for x in found[2:]] if found else sampler.survey(block[rows])[2:]
+        (count, total, squares), reading = (x.T.reshape(rows.size, -1, 12) for x in sums), sampler.reading
+        values = np.zeros((rows.size, cls.size(sampler)))
         with np.errstate(all="ignore"):
             valid = count.sum(axis=1)
-            squares = sums_by_label(np.square(block, dtype=np.float64), sampler.months, 12)[0]
-            deviation = np.sqrt(np.maximum(squares / valid - (total.sum(axis=1) / valid) ** 2, 0)) * abs(scale)
-            missing = np.where(
-                valid.any(axis=1)[:, None], 1 - valid / np.bincount(sampler.months, minlength=12), np.nan
-            )
-            means = (total / count * scale + offset).reshape(len(block), -1)
-        levels = quantiles(np.ascontiguousarray(some), np.isfinite(some).sum(axis=1), _NODES)
-        return cls(np.hstack([deviation, missing, levels, means]), int(sampler.groups.axis.year.min()))
+            values[:, :12] = np.sqrt(np.maximum(squares.sum(axis=1) / valid - (total.sum(axis=1) / valid) ** 2, 0))
+            values[:, 12:24] = 1 - valid / np.bincount(sampler.months, minlength=12)
+            values[:, _HEAD:] = (total / count).reshape(rows.size, -1)
+        if np.isfinite(variable.noise):  # Quantiles serve only to judge the days at a limit.
+            stride = next(k for k in itertools.count(-(-block.shape[1] // _SORTED_STEPS)) if math.gcd(k, 30) == 1)
+            some = np.ascontiguousarray(block[:, ::stride][rows])
+            valid_steps = clean(some, 1.0, 0.0)
+            some.sort(axis=1)
+            values[:, 24:_HEAD] = quantiles(some, valid_steps, _NODES)
+        values[~valid.any(axis=1)] = np.nan
+        return cls(values, int(sampler.groups.axis.year.min())).converted(reading.scale, reading.offset)
 
     def converted(self, scale: float, offset: float) -> "Summary":
         """Give it in other units."""
+        if (scale, offset) == (1, 0):
+            return self
         parts = self.deviation * scale, self.missing, self.values[:, 24:] * np.float64(scale) + offset
         return Summary(np.hstack(parts), self.first_year)
 
@@ -179,16 +185,21 @@ class Verdict:
         return np.array([model, result, np.abs(result - model) / np.maximum(_OF_THE_CHANGE * np.abs(model), floor)])
 
     def change(self) -> dict[str, Array]:
-        """Compare the changes of the mean, and give the pair of periods in which they differ most."""
-        multiply, found = self.variable.takes_ratios, []
-        for periods in self._periods():
-            found.append(self._change(periods, multiply))
+        """Compare the changes of the mean since the training years, and within `sim`."""
+        multiply, found = self.variable.takes_ratios, np.full((2, 3, len(self._months)), np.nan)
+        for own, periods in zip(found, self._periods(), strict=False):
+            own[:] = self._change(periods, multiply)
             if self.variable.limits[0] == 0 and not multiply:  # Its change may have been kept either way.
-                found[-1][2] = np.fmin(found[-1][2], self._change(periods, True)[2])
-        worst = np.nan_to_num(np.array(found)[:, 2], nan=-1.0).argmax(axis=0)
-        model, result, excess = np.array(found)[worst, :, np.arange(worst.size)].T
-        model, result = (100 * (model - 1), 100 * (result - 1)) if multiply else (model, result)
-        return {"model_change": model, "result_change": result, "change_altered": excess > 1}
+                own[2] = np.fmin(own[2], self._change(periods, True)[2])
+        model, result = (100 * (x - 1) if multiply else x for x in (found[:, 0], found[:, 1]))
+        changes = {
+            "model_change": model[0],
+            "result_change": result[0],
+            "model_trend": model[1],
+            "result_trend": result[1],
+        }
+        error = np.fmax.reduce(np.abs(result - model), axis=0)
+        return changes | {"change_error": error, "change_altered": (found[:, 2] > 1).any(axis=0)}
 
     def bias(self) -> dict[str, Array]:
         """Give the bias of the worst month in the years that were observed, in observed deviations."""
@@ -197,7 +208,7 @@ class Verdict:
             return {"bias": np.full(len(self._months), np.nan), "bias_left": np.zeros(len(self._months), bool)}
         apart = self.scen.during(years) - self.ref.during(years)
         deviation = np.maximum(self.ref.deviation, 0.25 * self._deviation[:, None])  # Polar night has none of its own.
-        deviation += 1e-5 * np.abs(_mean(self.ref.means, 1))
+        deviation = np.maximum(deviation, 1e-5 * np.abs(_mean(self.ref.means, 1)))
         bias = np.abs(_mean(apart, 1))
         # Student's t has long tails where there are few years.
         noise = _BIAS_NOISE * _error_of_mean(apart) * (1 + 30 / np.isfinite(apart).sum(axis=1) ** 1.5)
@@ -223,9 +234,8 @@ class Verdict:
                 )
                 edge = 1e-3 * self.variable.noise
                 # What lies under the result's lightest value off the limit was put there on purpose, as dry days are.
-                inner = (
-                    np.where(scen > edge, scen, np.inf).min(axis=1, keepdims=True).clip(max=20 * self.variable.noise)
-                )
+                inner = np.where(scen > edge, scen, np.inf).min(axis=1, keepdims=True)
+                inner = np.fmin(inner, _mean(np.where(ref > edge, ref, np.nan), 1)[:, None])
                 observed = (ref < inner).mean(axis=1)
                 nodes = np.rint(observed * (_NODES.size - 1)).astype(int)[:, None]
                 changes = [
@@ -248,7 +258,7 @@ def findings_of(found: dict[str, Array], variable: Variable) -> Findings:
     """Count what `Verdict.all` has found, under the sentences that say it."""
     shown, ratios = variable.shown, variable.takes_ratios
     units = "points" if ratios else "K" if shown.units == "degC" else shown.units
-    altered = np.abs(found["result_change"] - found["model_change"]) * (1 if ratios else shown.scale)
+    altered = found["change_error"] * (1 if ratios else shown.scale)
     sentences = {
         "change_altered": (
             altered,

@@ -30,7 +30,7 @@ class TraceAmount(Rule):
         return {"trace": Table("Amount under which a ratio is held", self.setting.variable.units, by_group=False)}
 
     def before_training(self, cells: TrainingCells) -> None:
-        size = weighted_mean(*cells.samplers[self.role].by_year(cells.inputs[self.role], by_value=True).of_all_years())
+        size = weighted_mean(*cells.means(self.role, by_value=True))
         dry = self.setting.dry or DryDays(0.0, 0.0)
         own = np.where(size > dry.threshold, np.maximum(_SHARE * size, dry.threshold), np.inf)
         cells.trace = cells.tables["trace"][:, 0] = np.minimum(own, dry.trace)

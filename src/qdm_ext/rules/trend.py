@@ -33,7 +33,7 @@ class KeepTrend(Rule):
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         sampler, setting = cells.sampler, self.setting
-        means, weights = (np.moveaxis(x, 1, 2) for x in sampler.by_year(cells.inputs["sim"], self.multiply))
+        means, weights = (np.moveaxis(x, 1, 2) for x in sampler.means(cells.survey, True, self.multiply))
         curves, first = np.full(means.shape, np.nan), int(sampler.groups.axis.year.min())
         for part in unbroken_parts(sampler.groups.axis):
             years = slice(part[0] - first, part[-1] - first + 1)

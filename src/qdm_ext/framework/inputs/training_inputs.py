@@ -47,6 +47,7 @@ class TrainingInputs:
         """Read the series and the options that every method has, and warn of likely mistakes."""
         strict = not given["skip_input_checks"]
         ref, hist = Series.of(ref, "ref", strict), Series.of(hist, "hist", strict)
+        hist = hist.at_step(ref.axis.step)
         if strict:
             hist.check_step(ref.axis.step, ref.role)
         ref = replace(ref, variable=ref.variable.told(given["variable"]))

@@ -62,7 +62,7 @@ def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
 
 def _read_series(trained: Adjustment, da: Any, strict: bool) -> Series:
     roles, variable = trained.scheme.roles, variable_from(trained.parameters)
-    series = Series.of(da, roles.argument, strict)
+    series = Series.of(da, roles.argument, strict).at_step(variable.step)
     if strict:
         series.check_step(variable.step, TRAINING_SET)
     checks.check_stamps(series)

@@ -89,7 +89,9 @@ def apply_plan(plan: Adjusting, ds: xr.Dataset, job: Job, least_wet: xr.DataArra
     sampler = Sampler(groups, reading, job.trained.parameters["seed"], job.member)
     shapes = {name: tuple(t.sizes[dim] for dim in t.core) for name, t in placed.tables.items() if prop in t.core}
     counts = setting.starts_at_zero or not np.isinf(valid.ends).all() or plan.takes_ratios
-    task = AdjustTask(rules, shapes, scheme.slides, setting.trace, plan, sampler, fields, bool(counts))
+    # With dry days, nothing is under zero by the time that the limits come.
+    twice = not (setting.dry and valid.ends[0] <= 0 and valid.ends[1] == np.inf and least_wet is None and not matching)
+    task = AdjustTask(rules, shapes, scheme.slides, setting.trace, plan, sampler, fields, bool(counts), twice)
     findings: Findings = Counter()
     variables = map_cells(f"{scheme.name}-adjust", task, operands, results, placed.cells, findings)
     if "sim_q" in variables:

@@ -57,7 +57,7 @@ def training_rules(
         (True, Untrained()),
         (guards and setting.starts_at_zero and scheme.stochastic_removal and corrects, RecordLimit(variable.units)),
         (True, MeanChange(setting, corrects, plan.parameters.get("max_factor"))),
-        (is_audited, Summarising(_stride(inputs.ref, corrects), tuple(map(Summary.size, samplers.values())))),
+        (is_audited, Summarising(variable, _stride(inputs.ref, corrects), tuple(map(Summary.size, samplers.values())))),
         # A model may overshoot a limit, and is screened only where that would spoil its dry days.
         (np.isfinite(variable.noise) and (corrects or dry), Screening(variable, inputs.ref.role, dry)),
     )

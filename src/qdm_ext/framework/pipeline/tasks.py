@@ -53,7 +53,7 @@ class TrainTask(_Task):
         extremes = sweep.train(self._fit, ref, hist, self.slide, self.least_values, by_group)
         whole = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
         if self.plan.summarise:
-            whole |= self.plan.summarise(*(cells.by_year(role).of_all_years() for role in self.samplers))
+            whole |= self.plan.summarise(*(cells.means(role) for role in self.samplers))
         if self.plan.describe:
             whole |= self.plan.describe(ref, hist)
         for name, values in whole.items():
@@ -78,12 +78,18 @@ class AdjustTask(_Task):
     fields: Mapping[str, Field]
     counts: bool
     """Whether a guard or a limit can act at all."""
+    marks_twice: bool
+    """Whether a rule for whole series may change what a guard has changed."""
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         """Fill `scen`, and `sim_q` and `guarded` if they are among the outputs."""
         inputs = self._unflattened(inputs) | {name: own.of_block(inputs[name]) for name, own in self.fields.items()}
         scen, reading = outputs["scen"], self.sampler.reading
-        tally = Tally(scen.shape, -np.inf if reading.edge is None else reading.spread_edge)
+        tally = Tally(
+            scen.shape,
+            -np.inf if reading.edge is None else reading.spread_edge,
+            "guarded" in outputs or self.marks_twice,
+        )
         results = {name: values for name, values in outputs.items() if name != "guarded"}
         outcome = sweep.Outcome(inputs, results, Limits.none(len(scen)), tally, "sim_q" in outputs)
         cells = AdjustingCells(inputs, self.sampler, outcome, self._traces(len(scen)))
@@ -96,7 +102,8 @@ class AdjustTask(_Task):
             rule.after_adjusting(cells)
         if "guarded" in outputs:
             outputs["guarded"][:] = tally.flags
-        return cells.findings + counted(tally, scen) if self.counts else cells.findings
+        values = cells.survey.count.sum(axis=0) @ np.isfinite(outcome.scen_range[0])
+        return cells.findings + counted(tally, int(values)) if self.counts else cells.findings
 
     def _apply(self, cells: AdjustingCells, sim: Sample, tables: sweep.Tables) -> dict[str, Array]:
         result = self.plan.apply(sim, tables)

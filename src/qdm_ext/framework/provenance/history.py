@@ -10,17 +10,16 @@ from xsdba.formatting import update_history
 
 from qdm_ext.cf.series import Series
 from qdm_ext.framework.declaring.signatures import Option, shown
-from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.tally import Flag, Tally
 from qdm_ext.notices import UNSAID, Findings
 
 _VALUES = UNSAID, "values"
 
 
-def counted(tally: Tally, scen: Array) -> Findings:
-    """Count the values of a block, and those that each guard or limit changed."""
+def counted(tally: Tally, values: int) -> Findings:
+    """Count the `values` of a block, and those that each guard or limit changed."""
     found = Counter({(UNSAID, flag.name): int(tally.counts[flag]) for flag in Flag if flag})
-    return found + Counter({_VALUES: np.count_nonzero(scen == scen)})
+    return found + Counter({_VALUES: values})
 
 
 def shares(findings: Iterable[Findings]) -> str:

@@ -180,7 +180,7 @@ def _nearest(
     return out
 
 
-@compiled
+@inlined
 def _blended(
     x: float, af: Array, cap: Array | None, multiply: bool, r: int, k: int, after: int, t: float, offset: float
 ) -> float:

@@ -3,53 +3,13 @@
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled
-
-
-@compiled
-def _sums(block: Array, label: Array, by_value: bool, total: Array, weight: Array) -> None:
-    cells, steps = block.shape
-    if abs(block.strides[0]) < abs(block.strides[1]):
-        row = np.empty(cells, block.dtype)  # A copy that is known to be contiguous, so that the sums are vectorised.
-        for t in range(steps):
-            sums, weights = total[label[t]], weight[label[t]]
-            for c in range(cells):
-                row[c] = block[c, t]
-            for c in range(cells):
-                value = np.float64(row[c]) if row[c] - row[c] == 0 else 0.0
-                own = max(value, 0.0) if by_value else np.float64(row[c] - row[c] == 0)
-                sums[c] += own * value
-                weights[c] += own
-    else:
-        for c in range(cells):
-            place, part, size = label[0], 0.0, 0.0  # Steps of one label mostly follow one another.
-            for t in range(steps):
-                if label[t] != place:
-                    total[place, c], weight[place, c] = part, size
-                    place = label[t]
-                    part, size = total[place, c], weight[place, c]
-                finite = block[c, t] - block[c, t] == 0
-                value = np.float64(block[c, t]) if finite else 0.0
-                own = max(value, 0.0) if by_value else np.float64(finite)
-                part, size = part + own * value, size + own
-            total[place, c], weight[place, c] = part, size
-
-
-def sums_by_label(block: Array, label: Array, size: int, by_value: bool = False) -> tuple[Array, Array]:
-    """Sum and count (cells, size) the finite values of `block` (cells, time) by `label` (time,), in time order.
-
-    `by_value`, each positive value counts with itself as its weight.
-    """
-    total, weight = np.zeros((2, size, len(block)))
-    block = block.view()
-    block.flags.writeable = False  # One compiled form serves all callers.
-    _sums(block, label, by_value, total, weight)
-    return total.T, weight.T
+from qdm_ext.kernels.sampling.survey import survey
 
 
 def monthly_sums(block: Array, month: Array) -> tuple[Array, Array]:
-    """As `sums_by_label`, by calendar month."""
-    total, count = sums_by_label(block, month, 12)
-    return total.copy(), count.copy()
+    """Sum and count (cells, 12) the finite values of `block` (cells, time) by `month` (time,), in time order."""
+    found = survey(block, month, 12)
+    return found.total.T.copy(), found.count.T.copy()
 
 
 def covered(count: Array) -> Array:

@@ -63,21 +63,6 @@ def extremes(values: Array) -> Array:
 
 
 @compiled
-def largest_three(block: Array) -> Array:
-    """Give the largest finite values (3, cells) of `block` (cells, time), in falling order, or -inf."""
-    top = np.full((3, block.shape[0]), -np.inf, block.dtype)
-    third, by_step = top[2], abs(block.strides[0]) < abs(block.strides[1])
-    for outer in range(block.shape[1] if by_step else block.shape[0]):
-        for inner in range(block.shape[0] if by_step else block.shape[1]):
-            c, t = (inner, outer) if by_step else (outer, inner)
-            value = block[np.uint64(c), np.uint64(t)]
-            if value > third[np.uint64(c)] and value < np.inf:
-                for k in range(3):
-                    top[k, c], value = max(top[k, c], value), min(top[k, c], value)
-    return top
-
-
-@compiled
 def widen(known: Array, first: int, found: Array, rows: int) -> None:
     """Take extremes (2, cells x rows) into those `known` (2, all cells), from the cell `first` on."""
     for r in range(found.shape[1]):

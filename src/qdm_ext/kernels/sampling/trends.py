@@ -48,7 +48,9 @@ def _move(
 ) -> None:  # fmt: skip
     """Move `values` (cells, n) by `table` (cells, slots), read `share` (n,) of the way from `slot` to `beside`."""
     change, blends = np.empty(values.shape[1], values.dtype), share.any()
-    floor, top, half = values.dtype.type(low), values.dtype.type(high), values.dtype.type(0.5 - 1e-6)
+    floor, top, sign = values.dtype.type(low), values.dtype.type(high), values.dtype.type(1 if restore else -1)
+    # The shares of the room to a limit that a step may take, towards it and away. The way back undoes the way there.
+    towards, away = values.dtype.type(1 / 3 if restore else 0.5), values.dtype.type(1 if restore else 0.5)
     for c in range(values.shape[0]):
         row, own = values[c], table[c]
         for j in range(row.size):
@@ -61,9 +63,9 @@ def _move(
                 row[j] = moved if row[j] > floor else row[j]
         else:
             for j in range(row.size):
-                room = half * min(row[j] - floor, top - row[j])
-                step = min(max(change[j] if restore else -change[j], -room), room)
-                row[j] += step if room > 0 else 0
+                under, over = row[j] - floor, top - row[j]
+                step = min(max(sign * change[j], -min(towards * under, away * over)), min(towards * over, away * under))
+                row[j] += step if min(under, over) > 0 else 0
 
 
 @dataclass(frozen=True, eq=False)
