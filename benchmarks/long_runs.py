@@ -39,7 +39,8 @@ if __name__ == "__main__":
     for cls in (qdm_ext.ECDFm, qdm_ext.CDFt):
         trained = cls.train(ref, hist, group="time.month")
         ways = [partial(run, f, trained) for f in (partial(cls.adjust, window_years=None), cls.adjust, stacked)]
-        np.testing.assert_array_equal(ways[1](sim), ways[2](sim).transpose(*sim.dims))
+        told = trained.adjust(sim, window_years=30)
+        np.testing.assert_array_equal(told, ways[2](sim).transpose(*sim.dims))
         whole, windows = alternating(ways[0], ways[1], sim, rounds=4, repeat=1)
         ratios = windows / whole, seconds(ways[2], sim, repeat=1) / whole
         row(cls.__name__, whole, *ratios, *(peak(way, sim) for way in ways))

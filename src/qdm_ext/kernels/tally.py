@@ -28,7 +28,7 @@ def _mark(before: Array, after: Array, edge: float, flag: int, flags: Array) -> 
     level, mark = after.dtype.type(edge), np.int8(flag)
     for j in range(flags.size):
         changed = (before[j] != after[j]) & (after[j] == after[j]) & ~((before[j] < level) & (after[j] < level))
-        flags[j] = mark if changed else flags[j]
+        flags[j] += np.int8(changed) * (mark - flags[j])  # A branch would not be vectorised.
 
 
 class Tally:

@@ -181,20 +181,10 @@ def _nearest(
 
 
 @inlined
-def _blended(
-    x: float, af: Array, cap: Array | None, multiply: bool, r: int, k: int, after: int, t: float, offset: float
-) -> float:
-    """Interpolate at `t` between the nodes `k` and `after`, and by `offset` to the next group, if that is trained."""
-    own = af.shape[1] // 2
-    here = _corrected(x, af, cap, multiply, r, own, k)
-    here += t * (_corrected(x, af, cap, multiply, r, own, after) - here)
-    if own:
-        g = own + 1 if offset > 0 else own - 1
-        there = _corrected(x, af, cap, multiply, r, g, k)
-        there += t * (_corrected(x, af, cap, multiply, r, g, after) - there)
-        if there == there:
-            here += abs(offset) * (there - here)
-    return here
+def _blended(here: float, here_after: float, there: float, there_after: float, t: float, away: float) -> float:
+    """Interpolate at `t` between two nodes, and by `away` to the next group, if that is trained."""
+    here, there = here + t * (here_after - here), there + t * (there_after - there)
+    return here + away * (there - here) if there == there else here
 
 
 @compiled
@@ -203,7 +193,7 @@ def _linear(
     upper: Array, guess: Array, nodes: Array, offset: Array,
 ) -> Array:  # fmt: skip
     """As `_nearest`. Row r has the offsets `offset[r % groups]`."""
-    out, last = np.empty_like(x), nodes.size - 1
+    out, own, last = np.empty_like(x), af.shape[1] // 2, nodes.size - 1
     per_width = np.zeros(nodes.size)
     for k in range(last):
         per_width[k] = 1 / (nodes[k + 1] - nodes[k])
@@ -215,9 +205,18 @@ def _linear(
                 continue
             value, k = np.float64(x[r, j]), _node(p[r, j], upper, guess)
             t = min(max((p[r, j] - nodes[_u(k)]) * per_width[_u(k)], 0.0), 1.0)
-            out[r, j] = _blended(value, af, cap, multiply, r, k, min(k + 1, last), t, offsets[j])
+            after, g, away = min(k + 1, last), 2 * own if offsets[j] > 0 else 0, abs(offsets[j]) * own
+            out[r, j] = _blended(
+                _corrected(value, af, cap, multiply, r, own, k), _corrected(value, af, cap, multiply, r, own, after),
+                _corrected(value, af, cap, multiply, r, g, k), _corrected(value, af, cap, multiply, r, g, after),
+                t, away,
+            )  # fmt: skip
             if plain is not None:
-                plain[r, j] = _blended(value, af, None, multiply, r, k, min(k + 1, last), t, offsets[j])
+                plain[r, j] = _blended(
+                    _corrected(value, af, None, True, r, own, k), _corrected(value, af, None, True, r, own, after),
+                    _corrected(value, af, None, True, r, g, k), _corrected(value, af, None, True, r, g, after),
+                    t, away,
+                )  # fmt: skip
     return out
 
 

@@ -46,12 +46,10 @@ def _one_by_one(block: Array, first: int, starts: Array, label: Array, ends: Arr
                 if value - value == 0:
                     count, total, squares = count + 1, total + np.float64(value), squares + np.float64(value) ** 2
                     low = min(low, value)
-                    for k in range(1, 4 if value > third else 1):
-                        ends[k, c], value, third = (
-                            max(ends[k, c], value),
-                            min(ends[k, c], value),
-                            max(ends[k, c], value),
-                        )
+                    if value > third:
+                        for k in range(1, 4):
+                            ends[k, c], value = max(ends[k, c], value), min(ends[k, c], value)
+                        third = ends[3, c]
             sums[0, place, c], sums[1, place, c], sums[2, place, c] = count, total, squares
         ends[0, c] = low
 
