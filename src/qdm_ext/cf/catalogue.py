@@ -114,6 +114,7 @@ _DEPARTURE = r"anom\w*|minus|differences?|tendency"
 _SIGNED_NAME = rf"{_DEPARTURE}|change|delta|diff|bias|trend"
 _SIGNED_TEXT = rf"{_DEPARTURE}|(?:change|trend|bias) (?:in|of)|(?:change|trend|bias)$"
 _HOW_IT_WAS_MADE = r"bias ?(?:corr|adj)\w*|(?:quantile )?delta (?:change|map\w*|method)|climate change"
+_QUALIFIERS = ("max", "maximum", "min", "minimum", "mean", "total", "daily", "air")
 _DETAILS = {
     "temperature": {
         "dew point": r"dew\w*|tdps|d m",
@@ -161,6 +162,21 @@ def recognise(name: Any, standard_name: str | None, long_name: Any, units: str |
     details = _DETAILS.get(found or "", {})
     order = (short, long, standard) if found == "temperature" else (standard, long, short)
     return found, next((key for words in order for key, pattern in details.items() if _says(pattern, words)), "")
+
+
+def named_by(heading: str) -> tuple[str | None, str]:
+    """Give the entry and the kind that a heading names, where no units confirm it. Windsor and Snow Lake name none."""
+    words, is_title = [word for word in _words(heading).split() if len(word) > 1], heading.istitle()
+    patterns = {key: entry.says for key, entry in CATALOGUE.items()}
+    patterns["temperature"] = r"t(?:emp\w*|emperature|m|as|asmax|asmin|max|min|mean|avg|[xng]|dew)"
+    patterns["precipitation"] += "|precipitation|rainfall"
+    words = ["tm", *words] if re.match(r"t2m", heading, re.IGNORECASE) else words
+    for key, pattern in patterns.items():
+        says = [word for word in words if _says(pattern.replace(r"\w*", "") if is_title else pattern, word)]
+        if says and not (is_title and set(words) - {*says, *_QUALIFIERS}):
+            details = _DETAILS.get(key, {}).items()
+            return key, next((kind for kind, its in details if kind != "mean" and _says(its, " ".join(words))), "")
+    return None, ""
 
 
 def is_likely_rain(standard_name: str | None, units: str | None) -> bool:

@@ -18,17 +18,39 @@ def _unpacked(value: Any, da: xr.DataArray) -> float:
     return float(value) * float(da.encoding.get("scale_factor", 1.0)) + float(da.encoding.get("add_offset", 0.0))
 
 
+def _is_packed(ends: list[Any], da: xr.DataArray, stored: np.dtype[Any]) -> bool:
+    """Tell whether a range is of the stored values. CF says so by its type, and many files have whole floats."""
+    if all(isinstance(end, np.integer) or end.dtype == stored for end in ends):
+        return True
+    if stored.kind == "f" or any(end % 1 for end in ends):
+        return False
+    least, most = np.iinfo(stored).min, np.iinfo(stored).max
+    step, offset = _unpacked(1, da) - _unpacked(0, da), _unpacked(0, da)
+
+    def fit(low: float, high: float) -> float:
+        return max(min(high, most) - max(low, least), 0) / (max(high, most) - min(low, least))
+
+    as_packed, as_unpacked = ([float(end) for end in ends], sorted((float(end) - offset) / step for end in ends))
+    return len(ends) == 2 and fit(*as_packed) > fit(*as_unpacked)
+
+
 def _valid_range(da: xr.DataArray) -> tuple[float, float]:
-    """Read the range in the units of the values. One of the packed type is in packed units."""
+    """Read the range in the units of the values."""
     given = np.ravel(da.attrs.get("valid_range", []))
     ends = list(given) if given.size == 2 else [np.ravel(da.attrs.get(key, [None]))[0] for key in RANGE[1:]]
-    step = float(da.encoding.get("scale_factor", 0.0))
+    ends = [end if isinstance(end, np.number) else None for end in ends]
+    step, stored = float(da.encoding.get("scale_factor", 0.0)), np.dtype(da.encoding.get("dtype", da.dtype))
+    if stored.kind == "i" and str(da.encoding.get("_Unsigned")).lower() == "true":
+        ends = [end.astype(f"u{end.itemsize}") if end is not None and end.dtype == stored else end for end in ends]
+        stored = np.dtype(f"u{stored.itemsize}")
+    known = [end for end in ends if end is not None]
+    is_packed = (step or "add_offset" in da.encoding) and _is_packed(known, da, stored)
     found = []
     for end, side in zip(ends, (-1, 1), strict=True):
-        if not isinstance(end, np.number):
-            found.append(side * np.inf * (np.sign(step) or 1))
-        elif isinstance(end, np.integer) and (step or "add_offset" in da.encoding):
-            found.append(_unpacked(end + side * 0.5, da))
+        if end is None:
+            found.append(side * np.inf * ((np.sign(step) or 1) if is_packed else 1))
+        elif is_packed:
+            found.append(_unpacked(float(end) + side * (2e-7 * abs(float(end)) if stored.kind == "f" else 0.5), da))
         else:
             found.append(float(end) + side * (abs(step) / 2 + 2e-7 * abs(float(end))))
     return min(found), max(found)

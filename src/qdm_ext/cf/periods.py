@@ -34,6 +34,7 @@ class Period(NamedTuple):
         first, last = axis.span
         step = (axis.step or DAY) / (12 * MONTH)
         start, end = round(first - min(step, 1 / 365), 2), round(last + step - min(step, 1 / 365), 2)
+        end = min(end, int(axis.year.max()) + 1.0)  # A month that is stamped in its middle ends no later.
         return cls(start, end, min(_years(axis).size, max(int(np.ceil(end - start - 0.05)), 1)))
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext.cf.grids import Place, axis_of
-from qdm_ext.cf.units import size_in
+from qdm_ext.cf.units import repaired, size_in
 from qdm_ext.kernels.jit import Array
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -35,26 +35,57 @@ def is_unplaced(obj: Any) -> bool:
     return all(_axis(obj, axis) is not None for axis in _AXES) and Place.of(obj) is None
 
 
+def _size(axis: xr.DataArray, unit: str, default: float) -> float:
+    """Give one unit of an axis in metres or degrees. UDUNITS reads names in any case."""
+    if not (units := str(axis.attrs.get("units", "")).strip()) or (unit == "degree" and not units.startswith("rad")):
+        return default
+    for spelling in (units, units.lower()):
+        if np.isfinite(size := size_in(repaired(spelling), unit)):
+            return size
+    raise ValueError(
+        f"The projected coordinate {axis.name!r} has the units {units!r}, which are no length. Correct them."
+    )
+
+
+def _for_pyproj(mapping: dict[str, Any], x: xr.DataArray, y: xr.DataArray) -> dict[str, Any]:
+    """Restate those parameters of CF's appendix F that pyproj reads otherwise."""
+    name = mapping.get("grid_mapping_name")
+    for key, axis in (("false_easting", x), ("false_northing", y)):
+        if mapping.get(key) and not {"crs_wkt", "spatial_ref"} & mapping.keys():
+            mapping[key] = float(mapping[key]) * _metres(axis, mapping, 1.0)
+    is_cone = name in ("lambert_conformal_conic", "albers_conical_equal_area")
+    if is_cone and np.size(mapping.get("standard_parallel", ())) == 1:
+        parallel = float(np.ravel(mapping["standard_parallel"])[0])
+        mapping = {"latitude_of_projection_origin": parallel} | mapping | {"standard_parallel": [parallel] * 2}
+    if name == "polar_stereographic" and "longitude_of_projection_origin" in mapping:
+        mapping.setdefault("straight_vertical_longitude_from_pole", mapping["longitude_of_projection_origin"])
+    return mapping
+
+
+def _metres(axis: xr.DataArray, mapping: dict[str, Any], default: float) -> float:
+    if "perspective_point_height" in mapping and str(axis.attrs.get("units")).startswith("rad"):  # A satellite's view.
+        return float(mapping["perspective_point_height"])
+    return _size(axis, "m", default)
+
+
 def _to_globe(obj: Any) -> Callable[[Array, Array], Array] | None:
-    """Give the function from y and x to latitudes and longitudes, if an array has a whole grid mapping."""
+    """Give the function from y and x to degrees north and east of Greenwich, if an array has a whole grid mapping."""
     mapping = next((c.attrs for c in obj.coords.values() if {"grid_mapping_name", "crs_wkt"} & c.attrs.keys()), None)
-    x = _axis(obj, "X")
-    if mapping is None or x is None or _axis(obj, "Y") is None:
+    x, y = _axis(obj, "X"), _axis(obj, "Y")
+    if mapping is None or x is None or y is None:
         return None
     import pyproj
 
     try:
-        crs = pyproj.CRS.from_cf(dict(mapping))
-    except (pyproj.exceptions.CRSError, KeyError):
+        crs = pyproj.CRS.from_cf(_for_pyproj(dict(mapping), x, y))
+        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+    except (pyproj.exceptions.ProjError, KeyError):
         return None
-    scale = 1.0
-    if crs.is_projected:
-        scale = size_in(str(x.attrs.get("units", "m")), "m") / crs.axis_info[0].unit_conversion_factor
-    # A rotated pole is itself geographic, and has the true one as its source.
-    transformer = pyproj.Transformer.from_crs(crs, crs.source_crs or crs.geodetic_crs, always_xy=True)
+    own = crs.axis_info[0].unit_conversion_factor
+    scales = [_metres(axis, mapping, own) / own if crs.is_projected else _size(axis, "degree", 1.0) for axis in (x, y)]
 
     def positions(y: Array, x: Array) -> Array:
-        east, north = np.broadcast_arrays(scale * x.astype(float), scale * y.astype(float))
+        east, north = np.broadcast_arrays(scales[0] * x.astype(float), scales[1] * y.astype(float))
         found = np.array(transformer.transform(east, north))
         return np.where(np.isfinite(found), found, np.nan)[::-1]
 
@@ -90,7 +121,11 @@ def with_corners(ds: xr.Dataset) -> xr.Dataset:
     lat, lon = names.get("latitude"), names.get("longitude")
     if x is None or y is None or not (lat and lon) or ds[lat].attrs.get("bounds") in ds.variables:
         return ds
-    if ds[lat].dims != (*y.dims, *x.dims) or min(ds[lat].shape) < 2 or not (to_globe := _to_globe(ds)):
+    try:
+        to_globe = ds[lat].dims == (*y.dims, *x.dims) and min(ds[lat].shape) > 1 and _to_globe(ds)
+    except ValueError:  # The positions are given, so units that cannot be read cost only the corners.
+        return ds
+    if not to_globe:
         return ds
     apart = (to_globe(y.values[:, None], x.values) - [ds[lat].values, ds[lon].values] + 180) % 360 - 180
     if not np.all(np.abs(apart) < 1e-2):

@@ -13,9 +13,10 @@ from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
 from qdm_ext.cf.forecasts import axes_of_leads, valid_time
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
+from qdm_ext.cf.reanalyses import in_one_version, per_step
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
 from qdm_ext.cf.units import is_known
-from qdm_ext.cf.variables import Variable
+from qdm_ext.cf.variables import Variable, is_from_ecmwf
 from qdm_ext.kernels.jit import float_type
 from qdm_ext.options import listed
 
@@ -43,7 +44,7 @@ def numeric_array(da: Any, role: str) -> xr.DataArray:
         da = da.copy(deep=False, data=decoded.data)
         da.encoding = da.encoding | decoded.encoding
         da.attrs = {name: value for name, value in da.attrs.items() if name not in PACKING}
-    return masked(da, as_read=False)
+    return in_one_version(masked(da, as_read=False))
 
 
 def period_starts(da: xr.DataArray, time_name: str) -> xr.DataArray | None:
@@ -65,7 +66,7 @@ class Series:
 
     @classmethod
     def of(cls, da: Any, role: str, strict: bool = True) -> "Series":
-        """Read the argument called `role`. Nothing is computed, and the argument is left as it is."""
+        """Read the argument called `role`. It is left as it is, and only ERA5's lazy totals are looked into."""
         if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
             return da
         da = numeric_array(da, role)
@@ -83,7 +84,14 @@ class Series:
         # Joining files along time repeats their latitudes and longitudes along it.
         repeated = {n: c for n, c in da.coords.variables.items() if dim in c.dims and is_location(n, c)}
         da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
-        return cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
+        found = cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
+        return found.per_step() if strict and (not da.chunks or is_from_ecmwf(da)) else found
+
+    def per_step(self) -> "Series":
+        """Undo an accumulation, which only a look at some of the values can show."""
+        if not (self.variable.is_amount and self.variable.accumulates):
+            return self
+        return replace(self, da=per_step(self.da, self.time_dim, self.axis, self.role))
 
     @property
     def time_dim(self) -> str:

@@ -17,10 +17,13 @@ _SPELLINGS = {
     r"m of water equivalent": "m",
     r"\(0 ?- ?1\)|fraction": "1",
     r"mb": "mbar",
+    r"(?:us[ _]survey[ _]f(?:oo|ee)t|f(?:oo)?t[ _]?us|us-ft)": "survey_foot",
+    r"international[ _]f(?:oo|ee)t": "ft",
 }
 
 
 _FACTOR = re.compile(r"(10(?:\^|\*\*)-?\d+|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?:\s*[*.]?\s*([^\d\s/.].*))?")
+_NOT_IN_UDUNITS = {"dimensionless": "1", "mph": "mile/h", "kph": "km/h", "mps": "m/s", "fps": "ft/s", "pct": "%"}
 _SALINITY = re.compile(r"psu|pss(?:-?78)?", re.IGNORECASE)
 
 
@@ -147,4 +150,5 @@ def for_udunits(spelling: str) -> str:
         return "1e-3"
     if (amount := without_month(spelling)) and "month" not in spelling:
         return f"{amount} month-1"
-    return {"": "1", "dimensionless": "1", "C": "degC"}.get(spelling, spelling)
+    spelling = re.sub(r"\b[a-z]+\b", lambda word: _NOT_IN_UDUNITS.get(word[0], word[0]), spelling)
+    return {"": "1", "C": "degC"}.get(spelling, spelling)

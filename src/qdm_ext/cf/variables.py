@@ -35,18 +35,23 @@ def _gathers(attrs: Mapping[Any, Any], name: str | None) -> bool:
     return name in _FLOWS or bool(summed)
 
 
+def is_from_ecmwf(da: xr.DataArray) -> bool:
+    """Tell whether a series has come from GRIB, or is ERA5's precipitation."""
+    is_tp = str(da.name).lower() == "tp" and repaired(str(da.attrs.get("units"))) == "m"
+    return is_tp or any(str(key).startswith("GRIB_") for key in da.attrs)
+
+
 def _span(da: xr.DataArray, units: str | None) -> str:
     methods, long_name = (str(da.attrs.get(key, "")).lower() for key in ("cell_methods", "long_name"))
     if without_month(units or ""):
         return "month"
-    is_era = any(str(key).startswith("GRIB_") for key in da.attrs) or (str(da.name).lower() == "tp" and units == "m")
     if re.search(r"mean over days|sum within days time: mean|of daily totals", methods):
         return "day"
     if re.search(r"time: (sum|accum)", methods) or re.search(
         r"monthly (total|sum|accum)|(total|sum) .*month", long_name
     ):
         return "month"
-    if is_era or re.search(r"mean (of )?daily|daily mean|per day", long_name):
+    if is_from_ecmwf(da) or re.search(r"mean (of )?daily|daily mean|per day", long_name):
         return "day"
     # CF takes an amount without cell_methods to be a sum.
     return "month" if str(da.attrs.get("standard_name")).endswith("_amount") and "time:" not in methods else ""

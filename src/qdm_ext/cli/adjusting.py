@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,10 +17,9 @@ from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, Sources, per_variable
 from qdm_ext.dispatch.several import accounted_for, adjust_several
 from qdm_ext.engine.ledger import recorded
-from qdm_ext.files.layouts import Layout
 from qdm_ext.files.opening import open_file
 from qdm_ext.files.reading import Inputs, Request, cut_to
-from qdm_ext.files.writing import add_history, as_file, as_trained_file, check_ending, in_units, layout_for, write
+from qdm_ext.files.writing import add_history, as_file, as_trained_file, check_ending, in_units, layout_for
 from qdm_ext.framework.provenance import history
 from qdm_ext.framework.runner import Adjuster, Runner, method_names
 
@@ -110,12 +110,13 @@ def run(
         return result.of(adjust_several(chosen, by_name, given, sort, audit))
 
     with engine.writing(label, output, inputs, overwrite, *arrays) as draft:
-        _write_result(engine.result(adjusted, *arrays, layout=layout), inputs, draft, layout)
+        _add_guards(
+            engine.write(adjusted, arrays, partial(as_file, observed_attrs=inputs.attrs("--ref")), draft, layout), draft
+        )
 
 
-def _write_result(ds: xr.Dataset, inputs: Inputs, draft: Path, layout: Layout | None) -> None:
-    """Write a result. What the guards did to a lazy one is known only then, and goes into its history last."""
-    write(as_file(ds, inputs.attrs("--ref")), draft, layout)
+def _add_guards(ds: xr.Dataset, draft: Path) -> None:
+    """Add to the history what the guards did to a lazy result, which is known only once that is written."""
     shares = {subject or str(next(iter(ds))): history.shares([found]) for subject, found in recorded().items()}
     add_history(draft, {name: line for name, line in shares.items() if line})
 
@@ -159,7 +160,7 @@ def train(
         return runner.train({role: other, "hist": past}, given).ds
 
     with engine.writing(method, output, inputs, overwrite, other, past) as draft:
-        write(as_trained_file(engine.result(trained, other, past)), draft)
+        engine.write(trained, (other, past), as_trained_file, draft)
 
 
 def _restore(ds: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, Adjuster]:
@@ -204,4 +205,7 @@ def adjust(
         return result.of(accounted_for(scen.to_dataset(name=source.name), runner, {}))
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
-        _write_result(engine.result(adjusted, ds, source, layout=layout), inputs, draft, layout)
+        _add_guards(
+            engine.write(adjusted, (ds, source), partial(as_file, observed_attrs=inputs.attrs("--ref")), draft, layout),
+            draft,
+        )

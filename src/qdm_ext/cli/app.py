@@ -96,5 +96,9 @@ def execute(words: list[str]) -> int:
 def main() -> None:
     """Run `qdm-ext`."""
     gc.freeze()  # The collector would otherwise go through all that was imported, many times.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # A batch system's kill then cleans up as Ctrl-C does.
+    for name in ("SIGTERM", "SIGHUP"):  # A batch system's kill and a closed terminal then clean up as Ctrl-C does.
+        if (
+            hasattr(signal, name) and signal.getsignal(number := getattr(signal, name)) != signal.SIG_IGN
+        ):  # As by nohup.
+            signal.signal(number, signal.default_int_handler)
     sys.exit(execute(sys.argv[1:]))

@@ -12,7 +12,7 @@ from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, per_variable
 from qdm_ext.files.conventions import lasting_globals
 from qdm_ext.files.reading import Request
-from qdm_ext.files.writing import as_file, in_units, layout_for, write
+from qdm_ext.files.writing import as_file, in_units, layout_for
 from qdm_ext.framework.provenance import record
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
 
@@ -75,7 +75,9 @@ def hourly(
         scen = HourlyDisaggregation.train(reference, variable=cast(Any, variable), seed=seed).adjust(*days)
         return in_units(scen.to_dataset(), {scen.name: output_unit} if output_unit else {})
 
-    with engine.writing("hourly", output, inputs, overwrite, *series) as draft:
-        ds = engine.result(disaggregated, *series, layout=layout)
+    def as_stored(ds: Any) -> Any:
         kept = lasting_globals(inputs.attrs("--daily" if has_mean else "--daily-min"))
-        write(as_file(ds.assign_attrs(kept | record.of_dataset(ds, {})), inputs.attrs("--ref")), draft, layout)
+        return as_file(ds.assign_attrs(kept | record.of_dataset(ds, {})), inputs.attrs("--ref"))
+
+    with engine.writing("hourly", output, inputs, overwrite, *series) as draft:
+        engine.write(disaggregated, series, as_stored, draft, layout)

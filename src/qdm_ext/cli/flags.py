@@ -18,7 +18,7 @@ def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any
 
 def files(text: str) -> Any:
     """Declare a flag that takes files."""
-    return _flag("Inputs", f"{text} NetCDF, Zarr, GRIB or CSV; several, or a glob.", metavar="FILES")
+    return _flag("Inputs", f"{text} NetCDF, Zarr, GRIB, CSV or Excel; several, or a glob.", metavar="FILES")
 
 
 Method = Annotated[str, _flag("Method", f"One of {', '.join(method_names())}.", "--method", "-m", metavar="NAME")]
@@ -68,6 +68,13 @@ DayFirst = Annotated[
 Decimal = Annotated[str | None, _flag("Tables", "The decimal mark, if no value settles it.", metavar="MARK")]
 Encoding = Annotated[str | None, _flag("Tables", "Unless it is UTF-8, UTF-16 or Windows-1252.", metavar="NAME")]
 Missing = Annotated[list[str] | None, _flag("Tables", "A further mark of a missing value.", metavar="MARK")]
+HeaderLine = Annotated[int | None, _flag("Tables", "The header's line, counted from 1.", metavar="LINE")]
+ColumnNames = Annotated[list[str] | None, _flag("Tables", "Their names, where there is no header.", metavar="A,B,C")]
+DateColumns = Annotated[list[str] | None, _flag("Tables", "The column, or columns, of the date.", metavar="A,B")]
+StationColumns = Annotated[
+    list[str] | None,
+    _flag("Tables", "The column that names each row's station, or those that are stations.", metavar="A,B"),
+]
 Output = Annotated[
     Path, _flag("Output", "A NetCDF file, a Zarr store (.zarr), or a result as a table (.csv).", "--output", "-o")
 ]

@@ -7,7 +7,7 @@ from typing import Any
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import names_by_input, one_name
 from qdm_ext.files.reading import Inputs, Request
-from qdm_ext.files.tables.reading import Format
+from qdm_ext.files.tables.told import Format
 
 
 def per_variable(flag: str, given: Sequence[str] | None, count: int) -> Sequence[str | None]:
@@ -28,10 +28,18 @@ class ReadingFlags:
     decimal: flags.Decimal = None
     encoding: flags.Encoding = None
     missing: flags.Missing = None
+    header: flags.HeaderLine = None
+    columns: flags.ColumnNames = None
+    date: flags.DateColumns = None
+    station: flags.StationColumns = None
 
     def inputs(self) -> Inputs:
         """Make what opens the files of one command."""
-        table = Format(self.calendar, self.day_first, self.decimal, self.encoding, self.missing or ())
+        told = (self.columns, self.date, self.station)
+        names = [[name.strip() for text in given or () for name in text.split(",")] for given in told]
+        table = Format(
+            self.calendar, self.day_first, self.decimal, self.encoding, self.missing or (), self.header, *names
+        )
         return Inputs(table, self.positions, self.keep_first)
 
 

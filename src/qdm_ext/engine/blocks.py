@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import dask
+import dask.system
 import numpy as np
 
 from qdm_ext.kernels.bilinear import Stencil, weighted_sum
@@ -77,7 +78,8 @@ def cores() -> int:
             sys.modules["distributed"].get_worker()
             return 1  # Inside a task, where the cluster has already shared out the cores.
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(dask.config.get("num_workers", None) or available or 1)
+    # dask's count keeps to a container's quota, and dates from its import.
+    return int(dask.config.get("num_workers", None) or min(available or 1, dask.system.CPU_COUNT))
 
 
 def block_shape(shape: Sequence[int], cells: int) -> list[int]:

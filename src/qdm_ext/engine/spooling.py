@@ -62,9 +62,12 @@ class Spool:
 
     def write(self, block: Array, block_id: tuple[int, ...]) -> Array:
         """Store an old chunk. Give the one value that dask expects of a task."""
-        with open(self._file(block_id), "wb") as file:
-            for _, part, _ in _pieces(self.old, block_id, self.new):
-                file.write(np.ascontiguousarray(block[part], self.dtype).data)
+        try:
+            with open(self._file(block_id), "wb") as file:
+                for _, part, _ in _pieces(self.old, block_id, self.new):
+                    file.write(np.ascontiguousarray(block[part], self.dtype).data)
+        except OSError as error:  # A failed write has no path of its own.
+            raise OSError(error.errno, error.strerror, str(self.folder)) from error
         return np.ones((1,) * len(block_id), bool)
 
     def read(self, block_id: tuple[int, ...]) -> Array:

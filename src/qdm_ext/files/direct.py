@@ -1,5 +1,6 @@
 """Read the stored chunks of a NetCDF-4 variable directly, on all threads. What is not known here goes the usual way."""
 
+import contextlib
 import math
 import uuid
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from xarray.backends.locks import HDF5_LOCK
 
 from qdm_ext.cf.series import PACKING, unpacked
 from qdm_ext.files import deflate
+from qdm_ext.files.opening import unreadable
 from qdm_ext.kernels.jit import Array
 
 _LEAST_CHUNK_BYTES = 4096  # The NetCDF library loops faster over smaller ones than Python does.
@@ -57,6 +59,7 @@ class _DirectArray:
     path: Path
     name: str
     usual: xr.Variable
+    is_direct: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -71,10 +74,15 @@ class _DirectArray:
         return np.dtype(self.usual.dtype)
 
     def __getitem__(self, key: Any) -> Array:
+        with contextlib.suppress(_Unknown, deflate.DamagedChunk):
+            if self.is_direct:
+                return self._read(key)
         try:
-            return self._read(key)
-        except (_Unknown, deflate.DamagedChunk):
             return self.usual[key].values
+        except MemoryError:
+            raise
+        except Exception as error:  # Each backend and codec has its own exceptions for a damaged chunk.
+            raise unreadable(self.path, "Zarr" if self.path.is_dir() else "NetCDF", error) from error
 
     def _read(self, key: Any) -> Array:
         if len(key) != self.ndim or not all(isinstance(cut, slice) and cut.step in (None, 1) for cut in key):
@@ -111,10 +119,9 @@ class _DirectArray:
 def lazy_values(da: xr.DataArray, path: Path, chunks: Mapping[str, int]) -> Any:
     """Give the values of a variable that was opened from `path` as a dask array."""
     stored, is_whole = da.encoding.get("chunksizes"), da.encoding.get("original_shape") == da.shape
-    if not (stored and is_whole and path.is_file()) or math.prod(stored) * da.dtype.itemsize < _LEAST_CHUNK_BYTES:
-        return da.variable.chunk(chunks).data  # Not da.chunk, which hashes every date.
+    is_large = bool(stored) and math.prod(stored or ()) * da.dtype.itemsize >= _LEAST_CHUNK_BYTES
     return dsk.from_array(
-        _DirectArray(path.absolute(), str(da.name), da.variable),
+        _DirectArray(path.absolute(), str(da.name), da.variable, is_large and is_whole and path.is_file()),
         tuple(chunks[str(dim)] for dim in da.dims),
         name=f"read-{uuid.uuid4().hex}",
         asarray=False,

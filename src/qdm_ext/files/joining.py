@@ -82,7 +82,9 @@ def joined(parts: Sequence[Series], flag: str, keep_first: bool) -> xr.DataArray
             edges = [vertices(parts[k].da, parts[k].time_name)[side].values[kept[k]] for k in order]
             coords = coords.assign_coords({vertex.name: (dim, np.concatenate(edges), vertex.attrs)})
     coords[first.time_name].encoding = time.encoding
-    return xr.DataArray(data, coords.coords, first.da.dims, first.da.name, first.da.attrs)
+    da = xr.DataArray(data, coords.coords, first.da.dims, first.da.name, first.da.attrs)
+    keys = np.concatenate([own[k][kept[k]] for own in [_keys(parts)] for k in order])  # Files may interleave.
+    return da if np.all(np.diff(keys) >= 0) else da.isel({dim: np.argsort(keys, kind="stable")})
 
 
 def common_attrs(files: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -7,9 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import xarray as xr
-from scipy.io import netcdf_file
+
+from qdm_ext.files.classic import check_whole
+from qdm_ext.files.tables import workbook
 
 _HARMLESS = r"Unable to decode time axis|Variable\(s\) referenced|.*onsolidated metadata|.*separate the stored chunks"
 
@@ -36,6 +37,8 @@ def _start(path: Path) -> bytes:
 
 def is_table(path: Path) -> bool:
     """Tell a station table by its ending, or by being text."""
+    if path.is_file() and path.suffix.lower() in workbook.ENDINGS:
+        return _start(path).startswith(workbook.MARKS) or _start(path).count(b"\n") > 1
     if not path.is_file() or (start := _start(path)).startswith((*_NETCDF, b"GRIB", b"PK\x03")):
         return False
     is_text = start.count(b"\n") > 1 and not re.search(rb"[\x00-\x08]|^\s*[<{]", start)
@@ -49,7 +52,7 @@ def _engine(path: Path) -> tuple[str, dict[str, Any]]:
         return "Zarr", {"engine": "zarr"}
     start = _start(path)
     if start.startswith(_NETCDF):
-        _check_classic(path)
+        check_whole(path)
         return "NetCDF", {"engine": "netcdf4"}
     name, package = next((about for magic, about in _FOREIGN.items() if start.startswith(magic)), (None, None))
     if name == "GRIB" or b"GRIB" in start[:100]:
@@ -75,22 +78,6 @@ def require(module: str, purpose: str) -> None:
         raise ValueError(f"{purpose} needs the package {module}. Install it with: pip install {module}")
 
 
-def _check_classic(path: Path) -> None:
-    """Fail on a NetCDF 3 file that is cut short, whose missing part the NetCDF library would read as zeros."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic in (b"CDF\x01", b"CDF\x02"):
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-            try:
-                netcdf_file(file, mmap=True).close()
-            except (ValueError, TypeError, IndexError):
-                raise OSError("it ends before its data do") from None
-    elif magic == b"CDF\x05":
-        with netCDF4.Dataset(path) as nc:
-            if sum(int(v.size) * v.dtype.itemsize for v in nc.variables.values()) > path.stat().st_size:
-                raise OSError("it ends before its data do")
-
-
 def open_file(path: str | os.PathLike[str], chunks: Any = None, **options: Any) -> xr.Dataset:
     """Open a NetCDF file, a Zarr store where `path` is a folder, or any format that an installed engine knows."""
     path = Path(path).expanduser().absolute()
@@ -100,16 +87,17 @@ def open_file(path: str | os.PathLike[str], chunks: Any = None, **options: Any) 
     try:
         name, engine = _engine(path)
     except OSError as error:
-        raise _unreadable(path, name, error) from error
+        raise unreadable(path, name, error) from error
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _HARMLESS)
             return xr.open_dataset(path, chunks=chunks, decode_timedelta=False, **engine, **options)
     except Exception as error:  # Each backend has its own exceptions for a damaged file.
-        raise _unreadable(path, name, error) from error
+        raise unreadable(path, name, error) from error
 
 
-def _unreadable(path: Path, name: str, error: Exception) -> ValueError:
+def unreadable(path: Path, name: str, error: Exception) -> ValueError:
+    """Give the error for a file of the format `name` that has failed to be read."""
     cause = getattr(error, "strerror", None) or error
     if isinstance(error, PermissionError):
         return ValueError(f"'{path}' cannot be read ({cause}). Check its permissions.")

@@ -17,13 +17,15 @@ from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.timeaxis import find_time
+from qdm_ext.cf.timeaxis import DAY, find_time
 from qdm_ext.cf.units import repaired
 from qdm_ext.engine.graphs import grown
 from qdm_ext.files.direct import lazy_values
 from qdm_ext.files.joining import common_attrs, joined
 from qdm_ext.files.opening import is_table, open_file
-from qdm_ext.files.tables.reading import Format, StationTable, table_of
+from qdm_ext.files.plain_dates import with_dates
+from qdm_ext.files.tables.reading import StationTable, table_of
+from qdm_ext.files.tables.told import Format, Misfit
 
 
 def period_bounds(text: str, flag: str) -> tuple[int, int]:
@@ -131,7 +133,7 @@ class Inputs:
     files: dict[str, list[Path]] = field(default_factory=dict)
     """Those of each flag."""
     _attrs: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    _tables: dict[Path, StationTable] = field(default_factory=dict)
+    _tables: dict[tuple[Path, str | None], StationTable | None] = field(default_factory=dict)
     _datasets: dict[Path, xr.Dataset] = field(default_factory=dict)
 
     @property
@@ -172,12 +174,23 @@ class Inputs:
             return self.series(Request(flag, [pattern]))
         return _variable(unfolded(open_file(paths[0], chunks="auto", decode_coords="all")), None, paths[0], flag)
 
+    def _table(self, path: Path, source: Request) -> StationTable | None:
+        """Read a table. What the flags tell of a layout is seldom meant for the observations and the model alike."""
+        try:
+            return table_of(path, self.table_format, source.name, len(source.among) > 1)
+        except Misfit as misfit:
+            try:
+                table = table_of(path, self.table_format.without_layout, source.name, len(source.among) > 1)
+            except ValueError:
+                raise misfit from None
+            cause = str(misfit).partition("cannot be read: ")[2].partition(". ")[0]
+            notices.warn(f"'{path}' was read without --header, --columns, --date and --station: {cause}.")
+            return table
+
     def _from_table(self, path: Path, source: Request) -> xr.DataArray | None:
-        if path not in self._tables:
-            self._tables[path] = table_of(path, self.table_format)
-        table = self._tables[path]
-        headings = table.values["station"].values.tolist()
-        if source.name not in headings and len(source.among) > 1:
+        if (path, source.name) not in self._tables:
+            self._tables[path, source.name] = self._table(path, source)
+        if (table := self._tables[path, source.name]) is None:
             return None
         # A model's table has the observations' stations, or its own under other names.
         positions = self.positions if source.flag == "--ref" else None
@@ -194,7 +207,7 @@ class Inputs:
 
     def _from_file(self, path: Path, source: Request) -> tuple[xr.DataArray | None, dict[str, Any]]:
         if path not in self._datasets:  # One file often serves several inputs, and its dates are slow to decode.
-            self._datasets[path] = unfolded(open_file(path, decode_coords="all", cache=False))
+            self._datasets[path] = unfolded(with_dates(open_file(path, decode_coords="all", cache=False)))
         ds, name = self._datasets[path], source.name
         if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
             return None, {}
@@ -229,4 +242,5 @@ class Inputs:
             raise ValueError(f"{period_flag} {period} leaves the time axis empty: {covers}. Choose a period within it.")
         if period and (min(years) > first // 10_000 or max(years) < last // 10_000):
             notices.warn(f"{covers}, which is only a part of {period_flag} {period}.")
-        return parts[0].da if len(parts) == 1 else joined(parts, flag, self.keep_first)
+        da = parts[0].da if len(parts) == 1 else joined(parts, flag, self.keep_first)
+        return Series.of(da, flag, strict=False).per_step().da if (parts[0].axis.step or DAY) < DAY else da

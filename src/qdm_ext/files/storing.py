@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import json
+import re
 import unicodedata
 import warnings
 from collections import deque
@@ -13,6 +15,7 @@ from typing import Any
 
 import dask.array as dsk
 import netCDF4
+import numpy as np
 import xarray as xr
 from dask.array.core import normalize_chunks
 
@@ -77,6 +80,27 @@ def _is_stored_as_it_is(variable: xr.Variable) -> bool:
     return bool(variable.dtype.kind in "fi" and variable.dtype.isnative and variable.size and not changed)
 
 
+def _for_netcdf(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Write as JSON the attributes that NetCDF has no type for, such as Zarr's true, null and objects."""
+
+    def has_type(value: Any) -> bool:
+        items = value if isinstance(value, list | tuple) else [value]
+        if all(isinstance(item, str | bytes) for item in items):
+            return True
+        is_flat = np.ndim(value) < 2 if isinstance(value, np.ndarray) else all(map(np.isscalar, items))
+        return bool(is_flat and np.asarray(value).dtype.kind in "fiu" + "SU" * isinstance(value, np.ndarray))
+
+    return {
+        stored_name(key): value if has_type(value) else json.dumps(value, default=lambda x: np.asarray(x).tolist())
+        for key, value in attrs.items()
+    }
+
+
+def stored_name(name: Any) -> str:
+    """Give a name that NetCDF and Zarr can hold: in both, a slash parts groups."""
+    return re.sub(r"[/\\\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$|^$", "_", unicodedata.normalize("NFC", str(name)))
+
+
 def _define(ds: xr.Dataset, shapes: Shapes, path: Path) -> None:
     """Write all but the values of the variables in `shapes`."""
     hollow = {name: ds.variables[name].copy(data=dsk.empty(ds[name].shape, dtype=ds[name].dtype)) for name in shapes}
@@ -100,6 +124,8 @@ def _reopened(path: Path) -> Iterator[Any]:
 
 def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
     """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
+    for owner in (ds, *ds.variables.values()):
+        owner.attrs = _for_netcdf(owner.attrs)
     for name, chunk in shapes.items():
         ds.variables[name].encoding.update(zlib=True, complevel=deflate.LEVEL, shuffle=True, chunksizes=chunk)
     direct = {name: chunk for name, chunk in shapes.items() if _is_stored_as_it_is(ds.variables[name])}
@@ -110,7 +136,7 @@ def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
         _define(ds, direct, path)
         with _reopened(path) as file:
             for name, chunk in direct.items():
-                stored = file[unicodedata.normalize("NFC", name)].id
+                stored = file[name].id
                 for slab in _in_order(_packing(ds.variables[name], chunk, spools.get(name))):
                     for origin, data in slab:
                         stored.write_direct_chunk(origin, data)
@@ -134,7 +160,7 @@ def amend_netcdf(path: Path, attribute: str, lines: Mapping[str, str]) -> None:
     """Put a line before an attribute of each variable named. The empty name is the file."""
     with netCDF4.Dataset(path, "a") as file:
         for name, line in lines.items():
-            owner = file.variables[unicodedata.normalize("NFC", name)] if name else file
+            owner = file.variables[name] if name else file
             owner.setncattr(attribute, f"{line}\n{owner.getncattr(attribute)}")
 
 

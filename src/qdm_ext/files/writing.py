@@ -3,21 +3,25 @@
 import datetime
 import shlex
 import sys
-from collections.abc import Mapping
+import tempfile
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from qdm_ext import options
 from qdm_ext.cf.attributes import fitting_standard_name
 from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import is_like, repaired
 from qdm_ext.files import storing
 from qdm_ext.files.conventions import bounds_and_mappings, conforming
-from qdm_ext.files.layouts import Layout, chunk_shape, read_layout
+from qdm_ext.files.layouts import Layout, check_layout, chunk_shape, read_layout
 from qdm_ext.files.tables.writing import write_table
 
 _OTHER_FORMATS = (
@@ -88,7 +92,10 @@ def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
     if ending == ".csv":
         write_table(ds.drop_vars(apart, errors="ignore"), path)
         return
-    ds = ds.copy()
+    names = {name: storing.stored_name(name) for name in ds.data_vars}
+    if len({*names.values(), *ds.coords}) < len(ds.variables):
+        raise ValueError(f"A file cannot tell the names {options.listed(names)} apart. Rename one of them.")
+    ds = ds.rename(names).copy()
     for name, variable in ds.variables.items():
         if variable.chunks and (name in ds.coords or name in apart):
             variable.load()
@@ -100,11 +107,21 @@ def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
         storing.to_netcdf(ds, path, shapes)
 
 
+def rehearse(ds: xr.Dataset, as_stored: Callable[[xr.Dataset], xr.Dataset], draft: Path, layout: Layout | None) -> None:
+    """Write a corner of a lazy result with zeros for its values, so that a fault of the writing costs no work."""
+    check_layout(layout, ds)
+    ds = ds.isel(dict.fromkeys(ds.dims, slice(2)))
+    ds = ds.assign({name: da.copy(deep=False, data=np.zeros(da.shape, da.dtype)) for name, da in ds.items()})
+    with tempfile.TemporaryDirectory(dir=draft.parent) as folder, warnings.catch_warnings(action="ignore"):
+        write(as_stored(ds), Path(folder, draft.name))
+
+
 def add_history(path: Path, lines: Mapping[str, str]) -> None:
     """Add a line to the history of some variables, and of the file, once it is written."""
     if path.suffix.lower() == ".csv" or not lines:
         return
-    lines = {**lines, "": "\n".join(f"{name}: {line}" for name, line in lines.items())}
+    lines = {storing.stored_name(name): line for name, line in lines.items()}
+    lines[""] = "\n".join(f"{name}: {line}" for name, line in lines.items())
     amend = storing.amend_zarr if path.suffix.lower() == ".zarr" else storing.amend_netcdf
     amend(path, "history", lines)
 

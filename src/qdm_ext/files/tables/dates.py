@@ -13,7 +13,7 @@ from qdm_ext.kernels.jit import Array
 
 CALENDARS = ("standard", "proleptic_gregorian", "noleap", "365_day", "all_leap", "366_day", "360_day", "julian")
 _CLOCK = r"(?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?)?\s*(?P<half>[ap]\.?m\.?)?"
-_TIME = rf"(?:(?:T|,?\s+){_CLOCK}\s*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
+_TIME = rf"(?:(?:[T_]|,?\s+){_CLOCK}\s*(?:Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?"
 _NAME = r"(?P<name>[a-z]{3,9})\.?"
 _FORMS = [
     re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?{form}{_TIME}", re.IGNORECASE)
@@ -25,15 +25,17 @@ _FORMS = [
         rf"{_NAME}\s+(?P<day>\d\d?)(?:st|nd|rd|th)?,?\s+(?P<year>\d{{4}})",
         r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
     )
+] + [
+    re.compile(r"(?P<year>[12]\d{3})(?P<month>[01]\d)(?P<day>[0-3]\d)T?(?P<hour>[0-2]\d):?(?P<minute>[0-5]\d)?(?:00)?")
 ]
-_MONTHS = {name: k + 1 for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split())}  # noqa: SIM905
+MONTHS = {name: k + 1 for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split())}  # noqa: SIM905
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 
 
 def is_date(cell: str) -> bool:
     """Tell whether a cell is written as a date."""
     found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
-    return found is not None and (found.groupdict().get("name") or "jan")[:3].lower() in _MONTHS
+    return found is not None and (found.groupdict().get("name") or "jan")[:3].lower() in MONTHS
 
 
 def parts_of(cells: pd.Series, dayfirst: bool | None) -> pd.DataFrame:
@@ -45,7 +47,7 @@ def parts_of(cells: pd.Series, dayfirst: bool | None) -> pd.DataFrame:
         rest = rest.drop(matched.index)
     text = pd.concat(found)
     text = (
-        text[text["name"].isna() | text["name"].astype(object).str[:3].str.lower().isin(_MONTHS)]
+        text[text["name"].isna() | text["name"].astype(object).str[:3].str.lower().isin(MONTHS)]
         if text["name"].notna().any()
         else text
     )
@@ -55,7 +57,7 @@ def parts_of(cells: pd.Series, dayfirst: bool | None) -> pd.DataFrame:
         )
     parts = text.drop(columns=["name", "half"]).astype(float)
     parts["month"] = parts["month"].fillna(
-        text["name"].dropna().map(lambda name: _MONTHS[name[:3].lower()]).astype(float)
+        text["name"].dropna().map(lambda name: MONTHS[name[:3].lower()]).astype(float)
     )
     if parts["first"].notna().any():
         day, month = ("first", "then") if _day_comes_first(parts, cells, dayfirst) else ("then", "first")
@@ -81,6 +83,18 @@ def _day_comes_first(parts: pd.DataFrame, cells: pd.Series, dayfirst: bool | Non
             "dayfirst=True or False (--day-first, --month-first), or write them as 1981-01-31"
         )
     return bool(over[0].any())
+
+
+def month_and_day(year: Array, yearday: Array, calendar: str | None) -> tuple[Array, Array]:
+    """Split days of the year. Unless a calendar is given, it is the standard one, or that in which years end at 360."""
+    calendar = calendar or (
+        "360_day" if yearday.max() == 360 and np.unique(year[yearday == 360]).size > 1 else "standard"
+    )
+    years, own = np.unique(year, return_inverse=True)
+    lengths = month_lengths(years, "proleptic_gregorian" if calendar == "standard" else calendar)
+    before = np.cumsum(lengths, axis=1) - lengths
+    month = np.searchsorted((before + 400 * np.arange(years.size)[:, None]).ravel(), yearday + 400 * own) - 12 * own
+    return month, yearday - before[own, month - 1]
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,14 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from qdm_ext.files.tables import workbook
+
+Text = Callable[[], IO[str]]
+"""Opens a table, with any kind of line end read as a newline."""
 MAX_BYTES, MAX_COLUMNS = 2 * 10**9, 100_000
 _HEAD_LINES, _LONGEST_LINE, _HEAD_CHARACTERS = 300, 2**25, 2**22
 _MARKS = {
@@ -25,7 +30,7 @@ def _binary(path: Path) -> Any:
     return gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb")
 
 
-def encoding_of(path: Path, given: str | None) -> str:
+def _encoding_of(path: Path, given: str | None) -> str:
     """Tell the encoding from a byte-order mark, else take UTF-8 if the file is that, else Windows' western one."""
     too_large = ValueError("it is over 2 GB, too large for a table. Convert it to NetCDF, or split it by station")
     if path.stat().st_size > MAX_BYTES:
@@ -49,9 +54,13 @@ def encoding_of(path: Path, given: str | None) -> str:
     return marked or given or next(iter(decoders), "latin-1")
 
 
-def text_of(path: Path, encoding: str) -> IO[str]:
-    """Open a table, with any kind of line end read as a newline."""
-    return io.TextIOWrapper(_binary(path), encoding)
+def text_of(path: Path, encoding: str | None, is_data: Callable[[list[str]], bool]) -> Text:
+    """Give a file as text."""
+    with path.open("rb") as file:
+        if file.read(4) in workbook.MARKS:
+            return partial(io.StringIO, workbook.sheet_text(path, is_data))
+    encoding = _encoding_of(path, encoding)
+    return lambda: io.TextIOWrapper(_binary(path), encoding)
 
 
 def tidy(cell: str) -> str:
@@ -84,11 +93,20 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip() if cell.isascii() and "\x1a" not in cell else tidy(cell) for cell in cells]
 
 
-def head_of(path: Path, encoding: str, is_data: Callable[[list[str]], bool]) -> Head:
-    """Read the first lines, with the separator that makes most of them rows of data."""
+def _unbroken(lines: list[str]) -> list[str]:
+    """Join a quoted cell that runs over a few lines. Empty lines take the places of the later ones."""
+    for k, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(?:^|[,;|\t])"[^"]*$', line):
+            last = next((j for j in range(k + 1, len(lines))[:3] if '"' in lines[j]), k)
+            lines[k : last + 1] = [""] * (last - k) + [" ".join(lines[k : last + 1])]
+    return lines
+
+
+def head_of(text: Text, is_data: Callable[[list[str]], bool], titles: int = 0) -> Head:
+    """Read the first lines past some `titles`, with the first separator that makes most of them rows of data."""
     lines: list[str] = []
-    with text_of(path, encoding) as file:
-        while len(lines) < _HEAD_LINES and (len(lines) < 8 or sum(map(len, lines)) < _HEAD_CHARACTERS):
+    with text() as file:
+        while (size := len(lines) - titles) < _HEAD_LINES and (size < 8 or sum(map(len, lines)) < _HEAD_CHARACTERS):
             if not (line := file.readline(_LONGEST_LINE)):
                 break
             if len(line) == _LONGEST_LINE or max(map(line.count, _SEPARATORS[:-1])) > 2 * MAX_COLUMNS:
@@ -97,17 +115,15 @@ def head_of(path: Path, encoding: str, is_data: Callable[[list[str]], bool]) -> 
     if not any(line.strip() for line in lines):
         raise ValueError("it is empty")
     declared = re.fullmatch(r'"?sep=(.)"?', tidy(lines[0]) or lines[0]) or re.fullmatch(r"sep=(\t)", lines[0])
-    lines[0] = "" if declared else lines[0]
+    lines = _unbroken(["", *lines[1:]] if declared else lines)
     heads = [
         Head(s, [cells_of(line, s) for line in lines])
         for s in ([declared[1]] if declared else _SEPARATORS)
         if declared or any(s in line for line in lines)
     ]
-    head = max(
-        heads,
-        key=lambda head: sum(len(row) > 1 and is_data(row) for row in head.rows),
-        default=Head(",", [[line] for line in lines]),
-    )
+    counts = [sum(len(row) > 1 and is_data(row) for row in head.rows) for head in heads]
+    best = (head for head, count in zip(heads, counts, strict=True) if count >= 0.9 * max(counts))
+    head = next(best, Head(",", [[line] for line in lines]))
     if head.width > MAX_COLUMNS + 1:
         raise too_wide()
     return head

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from qdm_ext.cf.units import is_water
 from qdm_ext.kernels.jit import Array
 
 _WORDS = ("", *"na n/a n.a. nan null none missing - -- --- – — . ? #n/a #nv".split())  # noqa: SIM905
@@ -17,14 +19,20 @@ _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 
 def _plain(cell: str) -> str:
     cell = re.sub(r'^="(.*)"$', r"\1", cell.strip())
+    cell = re.sub(r"(?<=\d)\s*[*#†]$", "", cell)  # The mark of a footnote, as on an estimate.
     return _SPACES.sub("", cell).replace("−", "-") if not re.search(r"\d\s+(?!\d{3}(?!\d))\d", cell) else cell
+
+
+def settles_mark(cell: str) -> bool:
+    """Tell whether a cell has a mark that can only be for decimals."""
+    return re.fullmatch(r"(?![-+]?[1-9]\d{0,2}.\d{3}$)[-+]?\d*[.,]\d+", _plain(cell)) is not None
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
     """Tell the decimal mark from some cells, or None where none has a mark."""
     doubtful, point = None, False
     for cell in map(_plain, cells):
-        if "," in cell and re.fullmatch(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?", cell):
+        if "," in cell and re.fullmatch(r"[-+]?(?:\d{1,3}(?:[.,]\d{3})*|\d*)(?:[.,]\d+)?(?:[eE][-+]?\d+)?", cell):
             if "." in cell:
                 return "," if cell.rindex(",") > cell.rindex(".") else "."
             if not re.fullmatch(_GROUPED.format(",", "$^"), cell):
@@ -52,27 +60,40 @@ def _number(cell: str, decimal: str) -> float | None:
         return None
 
 
-def values_of(frame: pd.DataFrame, names: Sequence[str], decimal: str | None, separator: str) -> tuple[Array, Array]:
-    """Give the numbers (rows, columns), and tell which columns hold any other than text. The index has the lines."""
-    is_text = np.array([kind.kind not in "fiu" for kind in frame.dtypes], bool)
-    values, numeric = np.empty(frame.shape), np.ones(len(names), bool)
-    values[:, ~is_text] = frame.loc[:, ~is_text].to_numpy(float)
-    if is_text.any():
-        codes, cells = pd.factorize(frame.loc[:, is_text].to_numpy(object).ravel())
+class Numbers(NamedTuple):
+    """Some columns, read as numbers."""
+
+    values: Array
+    """(rows, columns), NaN where a cell is `unread`."""
+    unread: Array
+    is_text: Array
+    """Which columns have words, and no digits."""
+
+
+def numbers_of(frame: pd.DataFrame, decimal: str | None, separator: str) -> Numbers:
+    """Read cells as numbers."""
+    is_mixed = np.array([kind.kind not in "fiu" for kind in frame.dtypes], bool)
+    values, unread, is_text = np.empty(frame.shape), np.zeros(frame.shape, bool), np.zeros(frame.shape[1], bool)
+    values[:, ~is_mixed] = frame.loc[:, ~is_mixed].to_numpy(float)
+    if is_mixed.any():
+        codes, cells = pd.factorize(frame.loc[:, is_mixed].to_numpy(object).ravel())
         mark = decimal or decimal_mark((cell for cell in cells if isinstance(cell, str)), separator) or "."
         read = [float(cell) if isinstance(cell, float) else _number(str(cell), mark) for cell in cells] + [np.nan]
         codes = codes.reshape(len(frame), -1)
-        values[:, is_text], unread = np.array(read, float)[codes], np.array([item is None for item in read])[codes]
+        values[:, is_mixed], unread[:, is_mixed] = (
+            np.array(read, float)[codes],
+            np.array([x is None for x in read])[codes],
+        )
         has_digits = np.array([bool(re.match(r"\W*\d", str(cell))) for cell in cells] + [False])[codes]
-        remarks = unread.any(axis=0) & ~has_digits.any(axis=0)
-        numeric[is_text] = ~remarks
-        for row, column in np.argwhere(unread & ~remarks)[:1]:
-            raise ValueError(
-                f"line {frame.index[row]} has {cells[codes[row, column]]!r} in the column "
-                f"{np.array(names)[is_text][column].item()!r}, which is not a number. "
-                "Correct it, or name it as missing (--missing)"
-            )
-    return values, numeric
+        is_text[is_mixed] = unread[:, is_mixed].any(axis=0) & ~has_digits.any(axis=0)
+    return Numbers(values, unread, is_text)
+
+
+def dry_traces(values: Array, units: str | None) -> None:
+    """Make zero the -1 that stands for a trace, where rain is in whole tenths of a millimetre and never less."""
+    if units and re.match(r"0?\.1\b|1e-0?1", units) and is_water(units):
+        is_whole = ~((values % 1 > 0) | (values < -1)).any(axis=0)
+        values[(values == -1) & is_whole] = 0
 
 
 def blank_codes(values: Array, given: Sequence[float]) -> None:

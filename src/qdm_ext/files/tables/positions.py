@@ -9,7 +9,7 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.cf.pairing import COLUMN
-from qdm_ext.files.tables.layout import cells_of, encoding_of, head_of, text_of
+from qdm_ext.files.tables.layout import cells_of, head_of, text_of
 
 _AXES = {
     "lat": (r"lat(?:itude)?\b.*|breite", "latitude", "degrees_north", "S", 90),
@@ -23,9 +23,11 @@ def _degrees(cell: str) -> tuple[float, str] | None:
 
 
 def _rows(path: Path) -> list[list[str]]:
-    encoding = encoding_of(path, None)
-    head = head_of(path, encoding, lambda row: sum(_degrees(cell) is not None for cell in row) >= 2)
-    with text_of(path, encoding) as file:
+    def is_data(row: list[str]) -> bool:
+        return sum(_degrees(cell) is not None for cell in row) >= 2
+
+    head = head_of(text := text_of(path, None, is_data), is_data)
+    with text() as file:
         return [row for line in file if any(row := cells_of(line.rstrip("\n"), head.separator))]
 
 

@@ -1,14 +1,10 @@
 """Read a station table into a DataArray."""
 
 import os
-import re
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,10 +12,16 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.cf.pairing import COLUMN
-from qdm_ext.files.tables import dates, numbers
-from qdm_ext.files.tables.columns import Columns, is_data
-from qdm_ext.files.tables.layout import Head, encoding_of, head_of, text_of, tidy
+from qdm_ext.cf.timeaxis import DAY
+from qdm_ext.files.tables import choosing, numbers
+from qdm_ext.files.tables.dates import RowDates
+from qdm_ext.files.tables.dating import about_dates, dating_of
+from qdm_ext.files.tables.header import Header, is_data
+from qdm_ext.files.tables.headings import are_variables
+from qdm_ext.files.tables.layout import MAX_BYTES, head_of, text_of
 from qdm_ext.files.tables.positions import located
+from qdm_ext.files.tables.rows import Rows
+from qdm_ext.files.tables.told import Format, Misfit
 from qdm_ext.kernels.jit import Array
 
 StrPath = str | os.PathLike[str]
@@ -27,167 +29,121 @@ _UNREADABLE = (ValueError, OSError, EOFError, LookupError)
 
 
 @dataclass(frozen=True)
-class Format:
-    """What a table may leave in doubt."""
-
-    calendar: str | None = None
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    missing: Sequence[str | float] = ()
-
-    def __post_init__(self) -> None:
-        for name, valid in (("calendar", dates.CALENDARS), ("decimal", (".", ","))):
-            if getattr(self, name) is not None:
-                options.one_of(name, getattr(self, name), valid)
-        if self.dayfirst is not None:
-            options.flag("dayfirst", self.dayfirst)
-
-
-@dataclass(frozen=True)
 class StationTable:
-    """A table that has been read."""
+    """What has been read of a table."""
 
     values: xr.DataArray
-    """Over `time` and `station`, which has the headings."""
-    units: dict[str, str]
-    """What the header says of the units of each column."""
+    """Over `time` and `station`, which has the headings or the names in the rows."""
+    units: str | None
+    """What the header says."""
 
     def series(self, name: str | None, units: str | None, positions: Path | None) -> xr.DataArray:
-        """Give the column called `name`, or else all columns as stations of a variable of that name."""
-        da, headings = self.values, self.values["station"].values.tolist()
-        if name in headings or len(headings) == 1:
-            heading = name if name in headings else headings[0]
-            headings, name = [heading], name or heading
-            da = da.sel(station=heading).rename(station=COLUMN)
-        stated = {self.units.get(heading) for heading in headings}
-        if len(stated - {None}) > 1:
-            raise ValueError(
-                f"its columns have different units, and so are variables. Name one: {options.listed(headings, 12)}"
-            )
-        units = units or (stated.pop() if len(stated) == 1 else None)
+        """Give it as a variable of that name."""
+        da, units = self.values.copy(), units or self.units
+        numbers.dry_traces(da.values, units)
+        if da.sizes["station"] == 1:
+            name, da = name or da["station"].item(), da.isel(station=0).rename(station=COLUMN)
         da = da.rename(name).assign_attrs({} if units is None else {"units": units})
         return located(da, positions) if positions else da
 
 
-def _frame(
-    path: Path, encoding: str, head: Head, columns: Columns, decimal: str | None, missing: list[str]
-) -> pd.DataFrame:
-    """Read all rows after the header. The index has their lines."""
-    with text_of(path, encoding) as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        for _ in range(columns.first_line):
-            file.readline()
-        try:
-            frame = pd.read_csv(
-                file, sep=r"\s+" if head.separator == " " else head.separator, header=None, names=range(head.width + 1),
-                index_col=False, dtype=dict.fromkeys(columns.dating.values(), object), decimal=decimal or ".",
-                na_values=[*numbers.MISSING_WORDS, *missing], keep_default_na=False, skip_blank_lines=False,
-                skipinitialspace=True, float_precision="round_trip", low_memory=head.width < 200,
-            )  # fmt: skip
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-            cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + columns.first_line), str(error).strip())
-            raise ValueError(f"its rows differ in length, or a quotation mark is not closed ({cause})") from None
-    return frame.set_axis(frame.index + columns.first_line + 1)
-
-
-def _date_parts(frame: pd.DataFrame, dating: dict[str, int], dayfirst: bool | None) -> tuple[pd.DataFrame, pd.Series]:
-    """Give the parts of each row's date, NaN where it has none, and its text."""
-    cells = {
-        role: frame[k].dropna().map(lambda cell: tidy(cell).strip("'=\"")).astype(object).reindex(frame.index)
-        for role, k in dating.items()
-    }
-    whole = {
-        role: pd.to_numeric(column, errors="coerce") for role, column in cells.items() if role not in ("date", "clock")
-    }
-    extra = 3600 * whole.get("hour", 0) + 60 * whole.get("minute", 0)
-    if "date" not in cells:
-        parts = pd.DataFrame(
-            {"year": whole["year"], "month": whole["month"], "day": whole.get("day", 1), "second": extra}
+def _values(rows: Rows, places: list[int], told: Format) -> Array:
+    values, unread, _ = rows.numbers(places)
+    for row, column in np.argwhere(unread)[:1]:
+        raise ValueError(
+            f"line {rows.frame.index[row]} has {rows.frame[places[column]].iloc[row]!r} in the column "
+            f"{rows.header.names[places[column]]!r}, which is not a number. "
+            "Correct it, or name it as missing (--missing)"
         )
-        shown = [cells[role].fillna("") for role in ("year", "month", "day") if role in cells]
-        return parts, shown[0].str.cat(shown[1:], sep="-")
-    text = cells["date"] + " " + cells["clock"].fillna("0") if "clock" in cells else cells["date"]
-    parts = dates.parts_of(text, dayfirst)
-    return parts.assign(second=parts["second"] + extra), text.fillna("")
+    numbers.blank_codes(values, pd.to_numeric(pd.Series(told.missing, dtype=object), errors="coerce").tolist())
+    return values
 
 
-def _dated_rows(frame: pd.DataFrame, parts: pd.DataFrame, text: pd.Series, columns: Columns) -> Array:
-    """Tell the rows of data from empty ones, comments, repeated headers and a footer. A damaged date is an error."""
-    dated = (parts.notna() & (parts % 1 == 0)).all(axis=1).to_numpy()
-    if not dated.any():
-        raise ValueError(f"none of its dates can be read, such as {text.iloc[0]!r}")
-    if dated.all():
-        return np.asarray(dated)
-    others, last = frame.loc[~dated, list(columns.names)].dropna(how="all"), frame.index[dated][-1]
-    for line, row in others.iterrows():
-        is_header = all(tidy(str(row[k])).lstrip("'").startswith(name) for k, name in columns.names.items())
-        is_remark = text[line].startswith("#") or (line > last and not text[line][:1].isdigit())
-        if not (is_header or is_remark) and row.map(lambda cell: bool(re.search(r"\d", str(cell)))).any():
-            raise ValueError(f"line {line} has values, but {text[line]!r} is not a date. Correct it, or remove the row")
-    return np.asarray(dated)
+def _ordinal(parts: Array) -> Array:
+    return np.asarray(((parts[0] * 13 + parts[1]) * 40 + parts[2]) * DAY + parts[3])
 
 
-def _check_no_strays(frame: pd.DataFrame, columns: Columns) -> None:
-    """Refuse values to the right of the header, which a decimal comma or a stray separator has pushed there."""
-    strays = frame.iloc[:, max(*columns.names, *columns.dating.values()) + 1 :].dropna(how="all")
-    for line, row in strays.iterrows():
-        if any(re.match(r"\s*[-+]?\d", str(cell)) for cell in row):
-            raise ValueError(
-                f"line {line} has more values than the header has names. Look for a stray separator or a decimal comma"
-            )
-
-
-def _read(path: Path, given: Format) -> StationTable:
-    encoding = encoding_of(path, given.encoding)
-    head = head_of(path, encoding, is_data)
-    columns = Columns.of(head)
-    if repeated := [name for name, count in Counter(columns.names.values()).items() if count > 1]:
-        raise ValueError(f"it has several columns named {repeated[0]!r}. Give each its own name")
-    sample = (row[k] for row in head.rows[columns.first_line :] if is_data(row) for k in columns.names if k < len(row))
-    decimal = given.decimal or numbers.decimal_mark(islice(sample, 20_000), head.separator)
-    frame = _frame(
-        path, encoding, head, columns, decimal if decimal != head.separator else None, [*map(str, given.missing)]
-    )
-    parts, text = _date_parts(frame, columns.dating, given.dayfirst)
-    rows = _dated_rows(frame, parts, text, columns)
-    frame, parts = frame[rows], parts[rows].astype(np.int64)
-    _check_no_strays(frame, columns)
-    names = list(columns.names.values())
-    values, numeric = numbers.values_of(frame[list(columns.names)], names, decimal, head.separator)
-    if not numeric.any():
-        raise ValueError("it has no column of numbers")
-    values = values if numeric.all() else values[:, numeric]
-    numbers.blank_codes(values, pd.to_numeric(pd.Series(given.missing, dtype=object), errors="coerce").tolist())
-
-    filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), dates.RowDates(*parts.to_numpy().T)
-    calendar = given.calendar or stamps.calendar(filled)
+def _arranged(rows: Rows, parts: Array, values: Array, owners: Array, calendar: str | None) -> tuple[Array, Array]:
+    """Give the dates, and the values (dates, stations). Each row is of one of the `owners`, counted from 0."""
+    filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), RowDates(*parts)
+    calendar = calendar or stamps.calendar(filled)
     exist = stamps.exist(calendar)  # Some tables give every month 31 rows, and leave the spare ones empty.
-    for line in frame.index[filled & ~exist][:1]:
-        raise ValueError(
-            f"line {line} has values on {text[line]!r}, which the {calendar} calendar lacks. "
-            "Correct it, or give the calendar (--calendar)"
-        )
-    parts = parts[exist]
-    for line in parts.index[parts.duplicated()][:1]:
-        raise ValueError(
-            f"line {line} repeats the date {text[line]!r}. A table has one row per date, and a column per station"
-        )
-    order = np.lexsort(parts.to_numpy().T[::-1])
-    coords = {"time": dates.RowDates(*parts.to_numpy()[order].T).stamps(calendar), "station": np.array(names)[numeric]}
+    repeated = pd.Series(_ordinal(parts) * (owners.max() + 1) + owners).duplicated().to_numpy()
+    for faulty, fault in (
+        (
+            filled & ~exist,
+            f"has values on {{}}, which the {calendar} calendar lacks. Correct it, or give the calendar (--calendar)",
+        ),
+        (
+            exist & repeated,
+            "repeats the date {}. Remove it, or name the column of the hour (date=, --date) or of the station "
+            "(station=, --station)",
+        ),
+        (filled & (owners < 0), "has values on {}, and names no station"),
+    ):
+        for row in np.flatnonzero(faulty)[:1]:
+            raise ValueError(
+                f"line {rows.frame.index[row]} " + fault.format("{:04}-{:02}-{:02}".format(*parts[:3, row]))
+            )
+    kept = np.flatnonzero(exist & (owners >= 0))
+    _, first, step = np.unique(_ordinal(parts)[kept], return_index=True, return_inverse=True)
+    if first.size * (owners.max() + 1) > MAX_BYTES // 4:
+        raise ValueError("its stations have too few dates in common to share one array. Split it by station")
+    table = np.full((first.size, owners.max() + 1, values.shape[1]), np.nan)
+    table[step, owners[kept]] = values[kept]
+    return RowDates(*parts[:, kept[first]]).stamps(calendar), table.reshape(first.size, -1)
+
+
+def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> StationTable | None:
+    text = text_of(path, told.encoding, is_data)
+    head = head_of(text, is_data, told.header or 0)
+    header = Header.of(head, told)
+    whole = Rows.of(text, head, header, told, header.find(name)).by_month()
+    header, asked = whole.header, whole.header.find(name)
+    stations = [header.told(heading, "station") for heading in told.station]
+    dating = dating_of(whole, told, {asked, whole.only, *stations})
+    rows, parts = whole.where(dating.is_dated), dating.parts[:, dating.is_dated].astype(np.int64)
+    rows.check_no_strays()
+    last_dated, used = rows.frame.index[-1], {*about_dates(rows, dating), asked, whole.only}
+    free = [k for k, heading in enumerate(header.names) if heading and k not in used]
+    if named := asked is None and choosing.rows_named(rows, free, name):
+        rows, parts, free = rows.where(named[1]), parts[:, named[1]], [k for k in free if k != named[0]]
+    elif asked is None and needs_name:
+        return None
+    choosing.check_one_variable(rows, free, name)
+
+    is_listed = len(stations) > 1  # Several are the columns of the stations, and one is the column of their names.
+    station = None if is_listed else stations[0] if stations else choosing.station_column(rows, free, _ordinal(parts))
+    places = stations if is_listed else [k for k in (asked, whole.only) if k is not None][:1]
+    places = places or choosing.value_columns(rows, [k for k in free if k != station], None if named else name, station)
+    whole.where(~dating.is_dated).check_are_remarks(places, list(dating.roles.values()), last_dated)
+    values = _values(rows, places, told)
+    rows.check_no_blanks(text, max(dating.roles.values()) + 1 if whole.only is None else 0)
+    owners, labels = np.zeros(len(values), int), [header.names[k] for k in places]
+    if station is not None:
+        owners, labels = rows.labels(station)
+        if not stations and are_variables(labels, None):
+            raise ValueError(
+                f"its rows are of several variables. Name one (name=, --var): {options.listed(labels, 40)}"
+            )
+    time, table = _arranged(rows, parts, values, owners, told.calendar)
+    units = {header.units.get(k) for k in places}
     return StationTable(
-        xr.DataArray(values[np.flatnonzero(exist)[order]], coords),
-        {columns.names[k]: units for k, units in columns.units.items()},
+        xr.DataArray(table, {"time": time, "station": labels}), units.pop() if len(units) == 1 else None
     )
 
 
-def table_of(path: Path, given: Format) -> StationTable:
-    """Read a table whole."""
+def table_of(path: Path, told: Format, name: str | None, needs_name: bool = False) -> StationTable | None:
+    """Read what has that `name`, or else all stations. Give None if it `needs_name`, and nothing has it."""
     try:
-        return _read(path, given)
+        return _read(path, told, name, needs_name)
     except _UNREADABLE as error:
-        raise ValueError(f"The table '{path}' cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+        kind = Misfit if isinstance(error, Misfit) else ValueError
+        raise kind(f"The table '{path}' cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _several(given: Any) -> Any:
+    return () if given is None else [given] if isinstance(given, str | int | float) else list(given)
 
 
 def read_table(
@@ -201,19 +157,24 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     missing: Sequence[str | float] = (),
+    header: int | None = None,
+    columns: Sequence[str] | None = None,
+    date: str | Sequence[str] | None = None,
+    station: str | Sequence[str] | None = None,
 ) -> xr.DataArray:
-    """Read a CSV table with a date in each row, and a column per station or per variable.
+    """Read a station table: a column per station, per variable or per month, or a row per station and date.
 
     The separator, the encoding, decimal commas, title rows and the usual marks of a missing value are recognised.
 
     Parameters
     ----------
     path : str or path-like
-        The table. It has a column of dates, or columns named year, month and day. It may be compressed, as ``.gz``.
+        A text table, which may be compressed as ``.gz``, or an Excel workbook.
     units : str, optional
         The units of the values. They are needed unless the header has them, as in ``pr (mm/d)``.
     name : str, optional
-        The column to take, where there is one per variable. Otherwise, the variable that all columns hold ("pr").
+        The variable to take, in any case and with or without its units. Where the columns are stations, the variable
+        that they all hold ("pr").
     positions : str or path-like, optional
         A second table, with the name, latitude and longitude of each station. A model on a grid needs it.
     calendar : str, optional
@@ -226,14 +187,24 @@ def read_table(
         By default UTF-8 or UTF-16, or else Windows-1252.
     missing : sequence of str or float
         More marks of a missing value, beside empty cells, NA, -9999 and the like.
+    header : int, optional
+        The line of the header, counted from 1.
+    columns : sequence of str, optional
+        The name of every column, where there is no header. With `header`, they replace its names.
+    date : str or sequence of str, optional
+        The column of dates, or those of the year, month and day, or of the year and its day. The hour and the minute
+        may follow.
+    station : str or sequence of str, optional
+        The column that names the station of each row. Several are the columns that are stations.
 
     Returns
     -------
     xarray.DataArray
         Over `time` and `station`. A single column is over `time` alone.
     """
-    path, marks = Path(path).expanduser(), [missing] if isinstance(missing, str | int | float) else missing
-    table = table_of(path, Format(calendar, dayfirst, decimal, encoding, marks))
+    path, lists = Path(path).expanduser(), map(_several, (columns, date, station))
+    table = table_of(path, Format(calendar, dayfirst, decimal, encoding, _several(missing), header, *lists), name)
+    assert table is not None
     try:
         return table.series(name, units, None if positions is None else Path(positions).expanduser())
     except ValueError as error:

@@ -1,5 +1,7 @@
 """Write a result as a station table."""
 
+import csv
+import io
 import re
 from pathlib import Path
 
@@ -43,5 +45,9 @@ def write_table(ds: xr.Dataset, path: Path) -> None:
     parts = np.array([axis.year, axis.month, axis.day, axis.hour, axis.seconds % 3600 // 60]).T.tolist()
     form = "{:04}-{:02}-{:02}" + " {:02}:{:02}" * ((axis.step or DAY) < DAY)
     columns = [pd.DataFrame(da.transpose(series.time_dim, ...).values.reshape(len(parts), -1)) for da in ds.values()]
-    frame = pd.concat(columns, axis=1).set_axis(headings, axis=1).set_axis([form.format(*part) for part in parts])
-    frame.to_csv(path, index_label="date", encoding="utf-8", lineterminator="\n")
+    frame = pd.concat(columns, axis=1).set_axis([form.format(*part) for part in parts])
+    first = io.StringIO()
+    csv.writer(first).writerow(["date", *headings])  # With its own line end, it quotes a carriage return too.
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(first.getvalue().removesuffix("\r\n") + "\n")
+        frame.to_csv(file, header=False, lineterminator="\n")

@@ -1,0 +1,105 @@
+"""Choose the rows and columns that were asked for. A column is a station only if nothing says otherwise."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from qdm_ext import options
+from qdm_ext.files.tables.header import outer
+from qdm_ext.files.tables.headings import are_variables, folded, suggests
+from qdm_ext.files.tables.numbers import blank_codes
+from qdm_ext.files.tables.rows import Rows
+from qdm_ext.kernels.jit import Array
+
+_MANY_ROWS, _FEW_VALUES, _MANY_VALUES = 100, 4, 20
+
+
+def _wordy(rows: Rows, free: list[int]) -> list[int]:
+    """Give the columns that begin with text, which may name what a row is of."""
+    near = set(outer(len(rows.header.names)))
+    firsts = {k: rows.frame[k].iloc[0] for k in free if k in near}
+    return [k for k, cell in firsts.items() if isinstance(cell, str) and any(map(str.isalpha, cell))]
+
+
+def _choose(name: str | None, among: str, reason: str, way_out: str = "") -> ValueError:
+    asked = f"it has nothing named {name!r}, and " if name else ""
+    return ValueError(f"{asked}{reason}. Name one (name=, --var, or --ref-var and the like){way_out}: {among}")
+
+
+def rows_named(rows: Rows, free: list[int], name: str | None) -> tuple[int, Array] | None:
+    """Find a column whose cells have the name, as a table with a row per variable has, and tell those rows."""
+    for place in _wordy(rows, free):
+        codes, labels = rows.labels(place)
+        own = [k for k, label in enumerate(labels) if name and folded(label) == folded(name)]
+        if own and (len(labels) == 1 or np.isin(codes, own).sum() > 1):
+            return place, np.isin(codes, own)
+    return None
+
+
+def check_one_variable(rows: Rows, free: list[int], name: str | None) -> None:
+    """Refuse rows that are of several variables, or of another one."""
+    for place in (k for k in _wordy(rows, free) if suggests(rows.header.names[k], "variable")):
+        labels = rows.labels(place)[1]
+        if len(labels) > 1 or are_variables(labels, name):
+            raise _choose(name, options.listed(labels, 40), "its rows are of other variables")
+
+
+def station_column(rows: Rows, free: list[int], dates: Array) -> int | None:
+    """Find the column that names the station of each row, in a table with a row per station and date."""
+    names, is_long = rows.header.names, pd.Series(dates).duplicated(keep=False).mean() > 0.5
+    headed = [k for k in free if suggests(names[k], "station")]
+    if is_long:
+        headed += [k for k in free if suggests(names[k], "identifier")]
+        headed += [k for k in _wordy(rows, free) if not suggests(names[k], "flag")]
+    found = []
+    for place in headed[:20]:
+        codes, labels = rows.labels(place)
+        in_turn = np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.size >= 10 * len(labels)
+        if len(labels) > 1 and (in_turn or (is_long and 2 * len(labels) <= codes.size)):
+            found.append((pd.Series(dates * len(labels) + codes).duplicated().any(), len(found), place))
+    return min(found)[2] if found else None
+
+
+def _are_marks(values: Array, names: list[str]) -> Array:
+    """Tell the columns that identify or flag the others: they stay the same, or have only a few whole numbers."""
+    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+    count, distinct = np.isfinite(values).sum(axis=0), np.full(len(names), np.inf)
+    for k in np.flatnonzero(~(values != np.floor(values)).any(axis=0, where=np.isfinite(values)) | (least == most)):
+        distinct[k] = np.unique(values[:, k][np.isfinite(values[:, k])]).size
+    by_values = ((least != 0) | (most != 0)) & (count >= _MANY_ROWS) & (distinct <= _FEW_VALUES)
+    by_heading = [
+        n <= _MANY_VALUES and suggests(name, "flag", "station", "identifier")
+        for n, name in zip(distinct, names, strict=True)
+    ]
+    return np.asarray((by_values | by_heading) & (count > 0) & (distinct > _MANY_VALUES).any())
+
+
+def value_columns(rows: Rows, free: list[int], name: str | None, station: int | None) -> list[int]:
+    """Take all columns of numbers, where none has the name: they are stations, or there is only one."""
+    header, read = rows.header, rows.numbers(free)
+    blank_codes(read.values, ())
+    is_empty = np.isnan(read.values).all(axis=0) & ~read.unread.any(axis=0)
+    wanted = ~read.is_text & ~(is_empty & [suggests(header.names[k], "flag") for k in free])
+    if station is not None:  # A station's position and number go with it.
+        wanted &= pd.DataFrame(read.values).groupby(rows.labels(station)[0]).nunique().max().to_numpy() > 1
+    places = np.array(free)[wanted].tolist()
+    if not places:
+        raise ValueError("it has no named column of numbers beside its dates")
+    names = [header.names[k] for k in places]
+    marks = np.array(places)[_are_marks(read.values[:, wanted], names)].tolist()
+    marks += [k for k in _wordy(rows, free) if k not in places and suggests(header.names[k], "station")]
+    reason = (
+        "its columns have different units, and so are variables"
+        if len({header.units.get(k) for k in places} - {None}) > 1
+        else "its columns are variables, not stations"
+        if are_variables(names, name) or (station is not None and len(places) > 1)
+        else f"its columns are not all stations, since {header.listed(marks)} would identify or flag the rest"
+        if marks and len(places) > 1
+        else ""
+    )
+    if reason:
+        raise _choose(name, header.listed(places), reason, ", or list the stations (station=, --station)")
+    if repeated := [heading for heading, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"it has several columns named {repeated[0]!r}. Give each its own name")
+    return list(places)

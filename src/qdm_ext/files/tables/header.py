@@ -1,0 +1,162 @@
+"""Tell what the rows at the head of a table are: titles, the header, units and data."""
+
+import re
+import statistics
+from dataclasses import dataclass
+
+from qdm_ext import options
+from qdm_ext.files.tables.dates import is_date
+from qdm_ext.files.tables.headings import folded, is_number, split_units, suggests, units_in
+from qdm_ext.files.tables.layout import Head
+from qdm_ext.files.tables.told import Format, Misfit
+
+NO_DATES = (
+    "no dates were found. It needs a column of dates such as 1981-01-31, or columns of the year, month and day. "
+    "Name them with date= (--date)"
+)
+
+
+def outer(count: int) -> list[int]:
+    """Give the places in a row at which dates and names are looked for."""
+    return [k for k in dict.fromkeys([*range(16), *range(count - 6, count)]) if 0 <= k < count]
+
+
+def _has_parts(row: list[str]) -> bool:
+    """Tell whether a row begins with a year, and has a month or day beside it, or the values of twelve months."""
+    whole = {k: int(cell.partition(".")[0]) for k, cell in enumerate(row[:8]) if re.fullmatch(r"\d{1,4}(\.0+)?", cell)}
+    years = [k for k, n in whole.items() if 1000 <= n < 3000]
+    if any(1 <= whole.get(k + 1, 0) <= 366 or (len(row) > k + 12 and any(map(is_number, row[k + 1 :]))) for k in years):
+        return True
+    return len(whole) >= 2 and any(1 <= n <= 12 for n in whole.values()) and max(whole.values()) > 31
+
+
+def is_data(row: list[str]) -> bool:
+    """Tell whether a row has a date."""
+    return any(is_date(row[k]) for k in outer(len(row))) or _has_parts(row)
+
+
+def _names_dates(row: list[str]) -> bool:
+    return sum(map(bool, row)) > 1 and any(suggests(row[k].lstrip("# "), "date", "year") for k in outer(len(row)))
+
+
+def _width(row: list[str]) -> int:
+    return max((k + 1 for k, cell in enumerate(row) if cell), default=0)
+
+
+def _is_units(row: list[str]) -> bool:
+    return not _names_dates(row) and all(units_in(cell) for cell in row[1:][-3:] if cell.strip("()[]- "))
+
+
+def _first_data(rows: list[list[str]]) -> int:
+    """Find the first row of data. A title may hold a date too, so they follow a row that names the column of dates."""
+    dated = [len(row) > 1 and is_data(row) and not row[0].startswith("#") for row in rows]
+    named = [
+        k
+        for k, row in enumerate(rows)
+        if _names_dates(row) and not (dated[k] and (is_number(row[0]) or is_date(row[0])))
+    ]
+    runs = [k for k in range(len(rows)) if dated[k] and k not in named and all(dated[k : k + 2])]
+    if runs:
+        return next((k for k in runs if any(n < k for n in named)), runs[0])
+    if named and any(re.fullmatch(r"\d{5}(?:[.,]\d+)?", row[0]) for row in rows[named[0] :][:3]):
+        raise ValueError(
+            "its dates are a spreadsheet's day numbers, which may count from 1900 or 1904. "
+            "Format the column as dates, and save it again"
+        )
+    raise ValueError(NO_DATES)
+
+
+def _header_among(above: list[list[str]], width: int) -> int | None:
+    """Choose among the last rows that are about as wide as the data. Titles and site details may be of any width."""
+    wide = [k for k, row in enumerate(above) if sum(map(bool, row)) >= max(width - 2, 1 + (width > 2))]
+    wide = wide or [k for k, row in enumerate(above) if _names_dates(row)]
+    block = [k for n, k in enumerate(wide) if wide[-1] - k == len(wide) - 1 - n]
+    named = [k for k in block if _names_dates(above[k])] or [
+        k for k in wide if _names_dates(above[k]) and abs(_width(above[k]) - width) <= 1
+    ]
+    return (named or [k for k in block if not _is_units(above[k])] or block or [None])[-1]
+
+
+def _lacks_first_heading(header: list[str], data: list[list[str]]) -> bool:
+    """Tell whether the rows begin with their names or numbers, which R writes without a heading."""
+    if suggests(header[0], "year") and [row[0] for row in data] == [str(k + 1) for k in range(len(data))]:
+        return True
+    return not _names_dates(header) or (suggests(header[0], "date") and not is_data(data[0][:1]))
+
+
+def _written(row: list[str], separator: str) -> list[str]:
+    cells = [row[0].lstrip("# "), *row[1:]]
+    if separator == " ":  # There, "#" is a cell, and "rain (mm)" is two.
+        cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells[row[0] == "#" :])).split("\n")
+    return [re.sub(r"^'(?=[-=+@])|^Unnamed: \d+$", "", cell) for cell in cells]
+
+
+@dataclass(frozen=True)
+class Header:
+    """The headings of a table, by the place of their columns."""
+
+    first_line: int
+    """How many lines come before the data."""
+    written: list[str]
+    names: list[str]
+    """Without their units."""
+    units: dict[int, str]
+
+    @classmethod
+    def of(cls, head: Head, told: Format) -> "Header":
+        """Read the head of a table."""
+        lines = [k for k, row in enumerate(head.rows) if any(row) and k + 1 >= (told.header or 0)]
+        rows = [head.rows[k] for k in lines]
+        if told.header and (lines[:1] != [told.header - 1] or is_date(rows[0][0]) or all(map(is_number, rows[0]))):
+            raise Misfit(f"line {told.header} is no header. Lines count from 1 (header=, --header)")
+        start = 1 + _first_data(rows[1:]) if told.header else _first_data(rows)
+        above, data = rows[:start], rows[start : start + 5]
+        width = statistics.median_high(map(_width, data))
+        place = 0 if told.header else _header_among(above, width)
+        if told.columns:
+            if not told.header and place is not None and _names_dates(above[place]):
+                raise Misfit(f"line {lines[place] + 1} is a header. To replace its names, give header= (--header) too")
+            if not width <= len(told.columns) <= max(map(len, head.rows[lines[start] :])):
+                raise Misfit(f"it has {width} columns, and columns= (--columns) names {len(told.columns)}")
+            return cls._named(lines[start], list(told.columns), [])
+        if place is None:
+            raise ValueError("it has no header. Add one, or name its columns with columns= (--columns)")
+        written = _written(above[place], head.separator)
+        if len(written) == max(map(_width, data)) - 1 and _lacks_first_heading(written, data):
+            written = ["", *written]
+        units = next((row for row in above[place + 1 :] if _is_units(row)), [])
+        if head.separator == " " and (blank := len(written) - len(units)):  # Only the dates can be without units.
+            is_clear = blank > 0 and all(suggests(h, "date", "year", "month", "day", "hour") for h in written[:blank])
+            units = [""] * blank + units if is_clear else []
+        return cls._named(lines[start], written, units)
+
+    @classmethod
+    def _named(cls, first_line: int, written: list[str], below: list[str]) -> "Header":
+        names, own = zip(*map(split_units, written), strict=True)
+        units = {k: found for k, cell in enumerate(below) if (found := units_in(cell))}
+        return cls(first_line, written, list(names), units | {k: found for k, found in enumerate(own) if found})
+
+    def find(self, name: str | None) -> int | None:
+        """Give the column of that name. Case and units need not agree, if that leaves only one."""
+        if not name:
+            return None
+        for labels in (self.written, self.names):
+            if labels.count(name) > 1:
+                raise ValueError(f"it has several columns named {name!r}. Give each its own name, with columns=")
+            if name in labels:
+                return labels.index(name)
+        for ours, theirs in ((False, False), (False, True), (True, False)):
+            wanted = folded(name, ours)
+            if len(found := [k for k, label in enumerate(self.written) if folded(label, theirs) == wanted]) == 1:
+                return found[0]
+        return None
+
+    def told(self, name: str, option: str) -> int:
+        """Give a column that an option names."""
+        if (found := self.find(name)) is None:
+            raise Misfit(f"it has no column {name!r} for {option}= (--{option}). It has: {self.listed()}")
+        return found
+
+    def listed(self, places: list[int] | None = None) -> str:
+        """List the headings."""
+        return options.listed([self.written[k] for k in places or range(len(self.written)) if self.written[k]], 40)

@@ -1,0 +1,134 @@
+"""Read the rows under the header, and refuse those whose cells may have slipped into other columns."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from qdm_ext.files.tables import numbers
+from qdm_ext.files.tables.dates import MONTHS, is_date
+from qdm_ext.files.tables.header import Header, is_data, outer
+from qdm_ext.files.tables.headings import suggests
+from qdm_ext.files.tables.layout import Head, Text, tidy
+from qdm_ext.files.tables.told import Format
+from qdm_ext.kernels.jit import Array
+
+
+def _decimal_mark(sample: list[list[str]], asked: int | None, separator: str) -> str | None:
+    own = [row[asked] for row in sample if asked is not None and asked < len(row)]
+    cells = own if any(map(numbers.settles_mark, own)) else (cell for row in sample for cell in row)
+    try:
+        return numbers.decimal_mark(islice(cells, 20_000), separator)
+    except ValueError:  # The columns that are used will tell, or raise the doubt again.
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The body of a table."""
+
+    frame: pd.DataFrame
+    """Its columns are numbered from 0, and its index has the lines."""
+    header: Header
+    separator: str
+    decimal: str | None
+    date_like: list[int]
+    """The columns that begin with what could be dates."""
+    only: int | None = None
+    """The one column of values, in a table that had a column per month."""
+
+    @classmethod
+    def of(cls, text: Text, head: Head, header: Header, told: Format, asked: int | None) -> "Rows":
+        """Read all rows. Dates and identifiers stay text, with their leading zeros."""
+        sample = [row for row in head.rows[header.first_line :] if is_data(row)]
+        decimal, is_aligned = told.decimal or _decimal_mark(sample, asked, head.separator), head.separator == " "
+        places = {*outer(len(header.names)), *(header.told(name, "date") for name in told.date)}
+        date_like = sorted(k for k in places if any(k < len(row) and is_date(row[k]) for row in sample[:5]))
+        labels = [k for k in outer(len(header.names)) if suggests(header.names[k], "station", "identifier")]
+        labels += [header.told(name, "station") for name in told.station]
+        width = max(len(header.names), *map(len, head.rows[header.first_line :])) + (8 if is_aligned else 1)
+        with text() as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            for _ in range(header.first_line):
+                file.readline()
+            try:
+                frame = pd.read_csv(
+                    file, sep=r"\s+" if is_aligned else head.separator, header=None, names=range(width),
+                    index_col=False, dtype=dict.fromkeys([*date_like, *labels], object), skip_blank_lines=False,
+                    decimal=decimal if decimal and decimal != head.separator else ".", keep_default_na=False,
+                    na_values=[*numbers.MISSING_WORDS, *(m for m in map(str, told.missing) if not m.isdigit())],
+                    skipinitialspace=True, float_precision="round_trip", low_memory=width < 200,
+                )  # fmt: skip
+            except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+                cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + header.first_line), str(error).strip())
+                raise ValueError(f"its rows differ in length, or a quotation mark is not closed ({cause})") from None
+        return cls(frame.set_axis(frame.index + header.first_line + 1), header, head.separator, decimal, date_like)
+
+    def where(self, wanted: Array) -> "Rows":
+        """Keep some rows."""
+        return self if wanted.all() else replace(self, frame=self.frame[wanted])
+
+    def labels(self, place: int) -> tuple[Array, list[str]]:
+        """Give the distinct cells of a column as text, and which of them each row has, or -1."""
+        codes, cells = pd.factorize(self.frame[place])
+        tidied = [tidy(str(cell)).strip("'=\"").removesuffix(".0") for cell in cells]
+        merged, distinct = pd.factorize(np.array(tidied, object))
+        return np.append(merged, -1)[codes], distinct.tolist()
+
+    def numbers(self, places: list[int]) -> numbers.Numbers:
+        """Read some columns as numbers."""
+        return numbers.numbers_of(self.frame[places], self.decimal, self.separator)
+
+    def by_month(self) -> "Rows":
+        """Give each month a row, where it has a column."""
+        names, count = self.header.names, len(self.header.names)
+        months = [MONTHS.get(name[:3].lower()) for name in names[:30]]
+        first = next((k for k in range(len(months)) if months[k : k + 12] == list(range(1, 13))), None)
+        if first is None or not any(suggests(name, "year") for name in names[:first]):
+            return self
+        self.check_no_strays()
+        frame = self.frame.iloc[np.arange(len(self.frame)).repeat(12), :count].copy()
+        frame[count] = np.tile(np.arange(1, 13), len(self.frame))
+        frame[count + 1] = self.frame.iloc[:, first : first + 12].to_numpy(object).ravel()
+        names = [*names[:first], *[""] * (count - first), "month", "value"]
+        units = self.header.units.get(first)
+        header = Header(self.header.first_line, names, names, {count + 1: units} if units else {})
+        return replace(self, frame=frame, header=header, date_like=[], only=count + 1)
+
+    def check_no_strays(self) -> None:
+        """Refuse values to the right of the header, which a decimal comma or a stray separator has pushed there."""
+        last = max(k for k, heading in enumerate(self.header.written) if heading or k in self.date_like)
+        for _, cells in self.frame.iloc[:, last + 1 :].dropna(how="all", axis=1).items():
+            for line in cells.index[cells.astype(str).str.match(r"\s*[-+]?\d", na=False)][:1]:
+                raise ValueError(
+                    f"line {line} has more values than the header has names. Look for a stray separator or a decimal "
+                    "comma, or give the header's line (header=, --header)"
+                )
+
+    def check_no_blanks(self, text: Text, bare: int) -> None:
+        """Refuse short rows of over `bare` cells, where only spaces part those: nothing tells which one is empty."""
+        if self.separator != " ":
+            return
+        last = len(self.header.names) - 1  # A last column of remarks may well be empty.
+        least = last + (not self.numbers([last]).is_text[0]) if self.only is None else self.header.names.index("") + 12
+        with text() as file:
+            counts = np.array([0, *(len(line.split()) for line in file)])[self.frame.index]
+        for line in self.frame.index[(counts > bare) & (counts < least)][:1]:
+            raise ValueError(
+                f"line {line} has fewer values than the header has names, and spaces do not show which is absent. "
+                "Write NA there, or name the columns with header= and columns= (--header, --columns)"
+            )
+
+    def check_are_remarks(self, places: list[int], dates: list[int], last_dated: int) -> None:
+        """Of rows without a date, let pass empty ones, comments, repeated headers and a footer."""
+        for line, row in self.frame[self.frame[places].notna().any(axis=1)].iterrows():
+            date = "-".join(tidy(str(row[k])) for k in dates if pd.notna(row[k]))
+            cells = {k: tidy(str(row[k])) for k in places}
+            is_header = all(cell.lstrip("'").startswith(self.header.names[k]) for k, cell in cells.items())
+            is_remark = str(row[0]).startswith("#") or (line > last_dated and not date[:1].isdigit())
+            if not (is_header or is_remark) and any(re.search(r"\d", cell) for cell in cells.values()):
+                raise ValueError(f"line {line} has values, but {date!r} is not a date. Correct it, or remove the row")
