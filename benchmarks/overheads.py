@@ -23,14 +23,18 @@ def uncounted(func):
         func()
 
 
-def best_in_turn(funcs, rounds):
-    """Give the best time of each function. The differences are small, so that they must share every noisy spell."""
+def added(funcs, rounds):
+    """Give the first function's time, and the per cent that it takes longer than each other one.
+
+    That is the median over rounds, since a shared machine drifts by more than these differences.
+    """
     times = np.empty((rounds, len(funcs)))
     for turn, k in np.ndindex(times.shape):
+        k = k if turn % 2 else len(funcs) - 1 - k
         start = time.perf_counter()
         funcs[k]()
         times[turn, k] = time.perf_counter() - start
-    return times.min(axis=0).tolist()
+    return [times[:, 0].min(), *(f"{100 * (x - 1):.0f}" for x in np.median(times[:, :1] / times[:, 1:], axis=0))]
 
 
 if __name__ == "__main__":
@@ -38,12 +42,10 @@ if __name__ == "__main__":
     announce()
     row("by month", "variable", "seconds", "the audit adds (%)", "counting adds (%)")
     for method, name in CASES:
-        run = partial(qdm_ext.adjust, method, *trio(name, 48), group="time.month")
-        whole, *without = best_in_turn([run, partial(run, audit=False), partial(uncounted, run)], 8)
-        row(f"`{method}`", f"`{name}`", whole, *(f"{100 * (whole / less - 1):.0f}" for less in without))
+        run = partial(qdm_ext.adjust, method, *trio(name, 32), group="time.month")
+        row(f"`{method}`", f"`{name}`", *added([run, partial(run, audit=False), partial(uncounted, run)], 15))
     pin(2)
     with tempfile.TemporaryDirectory() as folder:
-        prepare(Path(folder), (128, 128), 30)
+        prepare(Path(folder), (64, 128), 30)
         run = partial(ours, Path(folder), "out.nc")
-        whole, less = best_in_turn([run, partial(run, "--no-audit")], 4)
-        row("`ECDFm`, from files to files", "`tas`", whole, f"{100 * (whole / less - 1):.0f}", "")
+        row("`ECDFm`, from files to files", "`tas`", *added([run, partial(run, "--no-audit")], 7), "")

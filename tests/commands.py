@@ -43,6 +43,7 @@ def _as_a_process(folder, line, held, room):
     os.chdir(folder)
     os.dup2(os.open("errors", os.O_WRONLY | os.O_CREAT), 2)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # As at a terminal: a background job inherits it ignored.
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
     if held:  # Waits once its draft is on disk, so that a signal lands in the middle of writing.
         write = adjusting.write
         adjusting.write = lambda *args: (write(*args), Path("held").touch(), time.sleep(100))

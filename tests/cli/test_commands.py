@@ -238,7 +238,8 @@ def test_overwriting_replaces_the_whole_output(target):
 
 
 @pytest.mark.parametrize(
-    ("blow", "target"), [(signal.SIGINT, "out.zarr"), (signal.SIGTERM, "out.nc"), (signal.SIGKILL, "out.zarr")]
+    ("blow", "target"),
+    [(signal.SIGINT, "out.zarr"), (signal.SIGTERM, "out.nc"), (signal.SIGHUP, "out.nc"), (signal.SIGKILL, "out.zarr")],
 )
 @pytest.mark.xdist_group("processes")
 def test_an_interrupted_run_leaves_the_earlier_output(blow, target):
@@ -264,7 +265,7 @@ def test_a_full_disk_leaves_the_earlier_output(target, room):
     before = snapshot()
     process = started(f"run -m ECDFm {FILES} -o {target} --overwrite", room=room)
     (message,) = errors_of(process).splitlines()
-    assert process.exitcode == 1 and "disk space" in message
+    assert process.exitcode == 1 and "disk space" in message and target in message
     assert snapshot() == before
 
 

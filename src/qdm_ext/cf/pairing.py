@@ -234,7 +234,8 @@ def _pair_labels(both: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None
             f"{listed(as_text(lacking), 5)}."
         )
         if whole != "neither" or len(lacking) == sizes[0]:
-            raise ValueError(f"{message} Stations pair up by label and are not interpolated: select those in both.")
+            what = "Levels" if obs_dim in both.obs.coords and is_vertical(both.obs[obs_dim]) else "Stations"
+            raise ValueError(f"{message} {what} pair up by label and are not interpolated: select those in both.")
         warn(f"{message} They are left out.")
     kept = np.flatnonzero(in_model >= 0)
     if kept.size < sizes[0]:

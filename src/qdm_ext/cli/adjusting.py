@@ -1,6 +1,6 @@
 """The commands `run`, `train` and `adjust`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,9 +17,19 @@ from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, Sources, per_variable
 from qdm_ext.dispatch.several import accounted_for, adjust_several
 from qdm_ext.engine.ledger import recorded
+from qdm_ext.files.layouts import Layout
 from qdm_ext.files.opening import open_file
 from qdm_ext.files.reading import Inputs, Request, cut_to
-from qdm_ext.files.writing import add_history, as_file, as_trained_file, check_ending, in_units, layout_for
+from qdm_ext.files.writing import (
+    add_history,
+    as_file,
+    as_trained_file,
+    check_ending,
+    in_units,
+    layout_for,
+    rehearse,
+    write,
+)
 from qdm_ext.framework.provenance import history
 from qdm_ext.framework.runner import Adjuster, Runner, method_names
 
@@ -110,13 +120,22 @@ def run(
         return result.of(adjust_several(chosen, by_name, given, sort, audit))
 
     with engine.writing(label, output, inputs, overwrite, *arrays) as draft:
-        _add_guards(
-            engine.write(adjusted, arrays, partial(as_file, observed_attrs=inputs.attrs("--ref")), draft, layout), draft
-        )
+        _write_result(engine, adjusted, arrays, inputs, draft, layout)
 
 
-def _add_guards(ds: xr.Dataset, draft: Path) -> None:
-    """Add to the history what the guards did to a lazy result, which is known only once that is written."""
+def _write_result(
+    engine: Engine,
+    work: Callable[..., xr.Dataset],
+    arrays: Sequence[Any],
+    inputs: Inputs,
+    draft: Path,
+    layout: Layout | None,
+) -> None:
+    """Write a result. What the guards did to a lazy one is known only then, and goes into its history last."""
+    as_stored = partial(as_file, observed_attrs=inputs.attrs("--ref"))
+    write(
+        as_stored(ds := engine.result(work, *arrays, check=partial(rehearse, as_stored, draft, layout))), draft, layout
+    )
     shares = {subject or str(next(iter(ds))): history.shares([found]) for subject, found in recorded().items()}
     add_history(draft, {name: line for name, line in shares.items() if line})
 
@@ -160,7 +179,8 @@ def train(
         return runner.train({role: other, "hist": past}, given).ds
 
     with engine.writing(method, output, inputs, overwrite, other, past) as draft:
-        engine.write(trained, (other, past), as_trained_file, draft)
+        ds = engine.result(trained, other, past, check=partial(rehearse, as_trained_file, draft, None))
+        write(as_trained_file(ds), draft)
 
 
 def _restore(ds: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, Adjuster]:
@@ -205,7 +225,4 @@ def adjust(
         return result.of(accounted_for(scen.to_dataset(name=source.name), runner, {}))
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
-        _add_guards(
-            engine.write(adjusted, (ds, source), partial(as_file, observed_attrs=inputs.attrs("--ref")), draft, layout),
-            draft,
-        )
+        _write_result(engine, adjusted, (ds, source), inputs, draft, layout)

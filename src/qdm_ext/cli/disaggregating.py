@@ -1,6 +1,7 @@
 """The command `hourly`."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, cast
 
 import typer
@@ -12,7 +13,7 @@ from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, per_variable
 from qdm_ext.files.conventions import lasting_globals
 from qdm_ext.files.reading import Request
-from qdm_ext.files.writing import as_file, in_units, layout_for
+from qdm_ext.files.writing import as_file, in_units, layout_for, rehearse, write
 from qdm_ext.framework.provenance import record
 from qdm_ext.methods.hourly.method import HourlyDisaggregation
 
@@ -80,4 +81,5 @@ def hourly(
         return as_file(ds.assign_attrs(kept | record.of_dataset(ds, {})), inputs.attrs("--ref"))
 
     with engine.writing("hourly", output, inputs, overwrite, *series) as draft:
-        engine.write(disaggregated, series, as_stored, draft, layout)
+        ds = engine.result(disaggregated, *series, check=partial(rehearse, as_stored, draft, layout))
+        write(as_stored(ds), draft, layout)

@@ -6,7 +6,7 @@ import logging
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,11 +25,9 @@ from qdm_ext.cli import flags
 from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.ledger import keeping
 from qdm_ext.engine.spooling import Scratch, scratch_space
-from qdm_ext.files.layouts import Layout
 from qdm_ext.files.opening import require
 from qdm_ext.files.reading import Inputs
 from qdm_ext.files.staging import staged
-from qdm_ext.files.writing import rehearse, write
 from qdm_ext.framework.provenance import record
 
 _IN_MEMORY_BYTES = 2**28
@@ -118,20 +116,16 @@ class Engine:
     def _asked_for_cluster(self) -> bool:
         return bool(self.workers or self.memory_limit or self.scheduler)
 
-    def write(
-        self, work: Callable[..., xr.Dataset], inputs: Sequence[Any], as_stored: Callable[[xr.Dataset], xr.Dataset],
-        draft: Path, layout: Layout | None = None,
-    ) -> xr.Dataset:  # fmt: skip
-        """Write and give `work(*inputs)`. It is first planned lazily, and a small job is then done again in memory."""
+    def result(self, work: Callable[..., xr.Dataset], *inputs: Any, check: Callable[[xr.Dataset], None]) -> xr.Dataset:
+        """Give `work(*inputs)`, lazily, after a `check` of its labels. A small job is done again in memory."""
         scratch = Scratch.current()
         with contextlib.ExitStack() as stack:
             rechunking = stack.enter_context(scratch.deferred()) if scratch else []
-            rehearse(result := work(*inputs), as_stored, draft, layout)
-            if is_small := self._fits_in_memory(*inputs, result):
-                rechunking.clear()
-        result = work(*self.loaded(*inputs)) if is_small else result
-        write(as_stored(result), draft, layout)
-        return result
+            check(lazy := work(*inputs))
+            if not self._fits_in_memory(*inputs, lazy):
+                return lazy
+            rechunking.clear()
+        return work(*self.loaded(*inputs))
 
     def loaded(self, *inputs: Any) -> list[Any]:
         """Read the inputs whole, if they are small."""

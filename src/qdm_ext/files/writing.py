@@ -107,7 +107,7 @@ def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
         storing.to_netcdf(ds, path, shapes)
 
 
-def rehearse(ds: xr.Dataset, as_stored: Callable[[xr.Dataset], xr.Dataset], draft: Path, layout: Layout | None) -> None:
+def rehearse(as_stored: Callable[[xr.Dataset], xr.Dataset], draft: Path, layout: Layout | None, ds: xr.Dataset) -> None:
     """Write a corner of a lazy result with zeros for its values, so that a fault of the writing costs no work."""
     check_layout(layout, ds)
     ds = ds.isel(dict.fromkeys(ds.dims, slice(2)))

@@ -15,6 +15,8 @@ from qdm_ext.rules.tables import SUMMARIES, Table
 
 IS_AUDITED = ContextVar("is_audited", default=False)
 """Whether training keeps the summaries that the audit needs. They last for one call, and are never stored."""
+SHARES_CELLS = ContextVar("shares_cells", default=False)
+"""Whether the model lies on the observations' cells, so that none of its summaries will be interpolated."""
 _LEAST_CELLS, _WIDEST_STRIDE = 32, 31
 
 

@@ -61,6 +61,18 @@ def station_column(rows: Rows, free: list[int], dates: Array) -> int | None:
     return min(found)[2] if found else None
 
 
+def check_are_stations(rows: Rows, owners: Array, labels: list[str]) -> None:
+    """Refuse names that were taken for those of stations, if they are variables, or one looks mistyped."""
+    if are_variables(labels, None):
+        raise _choose(None, options.listed(labels, 40), "its rows are of several variables")
+    counts = np.bincount(owners[owners >= 0])
+    for lone in np.flatnonzero((counts <= _FEW_VALUES) & (counts.max() >= _MANY_ROWS))[:1]:
+        raise ValueError(
+            f"line {rows.frame.index[owners == lone][0]} names {labels[lone]!r}, as hardly any other does. Correct it, "
+            "or if that is a station, name the column of the stations (station=, --station)"
+        )
+
+
 def _are_marks(values: Array, names: list[str]) -> Array:
     """Tell the columns that identify or flag the others: they stay the same, or have only a few whole numbers."""
     least, most = np.fmin.reduce(values), np.fmax.reduce(values)

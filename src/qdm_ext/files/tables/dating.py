@@ -142,9 +142,9 @@ def dating_of(rows: Rows, told: Format, taken: set[int | None]) -> Dating:
     """Choose the dates. Columns that are `taken` for something else are not tried."""
     reader, best, doubts = _Reader(rows, told), None, {}
     free = [k for k in outer(len(rows.header.names)) if k not in taken]
-    places = (
-        [rows.header.told(name, "date") for name in told.date] + [rows.only - 1] * bool(rows.only) if told.date else []
-    )
+    places = [rows.header.told(name, "date") for name in told.date]
+    if places and rows.only:  # The months had been columns.
+        places.insert(1, rows.only - 1)
     for roles, is_named in _told(places, rows) if places else _proposed(rows, reader, free):
         try:
             found = reader.dating(roles)

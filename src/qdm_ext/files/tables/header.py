@@ -58,7 +58,7 @@ def _first_data(rows: list[list[str]]) -> int:
     runs = [k for k in range(len(rows)) if dated[k] and k not in named and all(dated[k : k + 2])]
     if runs:
         return next((k for k in runs if any(n < k for n in named)), runs[0])
-    if named and any(re.fullmatch(r"\d{5}(?:[.,]\d+)?", row[0]) for row in rows[named[0] :][:3]):
+    if named and any(re.fullmatch(r"\d{5}(?:[.,]\d+)?", cell) for row in rows[named[0] :][:3] for cell in row[:3]):
         raise ValueError(
             "its dates are a spreadsheet's day numbers, which may count from 1900 or 1904. "
             "Format the column as dates, and save it again"
@@ -66,15 +66,15 @@ def _first_data(rows: list[list[str]]) -> int:
     raise ValueError(NO_DATES)
 
 
-def _header_among(above: list[list[str]], width: int) -> int | None:
+def _header_among(above: list[list[str]], lines: list[int], width: int) -> int | None:
     """Choose among the last rows that are about as wide as the data. Titles and site details may be of any width."""
     wide = [k for k, row in enumerate(above) if sum(map(bool, row)) >= max(width - 2, 1 + (width > 2))]
     wide = wide or [k for k, row in enumerate(above) if _names_dates(row)]
-    block = [k for n, k in enumerate(wide) if wide[-1] - k == len(wide) - 1 - n]
+    block = [k for n, k in enumerate(wide) if lines[wide[-1]] - lines[k] == len(wide) - 1 - n]
     named = [k for k in block if _names_dates(above[k])] or [
         k for k in wide if _names_dates(above[k]) and abs(_width(above[k]) - width) <= 1
     ]
-    return (named or [k for k in block if not _is_units(above[k])] or block or [None])[-1]
+    return (named or [k for k in block if k == block[0] or not _is_units(above[k])] or [None])[-1]
 
 
 def _lacks_first_heading(header: list[str], data: list[list[str]]) -> bool:
@@ -112,7 +112,7 @@ class Header:
         start = 1 + _first_data(rows[1:]) if told.header else _first_data(rows)
         above, data = rows[:start], rows[start : start + 5]
         width = statistics.median_high(map(_width, data))
-        place = 0 if told.header else _header_among(above, width)
+        place = 0 if told.header else _header_among(above, lines, width)
         if told.columns:
             if not told.header and place is not None and _names_dates(above[place]):
                 raise Misfit(f"line {lines[place] + 1} is a header. To replace its names, give header= (--header) too")

@@ -18,7 +18,7 @@ _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 
 
 def _plain(cell: str) -> str:
-    cell = re.sub(r'^="(.*)"$', r"\1", cell.strip())
+    cell = re.sub(r'^="(.*)"$', r"\1", cell.strip().replace("．", ".").replace("－", "-"))
     cell = re.sub(r"(?<=\d)\s*[*#†]$", "", cell)  # The mark of a footnote, as on an estimate.
     return _SPACES.sub("", cell).replace("−", "-") if not re.search(r"\d\s+(?!\d{3}(?!\d))\d", cell) else cell
 

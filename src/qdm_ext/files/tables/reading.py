@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qdm_ext import options
 from qdm_ext.cf.pairing import COLUMN
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.files.tables import choosing, numbers
 from qdm_ext.files.tables.dates import RowDates
 from qdm_ext.files.tables.dating import about_dates, dating_of
 from qdm_ext.files.tables.header import Header, is_data
-from qdm_ext.files.tables.headings import are_variables
 from qdm_ext.files.tables.layout import MAX_BYTES, head_of, text_of
 from qdm_ext.files.tables.positions import located
 from qdm_ext.files.tables.rows import Rows
@@ -122,10 +120,8 @@ def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> Stati
     owners, labels = np.zeros(len(values), int), [header.names[k] for k in places]
     if station is not None:
         owners, labels = rows.labels(station)
-        if not stations and are_variables(labels, None):
-            raise ValueError(
-                f"its rows are of several variables. Name one (name=, --var): {options.listed(labels, 40)}"
-            )
+        if not stations:
+            choosing.check_are_stations(rows, owners, labels)
     time, table = _arranged(rows, parts, values, owners, told.calendar)
     units = {header.units.get(k) for k in places}
     return StationTable(

@@ -9,7 +9,7 @@ from qdm_ext.cf.series import Series
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.framework.plans import Adjusting, Job, Scheme, Training
-from qdm_ext.rules.auditing import IS_AUDITED, Auditing, Summarising, stride_for
+from qdm_ext.rules.auditing import IS_AUDITED, SHARES_CELLS, Auditing, Summarising, stride_for
 from qdm_ext.rules.base import Rule
 from qdm_ext.rules.ceiling import Ceiling, Undefined
 from qdm_ext.rules.dry_days import ExactZeros, MembersDryDays, WetShare
@@ -35,9 +35,10 @@ def _undefined(setting: Setting) -> Undefined:
     return Undefined(setting.variable.units, setting.guards and (setting.multiply or setting.variable.is_precipitation))
 
 
-def _stride(observed: Series, is_observed: bool) -> int:
-    """The audit samples the cells at the step that has the observations."""
-    return stride_for(observed.da.size // observed.axis.seconds.size) if is_observed else 1
+def _stride(series: Series, corrects: bool, is_training: bool) -> int:
+    """The audit samples the cells once: in training, if that is on the observations' cells, and else later."""
+    samples_now = (corrects or SHARES_CELLS.get()) == is_training
+    return stride_for(series.da.size // series.axis.seconds.size) if samples_now else 1
 
 
 def training_rules(
@@ -57,7 +58,10 @@ def training_rules(
         (True, Untrained()),
         (guards and setting.starts_at_zero and scheme.stochastic_removal and corrects, RecordLimit(variable.units)),
         (True, MeanChange(setting, corrects, plan.parameters.get("max_factor"))),
-        (is_audited, Summarising(variable, _stride(inputs.ref, corrects), tuple(map(Summary.size, samplers.values())))),
+        (
+            is_audited,
+            Summarising(variable, _stride(inputs.ref, corrects, True), tuple(map(Summary.size, samplers.values()))),
+        ),
         # A model may overshoot a limit, and is screened only where that would spoil its dry days.
         (np.isfinite(variable.noise) and (corrects or dry), Screening(variable, inputs.ref.role, dry)),
     )
@@ -86,6 +90,6 @@ def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange
         (by_member, MembersDryDays(is_guard=scheme.stochastic_removal)),
         (True, valid),
         (True, Plausibility(setting)),
-        (not sim.stack_dim, Auditing(setting, corrects, _stride(sim, not corrects), first_years, may_be_nan)),
+        (not sim.stack_dim, Auditing(setting, corrects, _stride(sim, corrects, False), first_years, may_be_nan)),
     )
     return tuple(rule for rule in listed if set(rule.reads) <= set(ds))
