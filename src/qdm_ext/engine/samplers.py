@@ -76,7 +76,7 @@ class Sampler:
 
     def means(self, found: Survey, by_year: bool = False, by_value: bool = False) -> Monthly:
         """Give monthly means in the units of the work. Amounts may be weighted `by_value`."""
-        sums = (found.squares, found.total) if by_value else (found.total, found.count)
+        sums = (found.squares, found.total) if by_value else (found.total, found.counts)
         total, size = (x.reshape(-1, 12, x.shape[1]) for x in sums)
         total, size = (np.moveaxis(x, 2, 0) if by_year else x.sum(axis=0).T for x in (total, size))
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -25,5 +25,5 @@ def with_dates(ds: xr.Dataset) -> xr.Dataset:
         dates = RowDates(*parts.astype(np.int64))
         calendar = variable.attrs.get("calendar") or dates.calendar(np.ones(len(cells), bool))
         if dates.exist(calendar).all():
-            return ds.drop_vars(name).assign_coords({variable.dims[0]: dates.stamps(calendar)})
+            return ds.drop_vars([name]).assign_coords({variable.dims[0]: dates.stamps(calendar)})
     return ds

@@ -124,8 +124,9 @@ def _reopened(path: Path) -> Iterator[Any]:
 
 def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
     """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
-    for owner in (ds, *ds.variables.values()):
-        owner.attrs = _for_netcdf(owner.attrs)
+    ds.attrs = _for_netcdf(ds.attrs)
+    for variable in ds.variables.values():
+        variable.attrs = _for_netcdf(variable.attrs)
     for name, chunk in shapes.items():
         ds.variables[name].encoding.update(zlib=True, complevel=deflate.LEVEL, shuffle=True, chunksizes=chunk)
     direct = {name: chunk for name, chunk in shapes.items() if _is_stored_as_it_is(ds.variables[name])}

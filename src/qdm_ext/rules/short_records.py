@@ -58,7 +58,7 @@ class ShortRecords(Rule):
 
     def before_training(self, cells: TrainingCells) -> None:
         ref_year, hist_year = (int(sampler.groups.axis.year.min()) for sampler in cells.samplers.values())
-        ref, hist = (found.count > 0 for found in cells.surveys.values())
+        ref, hist = (found.counts > 0 for found in cells.surveys.values())
         if ref_year == hist_year and ref.shape == hist.shape and not (hist & ~ref & ref.any(axis=0)).any():
             return
         left_out = unobserved(cells.means("ref", True).mean, ref_year, cells.means("hist", True).mean, hist_year)

@@ -199,7 +199,7 @@ class Verdict:
             "result_trend": result[1],
         }
         error = np.fmax.reduce(np.abs(result - model), axis=0)
-        return changes | {"change_error": error, "change_altered": (found[:, 2] > 1).any(axis=0)}
+        return changes | {"change_error": error, "change_altered": np.fmax.reduce(found[:, 2], axis=0) > 1}
 
     def bias(self) -> dict[str, Array]:
         """Give the bias of the worst month in the years that were observed, in observed deviations."""

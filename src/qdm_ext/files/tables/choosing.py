@@ -52,7 +52,7 @@ def station_column(rows: Rows, free: list[int], dates: Array) -> int | None:
     if is_long:
         headed += [k for k in free if suggests(names[k], "identifier")]
         headed += [k for k in _wordy(rows, free) if not suggests(names[k], "flag")]
-    found = []
+    found: list[tuple[bool, int, int]] = []
     for place in headed[:20]:
         codes, labels = rows.labels(place)
         in_turn = np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.size >= 10 * len(labels)
@@ -92,7 +92,7 @@ def value_columns(rows: Rows, free: list[int], name: str | None, station: int | 
     header, read = rows.header, rows.numbers(free)
     blank_codes(read.values, ())
     is_empty = np.isnan(read.values).all(axis=0) & ~read.unread.any(axis=0)
-    wanted = ~read.is_text & ~(is_empty & [suggests(header.names[k], "flag") for k in free])
+    wanted = ~read.is_text & ~(is_empty & np.array([suggests(header.names[k], "flag") for k in free], bool))
     if station is not None:  # A station's position and number go with it.
         wanted &= pd.DataFrame(read.values).groupby(rows.labels(station)[0]).nunique().max().to_numpy() > 1
     places = np.array(free)[wanted].tolist()

@@ -92,7 +92,8 @@ class _Reader:
             for k, role in ((0, "year"), (1, "month"), (2, "day"), (2, "yearday")):
                 parts[k] = self.whole(roles[role], role) if role in roles else parts[k]
         if "yearday" in roles and (known := ~np.isnan(parts).any(axis=0)).any():
-            parts[1:3, known] = month_and_day(*parts[::2, known].astype(np.int64), self._told.calendar)
+            year, yearday = parts[::2, known].astype(np.int64)
+            parts[1:3, known] = month_and_day(year, yearday, self._told.calendar)
         parts[3] += self._clock(roles["hour"]) if "hour" in roles else 0
         parts[3] += 60 * self.whole(roles["minute"], "minute") if "minute" in roles else 0
         return Dating(roles, np.where(parts[3] <= DAY, parts, np.nan))

@@ -74,7 +74,7 @@ def _header_among(above: list[list[str]], lines: list[int], width: int) -> int |
     named = [k for k in block if _names_dates(above[k])] or [
         k for k in wide if _names_dates(above[k]) and abs(_width(above[k]) - width) <= 1
     ]
-    return (named or [k for k in block if k == block[0] or not _is_units(above[k])] or [None])[-1]
+    return max(named or [k for k in block if k == block[0] or not _is_units(above[k])], default=None)
 
 
 def _lacks_first_heading(header: list[str], data: list[list[str]]) -> bool:

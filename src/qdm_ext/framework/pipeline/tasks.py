@@ -102,7 +102,7 @@ class AdjustTask(_Task):
             rule.after_adjusting(cells)
         if "guarded" in outputs:
             outputs["guarded"][:] = tally.flags
-        values = cells.survey.count.sum(axis=0) @ np.isfinite(outcome.scen_range[0])
+        values = cells.survey.counts.sum(axis=0) @ np.isfinite(outcome.scen_range[0])
         return cells.findings + counted(tally, int(values)) if self.counts else cells.findings
 
     def _apply(self, cells: AdjustingCells, sim: Sample, tables: sweep.Tables) -> dict[str, Array]:

@@ -9,7 +9,7 @@ from qdm_ext.kernels.sampling.survey import survey
 def monthly_sums(block: Array, month: Array) -> tuple[Array, Array]:
     """Sum and count (cells, 12) the finite values of `block` (cells, time) by `month` (time,), in time order."""
     found = survey(block, month, 12)
-    return found.total.T.copy(), found.count.T.copy()
+    return found.total.T.copy(), found.counts.T.copy()
 
 
 def covered(count: Array) -> Array:

@@ -15,10 +15,10 @@ class Survey(NamedTuple):
     """(cells,), and inf for an empty cell."""
     highest: Array
     """(3, cells): the three largest values in falling order, or -inf."""
-    count: Array
+    counts: Array
     total: Array
     squares: Array
-    """(labels, cells), as are `count` and `total`."""
+    """(labels, cells), as are `counts` and `total`."""
 
 
 @compiled
