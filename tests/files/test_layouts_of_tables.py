@@ -107,6 +107,12 @@ def test_the_sixtieth_day_of_a_leap_year(path, calendar, told, expected):
     assert found[59] == 60 and found.time[59].dt.strftime("%m-%d") == expected
 
 
+def test_few_and_irregular_days_are_days(path):
+    kept = np.random.default_rng(2).random(DAYS.size) < 0.1
+    frame = pd.DataFrame(DATES["parts"](DAYS) | {"flow": RAIN[:, 0]})[kept]
+    check(read(path, frame.to_csv(index=False)), RAIN[kept, 0], DAYS[kept])
+
+
 def test_months_in_columns_and_variables_in_rows(path):
     months, header = (
         pd.date_range("1991", periods=36, freq="MS"),
@@ -132,6 +138,7 @@ def test_months_in_columns_and_variables_in_rows(path):
 def test_a_column_is_a_station_only_if_nothing_says_otherwise(path, headings, are_stations):
     pd.DataFrame(RAIN, DAYS, headings.split(",")).to_csv(path)
     check(read_table(path, name="pr", station=headings.split(",")), RAIN)
+    check(read_table(path, name="pr", station=headings.split(",")[1]), RAIN[:, 1])
     if are_stations:
         assert read_table(path, name="pr").station.values.tolist() == headings.split(",")
     else:
@@ -156,6 +163,18 @@ def test_what_cannot_be_guessed_can_be_told(path):
     for line in (0, 4):
         with pytest.raises(ValueError, match="from 1"):
             read_table(path, header=line)
+
+
+def test_rows_by_variable_and_by_position(path):
+    rows = [
+        f"1.5,{lon},{t:%F},{element},{value},7"
+        for t, rain in zip(DAYS, RAIN, strict=True)
+        for lon, x in zip(("2.5", "3.5"), rain, strict=True)
+        for element, value in (("PRCP", x), ("TMAX", 3))
+    ]
+    found = read(path, "\n".join(["LAT,LON,DATE,ELEMENT,DATA_VALUE,S", *rows]), name="prcp", station=["LAT", "LON"])
+    check(found, RAIN)
+    assert found.station.values.tolist() == ["1.5 2.5", "1.5 3.5"]
 
 
 def test_a_blank_among_aligned_columns_shifts_nothing(path):

@@ -45,9 +45,17 @@ def check_one_variable(rows: Rows, free: list[int], name: str | None) -> None:
             raise _choose(name, options.listed(labels, 40), "its rows are of other variables")
 
 
-def station_column(rows: Rows, free: list[int], dates: Array) -> int | None:
-    """Find the column that names the station of each row, in a table with a row per station and date."""
-    names, is_long = rows.header.names, pd.Series(dates).duplicated(keep=False).mean() > 0.5
+def _come_in_turn(codes: Array, labels: list[str]) -> bool:
+    return np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.size >= 10 * len(labels)
+
+
+def station_columns(rows: Rows, free: list[int], dates: Array, told: list[int]) -> tuple[list[int], list[int]]:
+    """Give the columns that name the station of each row, and those that were `told` to be stations themselves."""
+    names, repeats = rows.header.names, pd.Series(dates).duplicated(keep=False).mean()
+    if told:
+        in_turn = len(told) == 1 and _come_in_turn(*rows.labels(*told))
+        return (told, []) if repeats > 0.5 or in_turn or (repeats and len(told) == 1) else ([], told)
+    is_long = repeats > 0.5
     headed = [k for k in free if suggests(names[k], "station")]
     if is_long:
         headed += [k for k in free if suggests(names[k], "identifier")]
@@ -55,10 +63,9 @@ def station_column(rows: Rows, free: list[int], dates: Array) -> int | None:
     found: list[tuple[bool, int, int]] = []
     for place in headed[:20]:
         codes, labels = rows.labels(place)
-        in_turn = np.count_nonzero(np.diff(codes)) == len(labels) - 1 and codes.size >= 10 * len(labels)
-        if len(labels) > 1 and (in_turn or (is_long and 2 * len(labels) <= codes.size)):
+        if len(labels) > 1 and (_come_in_turn(codes, labels) or (is_long and 2 * len(labels) <= codes.size)):
             found.append((pd.Series(dates * len(labels) + codes).duplicated().any(), len(found), place))
-    return min(found)[2] if found else None
+    return [min(found)[2]] if found else [], []
 
 
 def check_are_stations(rows: Rows, owners: Array, labels: list[str]) -> None:
@@ -87,14 +94,14 @@ def _are_marks(values: Array, names: list[str]) -> Array:
     return np.asarray((by_values | by_heading) & (count > 0) & (distinct > _MANY_VALUES).any())
 
 
-def value_columns(rows: Rows, free: list[int], name: str | None, station: int | None) -> list[int]:
+def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array | None) -> list[int]:
     """Take all columns of numbers, where none has the name: they are stations, or there is only one."""
     header, read = rows.header, rows.numbers(free)
     blank_codes(read.values, ())
     is_empty = np.isnan(read.values).all(axis=0) & ~read.unread.any(axis=0)
     wanted = ~read.is_text & ~(is_empty & np.array([suggests(header.names[k], "flag") for k in free], bool))
-    if station is not None:  # A station's position and number go with it.
-        wanted &= pd.DataFrame(read.values).groupby(rows.labels(station)[0]).nunique().max().to_numpy() > 1
+    if owners is not None:  # A station's position and number go with it.
+        wanted &= pd.DataFrame(read.values).groupby(owners).nunique().max().to_numpy() > 1
     places = np.array(free)[wanted].tolist()
     if not places:
         raise ValueError("it has no named column of numbers beside its dates")
@@ -105,7 +112,7 @@ def value_columns(rows: Rows, free: list[int], name: str | None, station: int | 
         "its columns have different units, and so are variables"
         if len({header.units.get(k) for k in places} - {None}) > 1
         else "its columns are variables, not stations"
-        if are_variables(names, name) or (station is not None and len(places) > 1)
+        if are_variables(names, name) or (owners is not None and len(places) > 1)
         else f"its columns are not all stations, since {header.listed(marks)} would identify or flag the rest"
         if marks and len(places) > 1
         else ""

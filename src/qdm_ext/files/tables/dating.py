@@ -154,6 +154,9 @@ def dating_of(rows: Rows, told: Format, taken: set[int | None]) -> Dating:
             continue
         is_whole = 2 * found.is_dated.sum() >= max(rows.frame[next(iter(roles.values()))].count(), 1)
         is_believed = is_whole and (is_named or found.regular > 0.9 * found.steps.size)
+        # Days that are few and irregular are still days: their months alone would be more regular.
+        if best and {"day", "date"} & best.roles.keys() and not {"day", "date"} & roles.keys():
+            is_believed &= found.steps.size >= best.steps.size
         best = found if is_believed and (best is None or found.regular > best.regular) else best
     if doubts and (best is None or 0.9 * max(doubts) > best.steps.size + 1):
         raise doubts[max(doubts)]

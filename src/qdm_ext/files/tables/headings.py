@@ -16,6 +16,7 @@ _ROLES = {
     "station": r"(?:.*[ _])?(?:stations?|stn|sta|site|gauge|location)(?:[ _]?(?:id|no|nr|number|code|name))?",
     "identifier": r"(?:.*[ _])?(?:name|identifier|no|nr|num|number|code)|num_.*|.*id",
     "variable": r"parameter|variable|element",
+    "value": r"(?:.*[ _])?values?",
     "flag": r"(?:.*[ _])?(?:\w?flags?|quality|qual|qc|attributes|status)(?:[ _].*)?|qn?(?:_.*)?",
 }
 _BRACKETED = re.compile(r"(.+?)\s*([(\[].+[)\]])")

@@ -16,6 +16,7 @@ from qdm_ext.files.tables import choosing, numbers
 from qdm_ext.files.tables.dates import RowDates
 from qdm_ext.files.tables.dating import about_dates, dating_of
 from qdm_ext.files.tables.header import Header, is_data
+from qdm_ext.files.tables.headings import suggests
 from qdm_ext.files.tables.layout import MAX_BYTES, head_of, text_of
 from qdm_ext.files.tables.positions import located
 from qdm_ext.files.tables.rows import Rows
@@ -110,18 +111,18 @@ def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> Stati
         return None
     choosing.check_one_variable(rows, free, name)
 
-    is_listed = len(stations) > 1  # Several are the columns of the stations, and one is the column of their names.
-    station = None if is_listed else stations[0] if stations else choosing.station_column(rows, free, _ordinal(parts))
-    places = stations if is_listed else [k for k in (asked, whole.only) if k is not None][:1]
-    places = places or choosing.value_columns(rows, [k for k in free if k != station], None if named else name, station)
+    keys, listed = choosing.station_columns(rows, free, _ordinal(parts), stations)
+    owners, labels = rows.labels(*keys) if keys else (np.zeros(len(rows.frame), int), [])
+    free = [k for k in free if k not in keys]
+    places = listed or [k for k in (asked, whole.only) if k is not None][:1]
+    places = places or [k for k in free if named and suggests(header.names[k], "value")][:1]
+    places = places or choosing.value_columns(rows, free, None if named else name, owners if keys else None)
     whole.where(~dating.is_dated).check_are_remarks(places, list(dating.roles.values()), last_dated)
     values = _values(rows, places, told)
     rows.check_no_blanks(text, max(dating.roles.values()) + 1 if whole.only is None else 0)
-    owners, labels = np.zeros(len(values), int), [header.names[k] for k in places]
-    if station is not None:
-        owners, labels = rows.labels(station)
-        if not stations:
-            choosing.check_are_stations(rows, owners, labels)
+    if keys and not stations:
+        choosing.check_are_stations(rows, owners, labels)
+    labels = labels or [header.names[k] for k in places]
     time, table = _arranged(rows, parts, values, owners, told.calendar)
     units = {header.units.get(k) for k in places}
     return StationTable(
@@ -191,7 +192,8 @@ def read_table(
         The column of dates, or those of the year, month and day, or of the year and its day. The hour and the minute
         may follow.
     station : str or sequence of str, optional
-        The column that names the station of each row. Several are the columns that are stations.
+        The column, or columns, that name the station of each row. Where each date has one row, the columns that are
+        stations.
 
     Returns
     -------

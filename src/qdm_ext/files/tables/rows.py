@@ -72,9 +72,10 @@ class Rows:
         """Keep some rows."""
         return self if wanted.all() else replace(self, frame=self.frame[wanted])
 
-    def labels(self, place: int) -> tuple[Array, list[str]]:
-        """Give the distinct cells of a column as text, and which of them each row has, or -1."""
-        codes, cells = pd.factorize(self.frame[place])
+    def labels(self, place: int, *more: int) -> tuple[Array, list[str]]:
+        """Give which of the distinct cells of a column each row has, or -1, and their text. `more` columns join it."""
+        others = [self.frame[k].astype(str) for k in more]
+        codes, cells = pd.factorize(self.frame[place].astype(str).str.cat(others, " ") if more else self.frame[place])
         tidied = [tidy(str(cell)).strip("'=\"").removesuffix(".0") for cell in cells]
         merged, distinct = pd.factorize(np.array(tidied, object))
         return np.append(merged, -1)[codes], distinct.tolist()
