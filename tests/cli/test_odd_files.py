@@ -30,7 +30,7 @@ def opened(*patterns, name=None):
     ("dtype", "attrs", "stored"),
     [
         ("i2", {"_Unsigned": "true", "valid_range": np.array([2, -6], "i2")}, [1, 2, -6, -5]),
-        ("i1", {"_Unsigned": "true", "valid_min": np.int8(2), "valid_max": np.int8(-6)}, [1, 2, -6, -5]),
+        ("i2", {"_Unsigned": "true", "valid_min": np.int16(2), "valid_max": np.int16(-6)}, [1, 2, -6, -5]),
         ("i2", {"add_offset": 1e5, "valid_range": np.array([-3e4, 3e4])}, [-30001, -30000, 30000, 30001]),
         ("f4", {"add_offset": 1e5, "valid_range": np.array([-5, 5], "f4")}, [-6, -5, 5, 6]),
     ],
@@ -48,6 +48,15 @@ def test_the_valid_range_is_the_netcdf_library_s(dtype, attrs, stored):
         expected = file["ps"][:].filled(np.nan)
     assert np.isfinite(expected).sum() == 2
     np.testing.assert_array_equal(opened("ref.nc"), expected)
+
+
+def test_a_range_that_the_stored_type_cannot_hold_is_unpacked():
+    da = field("tas", years=1).rename("ps").assign_attrs(units="Pa", valid_range=np.array([50_000, 110_000], "i4"))
+    da = da.copy(data=np.round(da.values * 360))
+    da.to_netcdf(
+        "ref.nc", encoding={"ps": {"dtype": "i2", "add_offset": 1e5, "scale_factor": 1.0, "_FillValue": -32768}}
+    )
+    np.testing.assert_array_equal(opened("ref.nc"), da.where(da <= 110_000))
 
 
 @pytest.mark.parametrize(

@@ -98,11 +98,11 @@ def test_one_storm_does_not_cap_the_future(method, storm, stretch, seed):
 @example(4, 31, False, False)
 def test_a_short_record_is_not_given_the_warming_as_a_bias(method, first, length, in_winter, absent):
     year = np.arange(365 * 35) // 365
-    hist = series(285 + 0.05 * year + 2 * np.random.default_rng(0).normal(size=year.size))
+    hist = series(285 + 0.05 * year + 2 * np.tile(np.random.default_rng(0).normal(size=365), 35))
     seen = (year >= first) & (year < first + length) | (in_winter & (hist.time.dt.season.values != "DJF"))
     ref = rescaled(hist, "K", offset=-2)
     scen = told(run, method, ref[seen] if absent else ref.where(seen), hist, hist, group="time.season")[0]
-    assert abs((scen - hist).groupby("time.season").mean() + 2).max() < 0.15
+    assert abs((scen - hist).groupby("time.season").mean() + 2).max() < 0.11  # Two years of warming may stay.
 
 
 def test_a_few_scattered_years_cost_the_model_none():

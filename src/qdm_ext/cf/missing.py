@@ -20,11 +20,13 @@ def _unpacked(value: Any, da: xr.DataArray) -> float:
 
 def _is_packed(ends: list[Any], da: xr.DataArray, stored: np.dtype[Any]) -> bool:
     """Tell whether a range is of the stored values. CF says so by its type, and many files have whole floats."""
-    if all(isinstance(end, np.integer) or end.dtype == stored for end in ends):
-        return True
-    if stored.kind == "f" or any(end % 1 for end in ends):
-        return False
+    if all(end.dtype == stored for end in ends) or stored.kind == "f":
+        return all(isinstance(end, np.integer) or end.dtype == stored for end in ends)
     least, most = np.iinfo(stored).min, np.iinfo(stored).max
+    if not all(float(end).is_integer() and least <= float(end) <= most for end in ends):
+        return False
+    if all(isinstance(end, np.integer) for end in ends):
+        return True
     step, offset = _unpacked(1, da) - _unpacked(0, da), _unpacked(0, da)
 
     def fit(low: float, high: float) -> float:

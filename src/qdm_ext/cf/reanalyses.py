@@ -37,11 +37,13 @@ def _restarts(values: Array, axis: TimeAxis, step: int) -> Array | None:
         for mask in (change > noise, change < -noise, (change == 0) & (size[1:][follows] > noise))
     )
     restarts = (np.arange(falls.size) == falls.argmax()) & (falls.max() > 0.01 * rises.sum())
-    if rises[~restarts].sum() < _LEAST_RISES:
-        return np.empty(0)
+    if falls[~restarts].sum() > 0.01 * rises.sum():
+        return None
+    if rises[~restarts].sum() < _LEAST_RISES or 3 * np.count_nonzero(rises[~restarts]) <= rises.size:
+        return np.empty(0)  # A shower that comes at the same hour every day never falls before it ends either.
     # Sunshine at long steps may rise and then fall once too, but neither rises all day nor rests above zero.
     is_running = rises[~restarts].all() or rests.sum() > 0.05 * rises.sum()
-    return restarts if is_running and falls[~restarts].sum() <= 0.01 * rises.sum() else None
+    return restarts if is_running else None
 
 
 def per_step(da: xr.DataArray, dim: str, axis: TimeAxis, role: str) -> xr.DataArray:

@@ -27,6 +27,10 @@ class _Unknown(Exception):
     """The file holds something that only the NetCDF library can read or report."""
 
 
+class _Damaged(ValueError, RuntimeError):
+    """Bad input, which the NetCDF library reports as a RuntimeError."""
+
+
 class _Stored(NamedTuple):
     """Chunks as they lie in the file."""
 
@@ -82,7 +86,7 @@ class _DirectArray:
         except MemoryError:
             raise
         except Exception as error:  # Each backend and codec has its own exceptions for a damaged chunk.
-            raise unreadable(self.path, "Zarr" if self.path.is_dir() else "NetCDF", error) from error
+            raise _Damaged(*unreadable(self.path, "Zarr" if self.path.is_dir() else "NetCDF", error).args) from error
 
     def _read(self, key: Any) -> Array:
         if len(key) != self.ndim or not all(isinstance(cut, slice) and cut.step in (None, 1) for cut in key):

@@ -72,7 +72,8 @@ def staged(target: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Pa
         check_target(target, inputs, overwrite)  # Another run may have finished meanwhile.
         _publish(draft, place)
     except (OSError, RuntimeError) as error:
-        if getattr(error, "filename", None) or not (isinstance(error, OSError) or "NetCDF" in str(error)):
+        is_named = getattr(error, "filename", None) or isinstance(error, ValueError)
+        if is_named or not (isinstance(error, OSError) or "NetCDF" in str(error)):
             raise
         raise OSError(f"{error}, in making '{target}'") from error
     finally:

@@ -18,6 +18,7 @@ IS_AUDITED = ContextVar("is_audited", default=False)
 SHARES_CELLS = ContextVar("shares_cells", default=False)
 """Whether the model lies on the observations' cells, so that none of its summaries will be interpolated."""
 _LEAST_CELLS, _WIDEST_STRIDE = 32, 31
+_HIGH_THRESHOLD = 10  # A `wet_day` of over 0.5 mm/d turns real rain into dry days on purpose.
 
 
 def stride_for(cells: int) -> int:
@@ -89,4 +90,6 @@ class Auditing(Rule):
         # What the user has asked for, or has been told of already, is no finding.
         status = cells.inputs["status"][rows] if "status" in cells.inputs else np.zeros((rows.size, 1))
         found["values_lost"] &= ~((status > Status.NO_DATA).any(axis=1) | self.may_be_nan)
+        if self.setting.dry and self.setting.dry.threshold > _HIGH_THRESHOLD * self.setting.variable.noise:
+            found["values_piled"][:] = False
         cells.findings += findings_of(found, self.setting.variable)
