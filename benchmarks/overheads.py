@@ -34,7 +34,7 @@ def added(funcs, rounds):
         start = time.perf_counter()
         funcs[k]()
         times[turn, k] = time.perf_counter() - start
-    return [times[:, 0].min(), *(f"{100 * (x - 1):.0f}" for x in np.median(times[:, :1] / times[:, 1:], axis=0))]
+    return [times[:, 0].min(), *(round(100 * (x - 1)) for x in np.median(times[:, :1] / times[:, 1:], axis=0))]
 
 
 if __name__ == "__main__":
