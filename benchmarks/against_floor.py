@@ -1,6 +1,9 @@
-"""Our time beside three numpy sorts of the same data, xsdba and python-cmethods, on one core: 2,304 cells, 30 years."""
+"""Our time beside three sorts of the same data, xsdba and python-cmethods, on one core: 2,304 cells, 30 years."""
 
-import time
+import os
+import subprocess
+import sys
+import timeit
 from functools import partial
 
 import cmethods
@@ -9,22 +12,28 @@ import xsdba
 
 import qdm_ext
 from harness import announce, daily, pin, row, seconds, trio
+from qdm_ext.kernels.sampling.network import sorted_rows
 
 SIDE = 48
+NO_AVX512 = os.environ | {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
+BY_NUMPY = """
+import sys, timeit, numpy as np
+rows = np.frombuffer(sys.stdin.buffer.read(), "f4").reshape(128, -1)
+print(min(timeit.repeat(lambda: np.sort(rows), number=1, repeat=200)))
+"""
 
 
 def floor(arrays):
-    """Time sorting every cell's series, in place and already contiguous, which is the least that the work needs."""
-    total = 0.0
-    for da in arrays:
-        times = []
-        for _ in range(3):
-            rows = np.ascontiguousarray(da.values.reshape(len(da), -1).T)
-            start = time.perf_counter()
-            rows.sort(axis=1)
-            times.append(time.perf_counter() - start)
-        total += min(times)
-    return total
+    """Time the fastest sort that the machine has, of each month of each cell, in contiguous rows that are in cache.
+
+    numpy's is tried with and without AVX-512, which is the slower on some processors.
+    """
+    rows = np.ascontiguousarray(arrays[0].values[:912].reshape(912, -1).T[:128])
+    without = subprocess.check_output(
+        [sys.executable, "-W", "ignore", "-c", BY_NUMPY], input=rows.tobytes(), env=NO_AVX512
+    )
+    times = [min(timeit.repeat(partial(sort, rows), number=1, repeat=200)) for sort in (np.sort, sorted_rows)]
+    return min(*times, float(without)) / rows.size * sum(da.size for da in arrays)
 
 
 def by_xsdba(group, ref, hist, sim):

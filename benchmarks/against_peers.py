@@ -1,5 +1,9 @@
-"""The other methods against their peers, on one core: train + adjust, 30 daily years, ungrouped, 1,600 cells."""
+"""The other methods against their peers, on one core: train + adjust, 30 daily years, ungrouped, 1,600 cells.
 
+Usage: python benchmarks/against_peers.py [METHOD ...]
+"""
+
+import sys
 from functools import partial
 
 import numpy as np
@@ -36,8 +40,8 @@ def by_scipy(ref, hist, sim):
 
 
 CASES = [
-    ("CDFt", {}, "tas", "pycdft", by_pycdft, 5),
-    ("NormalQuantileMapping", {}, "tas", "ibicus", by_ibicus, 15),
+    ("CDFt", {}, "tas", "pycdft", by_pycdft, 7),
+    ("NormalQuantileMapping", {}, "tas", "ibicus", by_ibicus, 20),
     ("ParametricQuantileMapping", {"dist": "gamma"}, "pr", "ibicus", by_ibicus, 1),
     ("PTF", {}, "pr", "numpy and scipy loop", by_scipy, 5),
 ]
@@ -46,7 +50,7 @@ if __name__ == "__main__":
     pin(1)
     announce("pycdft", "ibicus", "scipy")
     row("method", "variable", "peer", "peer (s)", "ours (s)", "ratio", "goal")
-    for method, options, name, peer_name, peer, goal in CASES:
+    for method, options, name, peer_name, peer, goal in (case for case in CASES if case[0] in (sys.argv[1:] or case)):
         arrays = trio(name, 40)
         theirs, ours = alternating(peer, partial(qdm_ext.adjust, method, **options), *arrays)
         row(method, name, peer_name, theirs, ours, theirs / ours, goal)

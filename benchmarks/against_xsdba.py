@@ -8,8 +8,8 @@ import qdm_ext
 from harness import announce, pin, row, seconds, trio
 
 CASES = [
-    ("monthly, nearest", 48, xsdba.Grouper("time.month"), "nearest", 25),
-    ("monthly, linear", 36, xsdba.Grouper("time.month"), "linear", 70),
+    ("monthly, nearest", 48, xsdba.Grouper("time.month"), "nearest", 40),
+    ("monthly, linear", 36, xsdba.Grouper("time.month"), "linear", 90),
     ("day of year, window 31", 18, xsdba.Grouper("time.dayofyear", 31), "nearest", 25),
 ]
 

@@ -1,5 +1,8 @@
 """The command from yearly NetCDF files to one file, beside an xsdba script and a plain copy, on two cores.
 
+The goals: 22 times faster than xsdba, in 0.35 of the copy's time; reading the output at most 3 times slower than a file
+chunked by day; and a job on stations within 1.5 s of the import.
+
 Usage: python benchmarks/files_to_files.py [speed] [reading] [stations]
 """
 

@@ -45,7 +45,7 @@ def main():
         lambda *a: (pin(1), monthly(*a)), lambda *a: (pin(2), monthly(*a)), *arrays, rounds=4, repeat=1
     )
     row("ECDFm, monthly", "before (s)", "after (s)", "ratio", "goal")
-    row("two cores for one, 4,096 cells", one, two, one / two, "at least 1.6")
+    row("two cores for one, 4,096 cells", one, two, one / two, "at least 1.7")
     row("150 years for 15, 1,024 cells", short, long, long / short, "at most 13")
 
     row("method", "added memory (inputs)", "first call, empty cache (s)", "first call, cached (s)")

@@ -1,5 +1,7 @@
 """The command `demo`."""
 
+import importlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +65,12 @@ def _figure(ref: xr.Dataset, hist: xr.Dataset, sim: xr.Dataset, scen: xr.Dataset
     return figure
 
 
+def _save(name: str, ds: xr.Dataset) -> Path:
+    with staged(path := Path(f"qdm-ext-demo-{name}.nc"), [], overwrite=True) as draft:
+        write(as_file(ds, {}), draft)
+    return path
+
+
 def demo() -> None:
     """Run delta change on synthetic data, and write qdm-ext-demo* files into the current folder.
 
@@ -70,8 +78,11 @@ def demo() -> None:
 
     qdm-ext demo
     """
-    with Engine().running("demo"):
+    with Engine().running("demo"), ThreadPoolExecutor(1) as pool:
+        drawing = pool.submit(importlib.import_module, "qdm_ext.evaluation.plots")
         ref, hist, sim = demo_data()
+        files = {"observations": ref, "model-historical": hist, "model-future": sim}
+        saving = [pool.submit(_save, name, ds) for name, ds in files.items()]  # Meanwhile the kernels compile.
         changes = {name: QuantileDeltaChange.train(sim[name], hist[name]) for name in _ROWS}
         scen = xr.Dataset(
             {
@@ -80,11 +91,9 @@ def demo() -> None:
             },
             attrs=ref.attrs,
         )
-        files = {"observations": ref, "model-historical": hist, "model-future": sim, "projection": scen}
-        paths = [Path(f"qdm-ext-demo-{name}.nc") for name in files] + [Path("qdm-ext-demo.png")]
-        for path, ds in zip(paths, files.values(), strict=False):
-            with staged(path, [], overwrite=True) as draft:
-                write(as_file(ds, {}), draft)
-        with staged(paths[-1], [], overwrite=True) as draft:
+        saving.append(pool.submit(_save, "projection", scen))
+        drawing.result()
+        with staged(picture := Path("qdm-ext-demo.png"), [], overwrite=True) as draft:
             _figure(ref, hist, sim, scen).savefig(draft, dpi=110)
-    print("Wrote", *paths, sep="\n  ")
+        paths = [task.result() for task in saving]
+    print("Wrote", *paths, picture, sep="\n  ")

@@ -66,6 +66,16 @@ class Sampler:
         return int(self.slots.max()) // 12 + 1
 
     @cached_property
+    def group_of_slot(self) -> Array | None:
+        """The group of each of the `slots`, if the groups are whole months that hold every step once."""
+        pool, group = self.groups.index.pool, np.zeros(12 * self.years, np.int64)
+        own, places = np.nonzero(pool >= 0)
+        slots = self.slots[pool[own, places]]
+        group[slots] = own
+        once = slots.size == self.groups.index.steps.size == self.slots.size
+        return group if once and np.array_equal(group[slots], own) else None
+
+    @cached_property
     def unconverted(self) -> "Sampler":
         """That of a result on the same dates."""
         return Sampler(self.groups, Reading())

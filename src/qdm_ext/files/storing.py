@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import re
 import unicodedata
 import warnings
@@ -122,6 +123,21 @@ def _reopened(path: Path) -> Iterator[Any]:
             raise OSError(str(error)) from error
 
 
+@contextlib.contextmanager
+def _flushing(path: Path) -> Iterator[Callable[[], None]]:
+    """Give a call that lets the disk catch up meanwhile, so that little is left to wait for at the end."""
+    begun: list[Future[None]] = []
+
+    def flush() -> None:
+        if not begun or begun[-1].done():
+            begun.append(pool.submit(os.fsync, file.fileno()))
+
+    with path.open("rb+") as file, ThreadPoolExecutor(1) as pool:
+        yield flush
+        for task in begun:
+            task.result()  # The system reports a failed write once.
+
+
 def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
     """Write an ordinary NetCDF-4 file, whose variables in `shapes` are shuffled and deflated on all cores."""
     ds.attrs = _for_netcdf(ds.attrs)
@@ -135,12 +151,13 @@ def to_netcdf(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:
         return
     with _spooled(ds, direct, path.parent) as spools:
         _define(ds, direct, path)
-        with _reopened(path) as file:
+        with _reopened(path) as file, _flushing(path) as flush:
             for name, chunk in direct.items():
                 stored = file[name].id
                 for slab in _in_order(_packing(ds.variables[name], chunk, spools.get(name))):
                     for origin, data in slab:
                         stored.write_direct_chunk(origin, data)
+                    flush()
 
 
 def to_zarr(ds: xr.Dataset, path: Path, shapes: Shapes) -> None:

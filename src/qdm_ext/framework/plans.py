@@ -37,6 +37,8 @@ class Training:
     """Gives the tables that are not by group."""
     describe: Callable[[Source, Source], dict[str, Array]] | None = None
     """Gives the tables that need the whole series."""
+    of_moments: bool = False
+    """Whether `fit` asks nothing of a sample but its count and its moments, so that it need not be read."""
 
 
 def no_tables(*_samples: Any) -> dict[str, Array]:
@@ -53,6 +55,8 @@ class Adjusting:
     has_ranks: bool = False
     pointwise: bool = False
     """Whether a value's result depends on no other value of `sim`, so that its window need not be read."""
+    is_linear: bool = False
+    """Whether it is also one straight line for each cell and group."""
     finish: Finish | None = None
     optional: tuple[str, ...] = ()
     """Tables that are read if the trained object has them."""

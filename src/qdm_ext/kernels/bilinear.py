@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array, compiled, inner
 
 TOLERANCE = 4e-5
 """Degrees within which two coordinates are the same: a little over float32's spacing at 360."""
@@ -171,7 +171,7 @@ class Curvilinear:
         return _stencil(rows, y.reshape(shape), columns, x.reshape(shape), self.lat.shape[1])
 
 
-@compiled
+@inner
 def _plane(lat: float, lon: float, lat0: float, lon0: float) -> complex:
     """Place a corner relative to the point (lat0, lon0), in degrees."""
     turn = (lon - lon0 + 180.0) % 360.0 - 180.0
@@ -181,7 +181,7 @@ def _plane(lat: float, lon: float, lat0: float, lon0: float) -> complex:
     return complex(radius * np.sin(np.radians(turn)), radius * np.cos(np.radians(turn)) - (90.0 - abs(lat0)))
 
 
-@compiled
+@inner
 def _snapped(share: float, side: complex) -> float:
     nearest = np.rint(2 * share) / 2  # Cell edges, and the limit half a cell outside the grid.
     return nearest if abs(share - nearest) * abs(side) <= TOLERANCE and nearest != 0.5 else share
@@ -222,29 +222,39 @@ def _walk(mesh_lat: Array, mesh_lon: Array, lat: Array, lon: Array, start: Array
 
 
 @compiled
-def weighted_sum(source: Array, corners: Array, weights: Array) -> Array:
-    """Interpolate `source` (cells, n) to (points, n). Missing corners drop out and the rest are rescaled."""
-    out = np.empty((corners.shape[0], source.shape[1]), source.dtype)
+def _of_all_corners(source: Array, corners: Array, weights: Array, out: Array, is_whole: Array) -> None:
     for point in range(corners.shape[0]):
         a, b = source[corners[point, 0]], source[corners[point, 1]]
         c, d = source[corners[point, 2]], source[corners[point, 3]]
-        wa, wb, wc, wd = weights[point, 0], weights[point, 1], weights[point, 2], weights[point, 3]
-        row = out[point]
+        row, wb, wc, wd, whole = out[point], weights[point, 1], weights[point, 2], weights[point, 3], True
         for k in range(row.size):
             # As differences from one corner, so that a uniform field comes back exactly.
             first = np.float64(a[k])
-            row[k] = first + (wb * (b[k] - first) + wc * (c[k] - first) + wd * (d[k] - first))
-        whole = wa + wb + wc + wd > 0
-        for k in range(row.size):
-            whole &= row[k] - row[k] == 0
-        for k in range(0 if whole else row.size):
-            if wa + wb + wc + wd == 0 or not np.isfinite(row[k]):
+            value = source.dtype.type(first + (wb * (b[k] - first) + wc * (c[k] - first) + wd * (d[k] - first)))
+            row[k], whole = value, whole & (value - value == 0)
+        is_whole[point] = whole
+
+
+@compiled
+def _of_valid_corners(source: Array, corners: Array, weights: Array, out: Array, points: Array) -> None:
+    for point in points:
+        for k in range(out.shape[1]):
+            if out[point, k] - out[point, k] != 0:
                 total, weight, first = 0.0, 0.0, np.float64(np.nan)
                 for corner in range(4):
                     value = np.float64(source[corners[point, corner], k])
-                    if np.isfinite(value) and weights[point, corner] > 0:
+                    if value - value == 0 and weights[point, corner] > 0:
                         first = value if weight == 0 else first
                         total += weights[point, corner] * (value - first)
                         weight += weights[point, corner]
-                row[k] = first + total / weight
+                out[point, k] = first + total / weight
+
+
+def weighted_sum(source: Array, corners: Array, weights: Array) -> Array:
+    """Interpolate `source` (cells, n) to (points, n). Missing corners drop out and the rest are rescaled."""
+    out, is_whole = np.empty((len(corners), source.shape[1]), source.dtype), np.empty(len(corners), bool)
+    _of_all_corners(source, corners, weights, out, is_whole)
+    if not is_whole.all():
+        _of_valid_corners(source, corners, weights, out, np.flatnonzero(~is_whole))
+    out[~weights.any(axis=1)] = np.nan
     return out

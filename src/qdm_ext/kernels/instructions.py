@@ -18,12 +18,14 @@ from qdm_ext.kernels.jit import IS_PLAIN_PYTHON
 
 LANES = 8
 COMPARED = 32
+CACHE_LINE = 64
 
 
 _Function = Callable[..., Any]
 
 
-def _instruction(twin: _Function) -> Callable[[_Function], _Function]:
+def instruction(twin: _Function) -> Callable[[_Function], _Function]:
+    """Make an instruction of a function that writes LLVM."""
     return lambda func: twin if IS_PLAIN_PYTHON else cast(_Function, intrinsic(func))
 
 
@@ -36,24 +38,39 @@ def _lane_extremes(like: Any, address: int, blocks: int) -> Any:
     return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
 
 
-def _transpose_tile(like: Any, sources: Any, targets: Any) -> None:
-    for target, column in zip(targets, np.transpose([_at(like, source, LANES) for source in sources]), strict=True):
-        _at(like, target, LANES)[:] = column
+@instruction(_at)
+def values_at(_context: Any, like: Any, address: Any, count: Any) -> Any:
+    """View `count` values of the type of `like` at an address. One compiled form then serves every layout."""
+    kind = types.Array(like.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        view = context.make_array(kind)(context, builder)
+        size = args[2].type(like.dtype.bitwidth // 8)
+        data = builder.inttoptr(args[1], view.data.type)
+        context.populate_array(view, data=data, shape=[args[2]], strides=[size], itemsize=size, meminfo=None)
+        return view._getvalue()
+
+    return kind(like, types.int64, types.int64), generate
 
 
-@_instruction(lambda word: int(word).bit_count())
+def placed(block: Any) -> tuple[int, int, int]:
+    """Give the address of a block (cells, time), and its two strides."""
+    return block.__array_interface__["data"][0], *block.strides
+
+
+@instruction(lambda word: int(word).bit_count())
 def count_bits(_context: Any, word: Any) -> Any:
     """Count the set bits of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
-@_instruction(lambda word: (int(word) & -int(word)).bit_length() - 1)
+@instruction(lambda word: (int(word) & -int(word)).bit_length() - 1)
 def lowest_bit(_context: Any, word: Any) -> Any:
     """Find the lowest set bit of a uint64."""
     return types.int64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
-@_instruction(_lane_extremes)
+@instruction(_lane_extremes)
 def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
     """Give the least and the largest of `blocks` x 16 values at an address, NaN aside. With none they are inf, -inf.
 
@@ -84,7 +101,7 @@ def lane_extremes(_context: Any, like: Any, address: Any, blocks: Any) -> Any:
     return types.UniTuple(like.dtype, 2)(like, types.int64, types.int64), generate
 
 
-@_instruction(lambda like, address, value: int((_at(like, address, COMPARED) <= value).sum()))
+@instruction(lambda like, address, value: int((_at(like, address, COMPARED) <= value).sum()))
 def count_up_to(_context: Any, like: Any, address: Any, value: Any) -> Any:
     """Count those of the COMPARED values at an address that are at most `value`. All have the type of `like`."""
 
@@ -99,7 +116,7 @@ def count_up_to(_context: Any, like: Any, address: Any, value: Any) -> Any:
     return types.int64(like, types.int64, like.dtype), generate
 
 
-@_instruction(lambda address: None)
+@instruction(lambda address: None)
 def prefetch(_context: Any, address: Any) -> Any:
     """Ask for the cache line at an address. It is a hint, so any address is safe."""
 
@@ -113,92 +130,18 @@ def prefetch(_context: Any, address: Any) -> Any:
     return types.void(types.int64), generate
 
 
-@_instruction(_transpose_tile)
-def transpose_tile(_context: Any, like: Any, sources: Any, targets: Any) -> Any:
-    """Load 8 values of the type of `like` from each of 8 addresses, and store the transpose at 8 others."""
+def transposed(builder: Any, kind: Any, addresses: list[Any]) -> list[Any]:
+    """Write the LLVM that loads 8 values from each of 8 addresses, and give the 8 columns."""
+    starts = [builder.inttoptr(item, ir.VectorType(kind, LANES // 2).as_pointer()) for item in addresses]
 
-    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        vector, half = ir.VectorType(context.get_value_type(like.dtype), LANES), LANES // 2
+    def pick(a: Any, b: Any, *order: int) -> Any:
+        return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), list(order)))
 
-        def pointers(addresses: Any) -> list[Any]:
-            return [builder.inttoptr(item, vector.as_pointer()) for item in cgutils.unpack_tuple(builder, addresses)]
-
-        def interleave(a: Any, b: Any, start: int) -> Any:
-            order = [start + k // 2 + k % 2 * LANES for k in range(LANES)]
-            return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
-
-        rows = [builder.load(pointer, align=1) for pointer in pointers(args[1])]
-        for _ in range(3):  # Three perfect shuffles of 64 values are their transpose.
-            rows = [interleave(rows[k // 2], rows[k // 2 + half], k % 2 * half) for k in range(LANES)]
-        for row, pointer in zip(rows, pointers(args[2]), strict=True):
-            builder.store(row, pointer, align=1)
-        return context.get_dummy_value()
-
-    return types.void(like, sources, targets), generate
-
-
-def _survey_lanes(
-    like: Any, start: int, stride: int, steps: int, ends: int, ends_stride: int, sums: int, sums_stride: int
-) -> None:
-    known = [_at(like, ends + k * ends_stride, LANES) for k in range(4)]
-    totals = [_at(np.empty(0), sums + k * sums_stride, LANES) for k in range(3)]
-    for step in range(steps):
-        values = _at(like, start + step * stride, LANES)
-        values = np.where(np.isfinite(values), values, np.nan)
-        known[0][:], known[1][:], known[2][:], known[3][:] = (
-            np.fmin(known[0], values),
-            *-np.sort(np.negative([*known[1:], values]), axis=0)[:3],
-        )
-        for power, total in enumerate(totals):
-            total += np.where(np.isnan(values), 0, values.astype(np.float64) ** power)
-
-
-@_instruction(_survey_lanes)
-def survey_lanes(
-    _context: Any,
-    like: Any,
-    start: Any,
-    stride: Any,
-    steps: Any,
-    ends: Any,
-    ends_stride: Any,
-    sums: Any,
-    sums_stride: Any,
-) -> Any:
-    """Take the finite ones of `steps` x 8 values into the least and the three largest, and the count, sum and squares.
-
-    Each of the three addresses has 8 values in a row, and its next row a stride further on. The sums are float64.
-    """
-
-    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        vector, wide = (ir.VectorType(kind, LANES) for kind in (context.get_value_type(like.dtype), ir.DoubleType()))
-
-        def row(address: Any, step: Any, k: Any, kind: Any) -> Any:
-            return builder.inttoptr(builder.add(address, builder.mul(step, k)), kind.as_pointer())
-
-        def choose(order: str, a: Any, b: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(order, a, b), a, b)
-
-        places = [row(args[4], args[5], args[5].type(k), vector) for k in range(4)]
-        places += [row(args[6], args[7], args[7].type(k), wide) for k in range(3)]
-        held = [cgutils.alloca_once_value(builder, builder.load(place, align=1)) for place in places]
-        with cgutils.for_range(builder, args[3]) as loop:
-            values = builder.load(row(args[1], args[2], loop.index, vector), align=1)
-            finite = builder.fcmp_ordered("==", builder.fsub(values, values), vector(None))
-            for_least, rising, plain, ones = (
-                builder.select(finite, new, vector([other] * LANES))
-                for new, other in ((values, math.inf), (values, -math.inf), (values, 0.0), (vector([1.0] * LANES), 0.0))
-            )
-            builder.store(choose("<", for_least, builder.load(held[0])), held[0])
-            for top in held[1:4]:
-                old = builder.load(top)
-                builder.store(choose(">", rising, old), top)
-                rising = choose("<", rising, old)
-            ones, plain = (x if vector == wide else builder.fpext(x, wide) for x in (ones, plain))
-            for total, term in zip(held[4:], (ones, plain, builder.fmul(plain, plain)), strict=True):
-                builder.store(builder.fadd(builder.load(total), term), total)
-        for place, found in zip(places, held, strict=True):
-            builder.store(builder.load(found), place, align=1)
-        return context.get_dummy_value()
-
-    return types.void(like, *[types.int64] * 7), generate
+    columns = []
+    for side in range(2):  # No value crosses the middle of a vector, which is slow on most processors.
+        parts = [builder.load(builder.gep(start, [ir.IntType(32)(side)]), align=1) for start in starts]
+        a, b, c, d = (pick(parts[k], parts[k + 4], *range(LANES)) for k in range(4))
+        for order in ((0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)):
+            ab, cd = pick(a, b, *order), pick(c, d, *order)
+            columns += [pick(ab, cd, 0, 1, 8, 9, 4, 5, 12, 13), pick(ab, cd, 2, 3, 10, 11, 6, 7, 14, 15)]
+    return columns

@@ -1,22 +1,47 @@
 """How kernels are compiled."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 IS_PLAIN_PYTHON = bool(vars(numba.config)["DISABLE_JIT"])
+_COMPILING = "qdm-ext is compiling for this processor, which can take half a minute. Later runs reuse the result."
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Tells a user who is watching why the first call is slow. numba calls it only where its cache has no answer."""
+
+    is_given = False
+
+    def on_start(self, started: Any) -> None:
+        if self.is_given or not started.data["dispatcher"].py_func.__module__.startswith("qdm_ext."):
+            return
+        self.is_given, shell = True, "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
+        in_notebook = hasattr(shell, "kernel")
+        if in_notebook or (sys.__stderr__ and not sys.__stderr__.closed and sys.__stderr__.isatty()):
+            print(_COMPILING, file=sys.stdout if in_notebook else sys.stderr, flush=True)
+
+    def on_end(self, _ended: Any) -> None:
+        pass
+
+
+NOTICE = _Notice()
+event.register("numba:compile", NOTICE)
 
 
 def _compile(func: F, **options: Any) -> F:
     if IS_PLAIN_PYTHON:  # Compiled code divides by zero and wraps around without a word.
         return cast(F, np.errstate(all="ignore")(func))
     # Never parallel=True: numba's own thread pool can abort when several dask threads enter it.
-    options.update(nogil=True, error_model="numpy")
+    options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
         return cast(F, numba.njit(cache=True, **options)(func))
     except RuntimeError:  # Neither the package folder nor the user's cache folder can be written.
@@ -28,9 +53,11 @@ def compiled(func: F) -> F:
     return _compile(func)
 
 
-def inlined(func: F) -> F:
-    """Compile a small step of a hot loop into its callers."""
-    return _compile(func, inline="always")
+def inner(func: F) -> F:
+    """Compile a step into the kernels that call it, and spare it the way in from Python, which is slow to compile."""
+    if IS_PLAIN_PYTHON:
+        return func
+    return cast(F, register_jitable(error_model="numpy", no_cfunc_wrapper=True)(func))
 
 
 def summing(func: F) -> F:

@@ -1,6 +1,6 @@
 """Run a method over a block of cells, in batches that stay in cache."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -8,13 +8,16 @@ import numpy as np
 
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits
+from qdm_ext.kernels.mapping.lines import apply_lines
 from qdm_ext.kernels.sampling.gather import scatter
 from qdm_ext.kernels.sampling.quantiles import extremes, widen
 from qdm_ext.kernels.sampling.samples import GroupIndex, Sample, Source
+from qdm_ext.kernels.sampling.survey import Survey
 from qdm_ext.kernels.tally import Flag, Tally
 
 MIN_VALUES = 5
 _BATCH_VALUES = 120_000
+_FAR = 2.0**300  # So far out that the intercept of a line is lost in rounding, and the slope is exact.
 
 
 class Status(IntEnum):
@@ -105,11 +108,13 @@ Fit = Callable[[Sample, Sample], dict[str, Array]]
 """From `ref` and `hist` to the tables (rows, ...). It may add a `status`, and tell the `doubtful` rows."""
 Apply = Callable[[Sample, Tables], dict[str, Array]]
 """From `sim` and the tables to `scen` (rows, own). It may add `sim_q` (rows, own) and a `status` (rows,)."""
+Batches = Iterable[tuple[slice, slice, tuple[Sample, ...]]]
+"""Some cells and groups, and their samples of `ref` and `hist`."""
 
 
 def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple[slice, slice]]:
-    # At least 32 cells, which fill two cache lines when time comes first, unless the rows are very long.
-    tile = 8 if slide else max(min(_BATCH_VALUES // width // 16 * 16, 128), min(32, 4 * _BATCH_VALUES // width), 1)
+    # Where time comes first, many cells are read fastest. Few calls also leave Python's lock free for other threads.
+    tile = 8 if slide else max(min(3 * _BATCH_VALUES // width // 16 * 16, 384), min(32, 4 * _BATCH_VALUES // width), 1)
     tile = min(tile, 8 * -(-cells // (8 * -(-cells // tile))))  # Even tiles: a small last one costs as many calls.
     span = groups if slide else max(_BATCH_VALUES // (width * min(tile, cells)), 1)
     for g in range(0, groups, span):
@@ -117,18 +122,23 @@ def _batches(cells: int, groups: int, width: int, slide: bool) -> Iterator[tuple
             yield slice(c, c + tile), slice(g, g + span)
 
 
-def train(fit: Fit, ref: Source, hist: Source, slide: bool, least: int, out: Mapping[str, Array]) -> Array:
+def batched(ref: Source, hist: Source, slide: bool, width: int) -> Batches:
+    """Read both series batch by batch. A row of the tables has at most `width` entries."""
+    slide = slide and ref.index.slides and hist.index.slides
+    width = max(ref.index.pool.shape[1], hist.index.pool.shape[1], width)
+    for cells, groups in _batches(len(ref.block), ref.index.table.size, width, slide):
+        yield cells, groups, (ref.sample(cells, groups, slide), hist.sample(cells, groups, slide))
+
+
+def train(fit: Fit, ref: Source, hist: Source, batches: Batches, least: int, out: Mapping[str, Array]) -> Array:
     """Fill the `status`, and those tables of `out` (cells, groups, ...) that `fit` gives, from `least` values or more.
 
     Give the least and the largest value of `ref` and of `hist` (2, 2, cells).
     """
     status, table, filled = out["status"], ref.index.table, set()
     status[:] = Status.NO_DATA
-    slide = slide and ref.index.slides and hist.index.slides
-    width = max(ref.index.pool.shape[1], hist.index.pool.shape[1], *(a[0, 0].size for a in out.values()))
     ranges = np.full((2, 2, len(status)), np.nan)
-    for cells, groups in _batches(len(status), table.size, width, slide):
-        samples = ref.sample(cells, groups, slide), hist.sample(cells, groups, slide)
+    for cells, groups, samples in batches:
         with np.errstate(all="ignore"):
             fitted = fit(*samples)
         count = np.array([s.distinct_count(x, cells, groups) for s, x in zip((ref, hist), samples, strict=True)])
@@ -160,3 +170,16 @@ def adjust(apply: Apply, sim: Source, slide: bool, block: Outcome) -> None:
         block.tally.end_batch(cells, steps)
         for name, values in block.out.items():
             scatter(result[name].reshape(-1, steps.size), steps, values[cells])
+
+
+def adjust_by_lines(apply: Apply, sim: Source, found: Survey, block: Outcome) -> None:
+    """As `adjust`, where `apply` is a straight line in each row. Two values then tell all that it does."""
+    cells, groups, reading = len(sim.block), sim.index.table.size, sim.reading
+    probe = Sample(np.tile([0.0, _FAR], (cells * groups, 1)), np.full(cells * groups, 2))
+    with np.errstate(all="ignore"):
+        at_zero, far = apply(probe, Tables(block, sim.index, slice(0, cells), slice(None)))["scen"].T
+    lines = np.reshape([at_zero, (far - at_zero) / _FAR], (2, cells, groups)).swapaxes(1, 2)
+    steps = sim.index.pool[:, : sim.index.own]
+    ends = apply_lines(sim.block, steps, reading.scale, reading.offset, lines, block.out["scen"])
+    widen(block.scen_range, 0, ends, 1)
+    widen(block.sim_range, 0, reading.extremes(found), 1)

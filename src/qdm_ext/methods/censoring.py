@@ -14,7 +14,7 @@ def trained_on_wet_days(plan: Training, setting: Setting, lift: float = 0.0) -> 
     if setting.dry is None:
         return plan
     fit = partial(fit_wet_days, fit=plan.fit, dry=setting.dry, lift=lift)
-    return replace(plan, fit=fit, tables={**plan.tables, **wet_tables(setting)})
+    return replace(plan, fit=fit, tables={**plan.tables, **wet_tables(setting)}, of_moments=False)
 
 
 def applied_to_wet_days(plan: Adjusting, setting: Setting, lift: float = 0.0) -> Adjusting:
@@ -22,4 +22,5 @@ def applied_to_wet_days(plan: Adjusting, setting: Setting, lift: float = 0.0) ->
     if setting.dry is None:
         return plan
     apply = partial(apply_wet_days, apply=plan.apply, dry=setting.dry, lift=lift)
-    return replace(plan, apply=apply, tables=tuple(dict.fromkeys([*plan.tables, *wet_tables(setting)])))
+    tables = tuple(dict.fromkeys([*plan.tables, *wet_tables(setting)]))
+    return replace(plan, apply=apply, tables=tables, is_linear=False)

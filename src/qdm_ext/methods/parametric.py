@@ -117,7 +117,8 @@ class ParametricQuantileMapping(Method):
         # The model's wet days start where the observed ones do, or equal series would get different fits.
         lift = setting.dry.edge if setting.dry else 0.0
         parameters: dict[str, Any] = {"dist": name, "hist_dist": name} | ({"lift": lift} if lift else {})
-        return trained_on_wet_days(Training(fit, _tables(setting, name, name), parameters=parameters), setting, lift)
+        plan = Training(fit, _tables(setting, name, name), parameters=parameters, of_moments=name == "norm")
+        return trained_on_wet_days(plan, setting, lift)
 
     def _plan_adjusting(self, setting: Setting, /, *, mapping: str, sim_dist: Any) -> Adjusting:
         if options.one_of("mapping", mapping, MAPPINGS) == "equiratio":
@@ -130,7 +131,8 @@ class ParametricQuantileMapping(Method):
         ratios = mapping == "equiratio" or (
             mapping != "equidistant" and (setting.multiply or self.dist in distributions.FROM_ZERO)
         )
-        plan = Adjusting(apply, tables, pointwise=pointwise, takes_ratios=ratios)
+        is_linear = mapping == "stationary" and self.dist == self.hist_dist == "norm"
+        plan = Adjusting(apply, tables, pointwise=pointwise, is_linear=is_linear, takes_ratios=ratios)
         return applied_to_wet_days(plan, setting, self.get("lift", 0.0))
 
     def _restore(self) -> None:

@@ -1,5 +1,6 @@
 """Run a plan and its rules on one block of cells."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,8 @@ from qdm_ext.framework.provenance.history import counted
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.limits import Limits
-from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.sampling.gather import is_time_first
+from qdm_ext.kernels.sampling.samples import Sample, Source, SummedSample
 from qdm_ext.kernels.tally import Tally
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
@@ -50,7 +52,7 @@ class TrainTask(_Task):
             rule.before_training(cells)
         ref, hist = (sampler.source(inputs[role], cells.trace) for role, sampler in self.samplers.items())
         by_group = {name: cells.tables[name] for name in self.shapes}
-        extremes = sweep.train(self._fit, ref, hist, self.slide, self.least_values, by_group)
+        extremes = sweep.train(self._fit, ref, hist, self._batches(cells, ref, hist), self.least_values, by_group)
         whole = dict(zip(EXTREMES, extremes.reshape(4, -1), strict=True))
         if self.plan.summarise:
             whole |= self.plan.summarise(*(cells.means(role) for role in self.samplers))
@@ -61,6 +63,15 @@ class TrainTask(_Task):
         for rule in self.rules:
             rule.after_training(cells)
         return cells.findings
+
+    def _batches(self, cells: TrainingCells, ref: Source, hist: Source) -> sweep.Batches:
+        """Moments of float32 come from the sums that the rules have made already."""
+        if self.plan.of_moments and ref.block.itemsize == hist.block.itemsize == 4:
+            months = [own for sampler in self.samplers.values() if (own := sampler.group_of_slot) is not None]
+            if len(months) == 2:
+                samples = tuple(map(SummedSample, (ref, hist), cells.surveys.values(), months))
+                return [(slice(0, len(ref.block)), slice(None), samples)]
+        return sweep.batched(ref, hist, self.slide, max(math.prod(shape[1:]) for shape in self.shapes.values()))
 
     def _fit(self, ref: Sample, hist: Sample) -> dict[str, Array]:
         fitted = self.plan.fit(ref, hist)
@@ -97,7 +108,10 @@ class AdjustTask(_Task):
             rule.before_adjusting(cells)
         for window, index in zip(self.sampler.groups.moving, self.sampler.groups.indexes, strict=True):
             source = self.sampler.source(inputs["sim"], cells.trace, index, cells.trend and cells.trend(window))
-            sweep.adjust(partial(self._apply, cells), source, self.slide, outcome)
+            if self.plan.is_linear and not cells.trend and is_time_first(source.block) and is_time_first(scen):
+                sweep.adjust_by_lines(partial(self._apply, cells), source, cells.survey, outcome)
+            else:
+                sweep.adjust(partial(self._apply, cells), source, self.slide, outcome)
         for rule in self.rules:
             rule.after_adjusting(cells)
         if "guarded" in outputs:

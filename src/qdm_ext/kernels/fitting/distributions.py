@@ -162,7 +162,7 @@ def is_poor(fitted: Fitted, sample: Sample) -> Array:
 def fit(name: str, sample: Sample) -> tuple[Fitted, Array, Array]:
     """Fit each row. Also tell which rows (rows,) are constant, so that no fit exists, and in which it failed."""
     if name == "norm":
-        mean, deviation = moments(sample.pool, sample.count)
+        mean, deviation = sample.moments()
         return Fitted(name, {"loc": mean, "scale": deviation}), np.zeros(mean.size, bool), ~np.isfinite(deviation)
     lowest, highest = np.fmin.reduce(sample.pool, axis=1), sample.maximum
     constant = lowest == highest
@@ -183,9 +183,9 @@ def fit(name: str, sample: Sample) -> tuple[Fitted, Array, Array]:
 def _affine(x: Array, start: Array, slope: Array, end: Array) -> Array:
     out = np.empty_like(x)
     for r in range(x.shape[0]):
-        row, line, a, b, c = x[r], out[r], start[r], slope[r], end[r]
+        row, line, intercept, b = x[r], out[r], end[r] - start[r] * slope[r], slope[r]
         for j in range(row.size):
-            line[j] = c + (row[j] - a) * b
+            line[j] = intercept + row[j] * b
     return out
 
 

@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
 
 _MOST_SHAPE = 1000.0
 
 
-@inlined
+@inner
 def _series(a: float, x: float, log_x: float, log_gamma: float) -> tuple[float, float]:
     """Give P(a, x) by its power series (Abramowitz and Stegun 6.5.29), and its derivative in log x."""
     slope = math.exp(a * log_x - x - log_gamma)
@@ -40,7 +40,7 @@ def cdf(x: Array, shape: Array) -> Array:
     return out
 
 
-@inlined
+@inner
 def _first_guess(a: float, p: float, log_gamma: float) -> float:
     """Give log x, from Wilson and Hilferty's cube (Abramowitz and Stegun 26.2.22, 26.4.17) or the first term."""
     t = math.sqrt(-2 * math.log(min(p, 1 - p)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, summing
+from qdm_ext.kernels.jit import Array, compiled, inner, summing
 
 
 @summing
@@ -22,7 +22,7 @@ def _cost(u: Array, v: Array, y: Array, a: float, b: float, mae: bool) -> float:
     return total / y.size if mae else total
 
 
-@compiled
+@inner
 def _weighted_median(u: Array, y: Array, work: Array) -> tuple[float, int]:
     """Give the b that minimises the sum of |y - b u|, and a point that it fits exactly (-1 if all u are zero)."""
     slope, weight, point = work[2], work[3], work[4]
@@ -54,7 +54,7 @@ def _weighted_median(u: Array, y: Array, work: Array) -> tuple[float, int]:
     return 0.0, -1
 
 
-@compiled
+@inner
 def _free_one(u: Array, v: Array, y: Array, a: float, mae: bool, work: Array) -> tuple[float, int]:
     """Give the best b for a given a."""
     rest = work[0, : y.size]
@@ -66,7 +66,7 @@ def _free_one(u: Array, v: Array, y: Array, a: float, mae: bool, work: Array) ->
     return (_dot(u, rest) / norm if norm > 0 else 0.0), -1
 
 
-@compiled
+@inner
 def _free_both(u: Array, v: Array, y: Array, mae: bool, work: Array) -> tuple[float, float]:
     rest, apart = work[0, : y.size], work[1, : y.size]
     norm = _dot(v, v)

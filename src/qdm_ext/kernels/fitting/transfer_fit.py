@@ -10,13 +10,13 @@ import numpy as np
 
 from qdm_ext.kernels.fitting.regression import solve
 from qdm_ext.kernels.fitting.transfer_functions import EXPASYMPT, EXPASYMPT_X0, LINEAR, POWER, POWER_X0
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array, compiled, inner
 
 _GOLDEN = 0.3819660112501051
 _VALLEYS = 4
 
 
-@compiled
+@inner
 def _cost(problem: Any, s: float, t: float) -> float:
     """Give the least cost at a point of the search, and keep the parameters if they are the best so far.
 
@@ -46,7 +46,7 @@ def _cost(problem: Any, s: float, t: float) -> float:
     return cost if cost == cost else np.inf
 
 
-@compiled
+@inner
 def _line_search(problem: Any, low: float, s: float, high: float, cost: float, maxiter: int) -> bool:
     """Minimise between `low` and `high` by parabolas guarded with golden sections (Brent 1973)."""
     second = third = s
@@ -76,7 +76,7 @@ def _line_search(problem: Any, low: float, s: float, high: float, cost: float, m
     return False
 
 
-@compiled
+@inner
 def _simplex_search(problem: Any, start: complex, size: complex, maxiter: int) -> tuple[complex, bool]:
     """Minimise over the plane (s + t j) by the method of Nelder and Mead (1965)."""
     a, b, c = start, start + size.real, start + 1j * size.imag
@@ -105,7 +105,7 @@ def _simplex_search(problem: Any, start: complex, size: complex, maxiter: int) -
     return a, False
 
 
-@compiled
+@inner
 def _search(problem: Any, start: Array, maxiter: int) -> bool:
     function, _, x, _, bounds, box, _, best = problem
     reach = max(abs(x[0]), abs(x[-1])) if function == EXPASYMPT else x[-1] - x[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, summing
+from qdm_ext.kernels.jit import Array, compiled, inner, summing
 
 _NEIGHBOURS = 8  # A wet day borrows the pattern of one of this many reference days of the nearest totals.
 _GAP = 1e-3  # Keeps other steps off the day's extremes, so that they remain free to move.
@@ -52,7 +52,7 @@ def _stretch(x: Array, mean: float, low: float, high: float, zero_floor: bool) -
         x[h] = min(low + (high - low) * x[h], high) if x[h] > dust else low
 
 
-@compiled
+@inner
 def _constrain(x: Array, mean: float, low: float, high: float, least: float, most: float, zero_floor: bool) -> None:
     """Meet the day's mean, the extremes that are given (not NaN) and the physical limits. The mean comes first."""
     n, has_low, has_high = x.size, low == low, high == high
@@ -77,7 +77,7 @@ def _constrain(x: Array, mean: float, low: float, high: float, least: float, mos
     _stretch(x, mean, low, high, zero_floor)
 
 
-@compiled
+@inner
 def _cycle_of_day(cycle: Array, group: int, offset: float, out: Array) -> None:
     """Interpolate the table `cycle` (groups, n) between the middles of two groups, if both are trained."""
     other = (group + (1 if offset > 0 else cycle.shape[0] - 1)) % cycle.shape[0]
@@ -86,7 +86,7 @@ def _cycle_of_day(cycle: Array, group: int, offset: float, out: Array) -> None:
         out[h] = cycle[group, h] + abs(offset) * (cycle[other, h] - cycle[group, h])
 
 
-@compiled
+@inner
 def _join(x: Array, step: Array, follows: Array, bend: Array, shift: Array) -> None:
     """Share each jump at midnight, beyond the cycle's own `step` (days,), between the two days, keeping their means."""
     days, n = x.shape
@@ -134,7 +134,7 @@ def smooth(
                 _constrain(x[d], mean[d], low[d], high[d], least, most, False)
 
 
-@compiled
+@inner
 def _share_out(row: Array, mean: float, low: float, high: float) -> None:
     total = row.sum()
     for h in range(row.size):

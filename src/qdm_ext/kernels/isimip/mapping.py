@@ -11,7 +11,7 @@ from scipy import special
 
 from qdm_ext.kernels.fitting import gamma
 from qdm_ext.kernels.fitting.distributions import gamma_from, weibull_from
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.quantiles import at_position
 
 AT_LOWER, AT_UPPER = -1.0, 2.0
@@ -88,7 +88,7 @@ def node_edges(nodes: Array) -> Array:
     return np.concatenate([[0.0], (nodes[1:] + nodes[:-1]) / 2, [1.0]])
 
 
-@compiled
+@inner
 def _curve(q: Array, nodes: Array, edges: Array, lower: float, upper: float, value: Array, p: Array) -> int:
     """Put quantiles (nodes,) in order and keep those inside the thresholds. Fill their `value` and `p`; count them."""
     order = np.arange(q.size)
@@ -111,7 +111,7 @@ def _curve(q: Array, nodes: Array, edges: Array, lower: float, upper: float, val
     return n
 
 
-@compiled
+@inner
 def _read(x: float, xs: Array, ys: Array, tie: float) -> float:
     """Interpolate, and hold the ends. Where several `xs` equal `x`, give the value among theirs nearest to `tie`."""
     k, stop = np.searchsorted(xs, x), np.searchsorted(xs, x, "right")

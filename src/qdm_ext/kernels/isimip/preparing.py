@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage, special
 
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.samples import Source
 
 _ENVELOPE_DAYS = 31
@@ -55,7 +55,7 @@ def critical_t(years: int) -> Array:
     return np.asarray(special.stdtrit(np.arange(years + 1) - 2.0, 1 - _TREND_LEVEL / 2))
 
 
-@compiled
+@inner
 def _trend(total: Array, count: Array, critical: Array) -> tuple[float, float]:
     """Give the slope of annual means, or 0 if it is not significant, and their middle year. Thin years are left out."""
     least, n, middle, mean = count.max() / 2, 0, 0.0, 0.0

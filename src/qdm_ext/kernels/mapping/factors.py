@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.limits import bounded
 from qdm_ext.kernels.mapping import tails
 from qdm_ext.kernels.sampling.dry import ratio, trace_of
@@ -145,7 +145,7 @@ class MeanFactors(Factors):
         return np.ascontiguousarray(tables.around(name, reach)[..., None])
 
 
-@inlined
+@inner
 def _node(p: float, upper: Array, guess: Array) -> int:
     k = np.int64(guess[_u(np.int64(p * _BINS))])
     while upper[_u(k)] < p:
@@ -153,12 +153,17 @@ def _node(p: float, upper: Array, guess: Array) -> int:
     return int(k)
 
 
-@compiled
-def _corrected(x: float, af: Array, cap: Array | None, multiply: bool, r: int, g: int, k: int) -> float:
+@inner
+def _held(x: float, factor: float, cap: float) -> float:
     # Each node is limited before interpolation. A huge factor from a dry node then cannot leak into a wet neighbour.
+    return min(x * factor, max(cap, x))  # The limit never takes away what the model itself has.
+
+
+@inner
+def _corrected(x: float, af: Array, cap: Array | None, multiply: bool, r: int, g: int, k: int) -> float:
     factor = af[_u(r), _u(g), _u(k)]
-    if cap is not None:  # The limit holds a factor back. It never takes away what the model itself has.
-        return min(x * factor, max(cap[_u(r), _u(g), _u(k)], x))
+    if cap is not None:
+        return _held(x, factor, cap[_u(r), _u(g), _u(k)])
     return x * factor if multiply else x + factor
 
 
@@ -180,7 +185,7 @@ def _nearest(
     return out
 
 
-@inlined
+@inner
 def _blended(here: float, here_after: float, there: float, there_after: float, t: float, away: float) -> float:
     """Interpolate at `t` between two nodes, and by `away` to the next group, if that is trained."""
     here, there = here + t * (here_after - here), there + t * (there_after - there)
@@ -194,33 +199,34 @@ def _linear(
 ) -> Array:  # fmt: skip
     """As `_nearest`. Row r has the offsets `offset[r % groups]`."""
     out, own, last = np.empty_like(x), af.shape[1] // 2, nodes.size - 1
-    per_width = np.zeros(nodes.size)
-    for k in range(last):
-        per_width[k] = 1 / (nodes[k + 1] - nodes[k])
+    per_width = np.empty(nodes.size)
+    for k in range(nodes.size):
+        per_width[k] = 1 / (nodes[k + 1] - nodes[k]) if k < last else 0.0
     for r in range(x.shape[0]):
-        offsets = offset[r % offset.shape[0]]
-        for j in range(x.shape[1]):
-            if p[r, j] != p[r, j]:
-                out[r, j] = np.nan
+        row, ranks, line, offsets, here = x[r], p[r], out[r], offset[r % offset.shape[0]], af[r, own]
+        factors, step = af[r], _u(last > 0)
+        for j in range(row.size):
+            if ranks[j] != ranks[j]:
+                line[j] = np.nan
                 continue
-            value, k = np.float64(x[r, j]), _node(p[r, j], upper, guess)
-            t = min(max((p[r, j] - nodes[_u(k)]) * per_width[_u(k)], 0.0), 1.0)
-            after, g, away = min(k + 1, last), 2 * own if offsets[j] > 0 else 0, abs(offsets[j]) * own
-            out[r, j] = _blended(
-                _corrected(value, af, cap, multiply, r, own, k), _corrected(value, af, cap, multiply, r, own, after),
-                _corrected(value, af, cap, multiply, r, g, k), _corrected(value, af, cap, multiply, r, g, after),
-                t, away,
-            )  # fmt: skip
-            if plain is not None:
-                plain[r, j] = _blended(
-                    _corrected(value, af, None, True, r, own, k), _corrected(value, af, None, True, r, own, after),
-                    _corrected(value, af, None, True, r, g, k), _corrected(value, af, None, True, r, g, after),
+            value, k = np.float64(row[j]), _u(_node(ranks[j], upper, guess))
+            t = (ranks[j] - nodes[k]) * per_width[k]
+            t, g, away = 0.0 if t < 0 else 1.0 if t > 1 else t, 2 * own * (offsets[j] > 0), abs(offsets[j]) * own
+            a, b, c, d = here[k], here[k + step], factors[_u(g), k], factors[_u(g), k + step]
+            if cap is None:
+                factor = _blended(np.float64(a), np.float64(b), np.float64(c), np.float64(d), t, away)
+                line[j] = value * factor if multiply else value + factor
+            elif plain is not None:
+                plain[r, j] = _blended(value * a, value * b, value * c, value * d, t, away)
+                line[j] = _blended(
+                    _held(value, a, cap[r, own, k]), _held(value, b, cap[r, own, k + step]),
+                    _held(value, c, cap[r, g, k]), _held(value, d, cap[r, g, k + step]),
                     t, away,
                 )  # fmt: skip
     return out
 
 
-@compiled
+@inner
 def _slope(near: float, far: float, near_width: float, far_width: float, is_end: bool) -> float:
     """Give the slope at a node that keeps a cubic monotone (Fritsch and Butland 1984), from two secants."""
     if is_end:
@@ -234,7 +240,7 @@ def _slope(near: float, far: float, near_width: float, far_width: float, is_end:
     return (w_near + w_far) * near * far / (w_near * far + w_far * near)
 
 
-@compiled
+@inner
 def _monotone(y: Array, h0: float, h1: float, h2: float, t: float) -> float:
     """Interpolate at `t` in [0, 1] between `y[1]` and `y[2]`. The widths of absent outer intervals are zero."""
     secant = (y[2] - y[1]) / h1

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qdm_ext.kernels.instructions import COMPARED, count_up_to
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.quantiles import at_position
 
 EXTRAPOLATIONS = ("constant", "nan", "flat", "linear")
@@ -63,7 +63,7 @@ def merge(table: Array, values: Array, found: Array) -> None:
         found[i] = j
 
 
-@compiled
+@inner
 def _passed(table: Array, values: Array, steps: int) -> Any:
     """Count the values that a walk has passed after so many steps."""
     low, high = max(steps - (table.size - 2), 0), min(steps, values.size - 1)
@@ -76,14 +76,14 @@ def _passed(table: Array, values: Array, steps: int) -> Any:
     return _u(low)
 
 
-@inlined
+@inner
 def _step(table: Array, values: Array, found: Array, i: Any, j: Any) -> tuple[Any, Any]:
     found[i] = j
     onward = _u(table[j + _u(1)] <= values[i])
     return i + (_u(1) - onward), j + onward
 
 
-@inlined
+@inner
 def position(table: Array, value: float, k: int) -> float:
     """Place a value at or after entry `k` of a sorted table, as a fractional index. Ties share their middle."""
     low = np.float64(table[_u(k)])
@@ -95,7 +95,7 @@ def position(table: Array, value: float, k: int) -> float:
     return 0.5 * (first + k)
 
 
-@inlined
+@inner
 def carried(value: float, start: float, end: float, multiply: bool) -> float:
     """Give `value` the change that takes `start` to `end`."""
     if multiply:
@@ -103,7 +103,7 @@ def carried(value: float, start: float, end: float, multiply: bool) -> float:
     return value + (end - start)
 
 
-@compiled
+@inner
 def _outer_slope(hist_q: Array, ref_q: Array) -> float:
     for k in range(1, hist_q.size):
         if hist_q[k] != hist_q[0]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.mapping.matching import carried, merge, position, search
-from qdm_ext.kernels.sampling.quantiles import at_position
-from qdm_ext.kernels.sampling.ranks import rank_row, unsort
+from qdm_ext.kernels.sampling.quantiles import at_position, count_below
+from qdm_ext.kernels.sampling.ranks import order_row, spread_dry, unsort, untied
 
 _OWN_SHARE, _OWN_DAYS = 0.0005, 2
 """The most extreme days, by share or at least by number, whose change is their own and is handed on to no other."""
@@ -22,7 +22,7 @@ def transform(
 ) -> tuple[Array, Array]:  # fmt: skip
     """Give Q_sim(F_hist(Q_ref(F_sim(sim)))) (rows, own), with `hist` and `sim` moved by `shift` (rows,).
 
-    The first arguments are those of `ranks.rank_rows`; `ref_q` and `hist_q` are (rows, nodes). `ranks` (rows, own) is
+    The first arguments are those of `Sample.keyed`; `ref_q` and `hist_q` are (rows, nodes). `ranks` (rows, own) is
     filled with F_sim(sim), unless it is empty. Every step of the chain increases, so the days stay in sorted order.
 
     A change from under `trace` (rows,) is at `most` that ratio. Where that is finite, the result without it follows.
@@ -35,15 +35,21 @@ def transform(
     ref, room = np.empty(nodes.size), np.empty(nodes.size + 1)
     hist = room[:-1]
     found = np.empty(sim.shape[1] + 1, np.int32)
-    per_width, placed = 1 / (nodes[1:] - nodes[:-1]), -1
+    per_width, placed = np.empty(nodes.size - 1), -1
+    for q in range(per_width.size):
+        per_width[q] = 1 / (nodes[q + 1] - nodes[q])
     whole, below, share = np.empty(sim.shape[1]), np.empty(sim.shape[1], np.uint32), np.empty(sim.shape[1])
     for r in range(sim.shape[0]):
         n = 0 if np.isnan(hist_q[r, 0] + ref_q[r, 0]) else count[r]
         for q in range(nodes.size):
             ref[q], hist[q] = ref_q[r, q], hist_q[r, q]
-        rank_row(sim[r], keys[r], mask, n, edge, future, where, p)
         if n != placed:  # Most rows have the same count.
-            placed = _place_ranks(n, nodes, per_width, whole, below, share)
+            placed = _place_ranks(untied(n, whole), nodes, per_width, whole, below, share)
+        order_row(sim[r], keys[r], mask, n, whole, where, p)
+        for k in range(n):
+            future[k] = sim[r, _u(where[k])]
+        if edge > 0:
+            spread_dry(future[:n], p, n, edge)
         _quantiles_at(p[:n], nodes, per_width, whole, below, share, ref, observed)
         scale, offset = (1 / shift[r], 0.0) if multiply else (1.0, shift[r])
         for k in range(n):
@@ -71,7 +77,7 @@ def transform(
         capped = False
         for k in range(n if plain.size else 0):
             free[k] = work[k]
-        for k in range(np.searchsorted(past[:n], trace[r]) if plain.size and trace[r] > 0 else 0):
+        for k in range(count_below(past, n, trace[r]) if plain.size and trace[r] > 0 else 0):
             work[k] = min(work[k], most * observed[k]) if observed[k] >= 0 else observed[k]
             capped |= work[k] != free[k]
         _keep_order(work, p[:n])
@@ -86,7 +92,7 @@ def transform(
     return out, plain
 
 
-@compiled
+@inner
 def _hold_in_tails(p: Array, past: Array, at: Array, nodes: Array, hist: Array, lowest: float, highest: float) -> None:
     """Let no day take its change from further out in a tail than it is itself, nor from outside the model's range.
 
@@ -112,13 +118,13 @@ def _hold_in_tails(p: Array, past: Array, at: Array, nodes: Array, hist: Array, 
             past[k] = _between(nodes, hist, q, at[k])
 
 
-@compiled
+@inner
 def _change(start: float, end: float, multiply: bool) -> float:
     """Give the change as a difference, of logarithms for a ratio."""
     return float(np.log(end / start) if multiply else end - start)
 
 
-@compiled
+@inner
 def _outermost_excess(
     future: Array, nodes: Array, hist: Array, cut: float, side: int, multiply: bool, trace: float
 ) -> tuple[float, float]:
@@ -129,7 +135,7 @@ def _outermost_excess(
     start, end, first, outermost, past = 0.0, 0.0, np.nan, np.nan, np.nan
     for k in range(_ROBUST_POINTS):
         p = min(max(cut - side * _ROBUST_SHARE * k / _ROBUST_POINTS, 0.0), 1.0)
-        past = _between(nodes, hist, min(max(int(np.searchsorted(nodes, p)) - 1, 0), nodes.size - 2), p)
+        past = _between(nodes, hist, min(max(count_below(nodes, nodes.size, p) - 1, 0), nodes.size - 2), p)
         later = at_position(future, future.size, p * (future.size - 1))
         if k == 0 and not (multiply and past < trace):
             first, outermost = _change(past, later, multiply), past
@@ -140,13 +146,13 @@ def _outermost_excess(
     )
 
 
-@compiled
+@inner
 def _between(nodes: Array, table: Array, q: int, p: float) -> float:
     share = min(max((p - nodes[q]) / (nodes[q + 1] - nodes[q]), 0.0), 1.0)
     return float(table[q] + share * (table[q + 1] - table[q]))
 
 
-@compiled
+@inner
 def _is_sorted(values: Array) -> bool:
     ordered = True
     for k in range(1, values.size):
@@ -154,7 +160,7 @@ def _is_sorted(values: Array) -> bool:
     return ordered
 
 
-@compiled
+@inner
 def _keep_order(values: Array, p: Array) -> None:
     """Sort `values`, which a tail's own changes leave a little out of order. Days that tie in `p` share one result."""
     n = p.size
@@ -169,11 +175,13 @@ def _keep_order(values: Array, p: Array) -> None:
     for k in range(1, 0 if ordered else n + 1):
         if k == n or p[k] != p[first]:
             if k > first + 1:
-                values[first:k] = values[(first + k - 1) // 2]
+                middle = values[(first + k - 1) // 2]
+                for i in range(first, k):
+                    values[i] = middle
             first = k
 
 
-@inlined
+@inner
 def _place(p: float, q: Any, nodes: Array, per_width: Array) -> tuple[Any, float]:
     """Give the node at or before `p`, from `q` on, and the share of the way to the next."""
     while q + _u(2) < nodes.size and nodes[q + _u(1)] <= p:
@@ -181,18 +189,17 @@ def _place(p: float, q: Any, nodes: Array, per_width: Array) -> tuple[Any, float
     return q, min(max((p - nodes[q]) * per_width[q], 0.0), 1.0)
 
 
-@compiled
+@inner
 def _place_ranks(n: int, nodes: Array, per_width: Array, whole: Array, below: Array, share: Array) -> int:
-    """Fill the probability, node and share of each of `n` ranks without ties."""
+    """Fill the node and share of each of the probabilities `whole` (n,)."""
     q = _u(0)
     for k in range(n):
-        whole[k] = k / max(n - 1, 1)
         q, share[k] = _place(whole[k], q, nodes, per_width)
         below[k] = q
     return n
 
 
-@compiled
+@inner
 def _quantiles_at(
     p: Array, nodes: Array, per_width: Array, whole: Array, below: Array, shares: Array, table: Array, out: Array
 ) -> None:
@@ -204,7 +211,7 @@ def _quantiles_at(
         out[k] = table[q] + share * (table[q + _u(1)] - table[q]) if share < 1 else table[q + _u(1)]
 
 
-@compiled
+@inner
 def _probabilities_of(values: Array, table: Array, nodes: Array, found: Array, out: Array) -> None:
     """Interpolate `values` (n,), `found` in `table`, to `nodes`. Its ties share their middle; the ends hold."""
     for k in range(values.size):

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
+from qdm_ext.kernels.sampling.quantiles import count_below
 
 _TRACE_SHARE = 0.05
 _MARGIN = 1e-3  # Keeps stand-in values strictly inside (0, threshold) after rounding to float32.
@@ -57,7 +58,7 @@ def count_under(values: Array, edges: Array) -> Array:
     return out
 
 
-@inlined
+@inner
 def spread(rank: float, dry: int, count: int, edge: float) -> float:
     """Give the value of the dry day of that rank (from 0), where `dry` of `count` days are dry.
 
@@ -72,7 +73,7 @@ def spread(rank: float, dry: int, count: int, edge: float) -> float:
 def spread_sorted(ordered: Array, count: Array, edge: float) -> None:
     """Spread the dry values that lead each row of `ordered` (rows, n), in place."""
     for r in range(ordered.shape[0]):
-        dry = int(np.searchsorted(ordered[r, : count[r]], edge))
+        dry = count_below(ordered[r], count[r], edge)
         first = spread(0.0, max(dry, 1), count[r], edge)
         step = spread(1.0, max(dry, 1), count[r], edge) - first
         for k in range(dry):
@@ -107,21 +108,19 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return out if denominator.all() else np.where(denominator == 0, 1.0, out)
 
 
-@compiled
 def changed_share(observed: Array, past: Array, future: Array) -> Array:
     """Give the `observed` share of days the model's change in the odds, but no larger a step than the model's own.
 
     A desert thus gains or loses days in proportion, and a model that is never dry cannot turn one day into many.
     """
-    out = np.empty(observed.size)
-    for r in range(out.size):
-        favour, most = observed[r] * future[r] * (1 - past[r]), abs(future[r] - past[r])
-        step = favour / (favour + (1 - observed[r]) * (1 - future[r]) * past[r]) - observed[r]
-        out[r] = observed[r] + (min(max(step, -most), most) if step == step else 0.0)
+    favour, most = observed * future * (1 - past), np.abs(future - past)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        step = favour / (favour + (1 - observed) * (1 - future) * past) - observed
+    out: Array = observed + np.where(np.isnan(step), 0.0, step.clip(-most, most))
     return out
 
 
-@compiled
+@inner
 def _share_under(level: float, q: Array, nodes: Array, dry: float, edge: float) -> float:
     """Read the probability of a wet amount from quantiles, where the share `dry` lies under `edge`."""
     p, value = dry, edge

@@ -3,110 +3,114 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba.core import types
 
-from qdm_ext.kernels.instructions import LANES, prefetch, transpose_tile
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.instructions import CACHE_LINE, LANES, instruction, placed, prefetch, transposed, values_at
+from qdm_ext.kernels.jit import Array, compiled
 
-_AHEAD = 32  # Time steps between a prefetch and its use.
+_AHEAD = 16  # Time steps between a prefetch and its use.
 _u = np.uint64  # Unsigned indices spare numba's test for negative ones.
 
 
-@inlined
-def _eight(start: int, stride: int) -> tuple[int, ...]:
-    a, b = start, start + 4 * stride
-    return a, a + stride, a + 2 * stride, a + 3 * stride, b, b + stride, b + 2 * stride, b + 3 * stride
+def _tiling(outward: bool) -> Any:
+    """Make the instruction that moves a tile of 8 cells by 8 steps from a time-first block to rows, or `outward`.
 
-
-@inlined
-def _picked(start: int, stride: int, steps: Array, j: int) -> tuple[int, ...]:
-    return (
-        start + stride * steps[_u(j)], start + stride * steps[_u(j + 1)],
-        start + stride * steps[_u(j + 2)], start + stride * steps[_u(j + 3)],
-        start + stride * steps[_u(j + 4)], start + stride * steps[_u(j + 5)],
-        start + stride * steps[_u(j + 6)], start + stride * steps[_u(j + 7)],
-    )  # fmt: skip
-
-
-@compiled
-def _move_tiles(block: Any, stride: Any, steps: Array, rows: Array, outward: bool, moved: Array) -> int:
-    """Copy between `rows` (cells, n) and the time-first block at that address, in tiles of 8 by 8.
-
-    Mark the steps that were `moved` (n,), and give the number of cells.
+    It gets the address of those of the 8 steps, the first cell's distance from them, and the tile's place in the rows.
     """
-    size, cells, here = rows.itemsize, rows.shape[0] // LANES * LANES, int(np.int64(rows.ctypes.data))
-    for j in range(0, steps.size - LANES + 1, LANES):
-        # Each step lies on another page, which defeats the hardware's prefetcher.
-        for k in range(j + _AHEAD, min(j + _AHEAD + LANES, steps.size)):
-            for line in range(0, cells * size + 63, 64):
-                prefetch(block + stride * steps[_u(k)] + min(line, cells * size - 1))
-        least = 0
-        for k in range(j, j + LANES):
-            least = min(least, steps[_u(k)])
-        if least == 0:
-            for k in range(j, j + LANES):
-                moved[_u(k)] = True
-            for c in range(0, cells, LANES):
-                far = _picked(block + c * size, stride, steps, j)
-                near = _eight(here + c * rows.strides[0] + j * size, rows.strides[0])
-                if outward:
-                    transpose_tile(rows, near, far)
-                else:
-                    transpose_tile(rows, far, near)
-    return cells
+
+    def twin(like: Array, steps: int, cell: int, rows: int, row_stride: int) -> None:
+        far = [values_at(like, step + cell, LANES) for step in values_at(np.int64(0), steps, LANES)]
+        near = [values_at(like, rows + k * row_stride, LANES) for k in range(LANES)]
+        for target, column in zip(far if outward else near, np.transpose(near if outward else far), strict=True):
+            target[:] = column
+
+    @instruction(twin)
+    def move(_context: Any, like: Any, steps: Any, cell: Any, rows: Any, row_stride: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            wide, steps = ir.IntType(64), builder.inttoptr(args[1], ir.IntType(64).as_pointer())
+            far = [builder.add(builder.load(builder.gep(steps, [wide(k)])), args[2]) for k in range(LANES)]
+            near = [builder.add(args[3], builder.mul(args[4], wide(k))) for k in range(LANES)]
+            columns = transposed(builder, context.get_value_type(like.dtype), near if outward else far)
+            for column, target in zip(columns, far if outward else near, strict=True):
+                builder.store(column, builder.inttoptr(target, column.type.as_pointer()), align=1)
+            return context.get_dummy_value()
+
+        return types.void(like, *[types.int64] * 4), generate
+
+    return move
 
 
-def _tiles(block: Array, steps: Array, rows: Array, outward: bool) -> tuple[int, Array]:
-    """Move what tiles can. Give the number of cells that they covered, and which steps."""
-    moved = np.zeros(steps.size, bool)
-    if block.strides[0] != block.itemsize or block.dtype != rows.dtype or not rows.flags.c_contiguous:
-        return 0, moved
-    return _move_tiles(np.int64(block.ctypes.data), np.int64(block.strides[1]), steps, rows, outward, moved), moved
-
-
-@inlined
-def _fetch_cell(block: Array, c: int, steps: Array) -> None:
-    """Ask for a cell's steps, where time comes last. A month's short runs defeat the hardware's prefetcher."""
-    start = np.int64(block.ctypes.data) + c * block.strides[0]
-    for j in range(0, steps.size if block.strides[1] == block.itemsize else 0, LANES):
-        prefetch(start + np.int64(steps[_u(j)]) * block.itemsize)
+_tile_in, _tile_out = _tiling(outward=False), _tiling(outward=True)
 
 
 @compiled
-def _gather_rest(block: Array, steps: Array, out: Array, tiled: int, moved: Array) -> None:
-    for j in range(steps.size if tiled else 0):
-        if not moved[j]:
-            for c in range(tiled):
-                out[c, j] = block[c, steps[j]] if steps[j] >= 0 else np.nan
-    for c in range(tiled, out.shape[0]):
-        _fetch_cell(block, c + 1, steps)
-        for j in range(steps.size):
-            out[c, j] = block[c, _u(steps[j])] if steps[j] >= 0 else np.nan
+def _move_tiles(steps: Array, rows: Array, outward: bool) -> None:
+    """Copy between `rows` (cells, n) and the `steps` (n,) at those addresses. The last tiles overlap earlier ones."""
+    size, cells, row_stride, last = rows.itemsize, rows.shape[0], rows.strides[0], steps.size - LANES
+    for j in range(0, steps.size, LANES):
+        j, ahead = j if j < last else last, j + _AHEAD if j + _AHEAD < last else last
+        picked, near = np.int64(steps.ctypes.data) + 8 * j, np.int64(rows.ctypes.data) + size * j
+        for c in range(0, cells, LANES):
+            first = c if c + LANES < cells else cells - LANES
+            if c * size % CACHE_LINE == 0 or c + LANES >= cells:  # No hardware foresees a step on another page.
+                for k in range(LANES):
+                    prefetch(steps[_u(ahead + k)] + (size * c if c + LANES < cells else size * cells - 1))
+            if outward:
+                _tile_out(rows, picked, size * first, near + first * row_stride, row_stride)
+            else:
+                _tile_in(rows, picked, size * first, near + first * row_stride, row_stride)
 
 
 @compiled
-def _scatter_rest(values: Array, steps: Array, block: Array, tiled: int, moved: Array) -> None:
-    for j in range(steps.size if tiled else 0):
-        if not moved[j] and steps[j] >= 0:
-            for c in range(tiled):
-                block[c, steps[j]] = values[c, j]
-    for c in range(tiled, values.shape[0]):
-        _fetch_cell(block, c + 1, steps)
-        for j in range(steps.size):
-            if steps[j] >= 0:
-                block[c, _u(steps[j])] = values[c, j]
+def _move_runs(block: int, cell_stride: int, steps: Array, starts: Array, rows: Array, outward: bool) -> None:
+    """Copy between `rows` (cells, n) and the time-last block at that address, by runs of consecutive `steps` (n,)."""
+    size = rows.itemsize
+    for c in range(len(rows)):
+        for k in range(starts.size - 1):
+            first, count = steps[starts[k]], starts[k + 1] - starts[k]
+            address = block + c * cell_stride + size * first
+            for line in range(0, size * min(count, _AHEAD * LANES) + CACHE_LINE, CACHE_LINE):
+                prefetch(address + cell_stride + line)  # A month is too short for the hardware to foresee.
+            far, near = values_at(rows, address, count), rows[c, starts[k] :]
+            source, target = (near, far) if outward else (far, near)
+            for j in range(count if first >= 0 else 0):
+                target[j] = source[j]
+
+
+def is_time_first(block: Array) -> bool:
+    """Tell whether the cells of a block (cells, time) lie side by side in memory."""
+    return bool(block.strides[0] == block.itemsize)
+
+
+def _move(block: Array, steps: Array, rows: Array, outward: bool) -> None:
+    address, cell_stride, stride = placed(block)
+    if is_time_first(block) and min(rows.shape) >= LANES:
+        spare = np.full((1, len(rows)), np.nan, rows.dtype)  # Padding is read from there, or written to there.
+        _move_tiles(np.where(steps < 0, placed(spare)[0], address + steps * np.int64(stride)), rows, outward)
+        return
+    valid = steps >= 0
+    if stride == block.itemsize:
+        starts = np.flatnonzero(np.r_[True, (np.diff(steps) != 1) | ~valid[:-1], True][: steps.size + 1])
+        _move_runs(address, cell_stride, steps.astype(np.int64), starts, rows, outward)
+    elif outward:
+        block[:, steps[valid]] = rows[:, valid]
+    else:
+        rows[:] = block[:, steps]
+    if not (outward or valid.all()):
+        rows[:, ~valid] = np.nan
 
 
 def gather(block: Array, steps: Array) -> Array:
     """Copy `steps` (n,) of `block` (cells, time) to (cells, n). A step of -1 is padding and gives NaN."""
     out = np.empty((len(block), steps.size), block.dtype)
-    _gather_rest(block, steps, out, *_tiles(block, steps, out, False))
+    _move(block, steps, out, False)
     return out
 
 
 def scatter(values: Array, steps: Array, block: Array) -> None:
     """Write `values` (cells, n) to `steps` (n,) of `block` (cells, time), skipping padding."""
-    values = np.ascontiguousarray(values, block.dtype)
-    _scatter_rest(values, steps, block, *_tiles(block, steps, values, True))
+    _move(block, steps, np.require(values, block.dtype, "CW"), True)
 
 
 @compiled

@@ -3,10 +3,10 @@
 import numpy as np
 
 from qdm_ext.kernels.instructions import LANES, lane_extremes
-from qdm_ext.kernels.jit import Array, compiled, inlined, summing
+from qdm_ext.kernels.jit import Array, compiled, inner, summing
 
 
-@inlined
+@inner
 def at_position(row: Array, n: int, position: float) -> float:
     """Interpolate the first `n` sorted values of `row` at a position in [0, n - 1]."""
     k = int(position)
@@ -14,20 +14,28 @@ def at_position(row: Array, n: int, position: float) -> float:
     return low + (position - k) * (row[np.uint64(min(k + 1, n - 1))] - low)
 
 
+@inner
+def count_below(ordered: Array, n: int, level: float) -> int:
+    """Count those of the first `n` sorted values that are under `level`. numba's own search is slow to compile."""
+    low = 0
+    while low < n:
+        middle = (low + n) // 2
+        low, n = (middle + 1, n) if ordered[middle] < level else (low, middle)
+    return low
+
+
 @compiled
 def quantiles(ordered: Array, count: Array, nodes: Array) -> Array:
     """Give the type 7 quantiles (rows, nodes) of the first `count` (rows,) values of `ordered` (rows, n)."""
     out = np.empty((ordered.shape[0], nodes.size))
     below, above, share = np.empty(nodes.size, np.uint32), np.empty(nodes.size, np.uint32), np.empty(nodes.size)
-    placed = 0  # The count for which those hold. Most rows have the same.
+    placed = -1  # The count for which those hold. Most rows have the same.
     for r in range(ordered.shape[0]):
         row, line, n = ordered[r], out[r], count[r]
-        if n == 0:
-            line[:] = np.nan
-            continue
         for q in range(nodes.size if n != placed else 0):
-            k = int((n - 1) * nodes[q])
-            below[q], above[q], share[q] = k, min(k + 1, n - 1), (n - 1) * nodes[q] - k
+            position = (n - 1) * nodes[q] if n else 0.0
+            k = int(position)
+            below[q], above[q], share[q] = k, k + (k + 1 < n), position - k if n else np.nan
         placed = n
         for q in range(nodes.size):
             low = np.float64(row[below[q]])
@@ -111,7 +119,9 @@ def excess(ordered: Array, count: Array, above: Array, origin: Array) -> tuple[A
     out = np.empty(ordered.shape)
     kept = np.empty_like(count)
     for r in range(ordered.shape[0]):
-        first = np.searchsorted(ordered[r, : count[r]], above[r], side="right")
+        first = count_below(
+            ordered[r], count[r], np.nextafter(np.float64(above[r]), np.inf) if above[r] == above[r] else np.inf
+        )
         kept[r] = count[r] - first
         for k in range(kept[r]):
             out[r, k] = ordered[r, first + k] - origin[r]

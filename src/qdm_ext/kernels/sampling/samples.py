@@ -10,7 +10,11 @@ import numpy as np
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling import dry, quantiles, ranks, sliding
 from qdm_ext.kernels.sampling.gather import clean, gather
+from qdm_ext.kernels.sampling.network import sorted_rows
+from qdm_ext.kernels.sampling.survey import Survey, by_group
 from qdm_ext.kernels.sampling.trends import Trend
+
+_LEAST_VARIANCE = 1e-6  # Of the squared mean. Sums in float64 then give a variance more exact than float32.
 
 
 @dataclass(frozen=True)
@@ -86,6 +90,11 @@ class Reading:
             stand_in = np.zeros(flat.size) if self.draws is None else self.edge * self.draws[flat]
             dry.replace_dry(values, self.edge, stand_in.astype(values.dtype))
         return rows, count
+
+    def extremes(self, found: Survey) -> Array:
+        """Give the least and the largest value (2, cells) of a surveyed block that has no dry days."""
+        ends = np.array([found.lowest, found.highest[0]], np.float64)
+        return np.where(ends[0] <= ends[1], ends * self.scale + self.offset, np.nan).astype(found.lowest.dtype)
 
     @property
     def spread_edge(self) -> float:
@@ -181,7 +190,7 @@ class Sample:
         """The sorted pool (rows, n). Only the first `count` values of a row mean anything."""
         # Not a cached_property: in Python 3.11 all instances share its lock, and threads would sort in turn.
         if self._ordered is None:
-            self._ordered = np.sort(self.pool, axis=1)
+            self._ordered = sorted_rows(self.pool)
             if self._edge:
                 dry.spread_sorted(self._ordered, self.count, self._edge)
         return self._ordered
@@ -217,14 +226,19 @@ class Sample:
         """The mean (rows,), of the spread values where dry days are spread."""
         return quantiles.moments(self.ordered if self._edge else self.pool, self.count)[0]
 
+    def moments(self) -> tuple[Array, Array]:
+        """Give the mean and the maximum-likelihood standard deviation (rows,) of the pool."""
+        return quantiles.moments(self.pool, self.count)
+
     def quantiles(self, nodes: Array) -> Array:
         """Give the quantiles (rows, nodes)."""
         return quantiles.quantiles(self.ordered, self.count, nodes)
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the pool (rows, own)."""
-        p = ranks.rank_rows(*self.keyed())
-        return self.values, p
+        p = np.empty(self.pool.shape)
+        ranks.rank_rows(*self.keyed()[:-1], p)
+        return self.values, np.ascontiguousarray(p[:, : self.own])
 
     def keyed(self) -> tuple[Array, Array, Array, int, float, int]:
         """Give what a kernel needs to rank the rows: pool, count, sorted keys, their mask, dry edge and `own`."""
@@ -241,6 +255,31 @@ class Sample:
         sample = Sample(*quantiles.excess(self.ordered, self.count, level, origin))
         sample._ordered, sample.trace = sample.pool, self.trace
         return sample
+
+
+class SummedSample(Sample):
+    """All groups of a block, known by their sums alone. The groups are whole months, and cover the series."""
+
+    def __init__(self, source: Source, found: Survey, months: Array) -> None:
+        self._source = source
+        count, self._total, self._squares = (
+            by_group(sums, months, len(source.index.pool)).ravel() for sums in found[2:]
+        )
+        self.count = count.astype(np.int64)
+        self._extremes = source.reading.extremes(found).repeat(len(source.index.pool), axis=1)
+
+    def moments(self) -> tuple[Array, Array]:
+        """Give the mean and the standard deviation (rows,). Rows are read where the sums have too few digits."""
+        source, mean = self._source, self._total / self.count
+        variance = self._squares / self.count - mean**2
+        is_rough = (self.count > 0) & ~(variance > _LEAST_VARIANCE * mean**2)
+        found = np.array(
+            [mean * source.reading.scale + source.reading.offset, np.sqrt(variance) * source.reading.scale]
+        )
+        by_cell, groups = found.reshape(2, len(source.block), -1), source.index.pool
+        for c in np.unique(np.flatnonzero(is_rough) // len(groups)):
+            by_cell[:, c] = quantiles.moments(*source.read(slice(c, c + 1), groups))
+        return found[0], found[1]
 
 
 class SlidingSample(Sample):

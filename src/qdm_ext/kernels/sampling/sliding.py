@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from qdm_ext.kernels.instructions import count_bits, lowest_bit
-from qdm_ext.kernels.jit import Array, compiled, inlined
+from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.dry import spread
+from qdm_ext.kernels.sampling.quantiles import count_below
 from qdm_ext.kernels.sampling.ranks import order_row
 
 _u = np.uint64
@@ -21,17 +22,18 @@ _BIT_IN_BYTE = np.array([([k for k in range(8) if byte >> k & 1] + [0] * 8)[:8] 
 @compiled
 def order_series(values: Array, count: Array, keys: Array, mask: int) -> tuple[Array, Array]:
     """Give the sorted `values` (cells, time), and each step's place in them (-1 for NaN)."""
-    ordered = np.empty_like(values)
-    place = np.full(values.shape, -1, np.int32)
-    where = np.empty(values.shape[1], np.int32)
+    ordered, place = np.empty_like(values), np.empty(values.shape, np.int32)
+    where, unused = np.empty(values.shape[1], np.int32), np.empty(values.shape[1])
     for c in range(values.shape[0]):
-        order_row(values[c], keys[c], mask, count[c], ordered[c], where)
+        order_row(values[c], keys[c], mask, count[c], unused, where, unused)
+        for j in range(values.shape[1] if count[c] < values.shape[1] else 0):
+            place[c, j] = -1
         for k in range(count[c]):
-            place[c, _u(where[k])] = k
+            place[c, _u(where[k])], ordered[c, k] = k, values[c, _u(where[k])]
     return ordered, place
 
 
-@inlined
+@inner
 def _slide(bits: Array, before: Array, place: Array, flips: Array, start: int, stop: int) -> int:
     for i in range(start, stop):
         k = place[_u(flips[_u(i)])]
@@ -45,12 +47,12 @@ def _slide(bits: Array, before: Array, place: Array, flips: Array, start: int, s
     return total
 
 
-@inlined
+@inner
 def _under(bits: Array, before: Array, k: int) -> int:
     return before[_u(k >> 6)] + count_bits(bits[_u(k >> 6)] & ((_u(1) << _u(k & 63)) - _u(1)))
 
 
-@inlined
+@inner
 def _nth_bit(word: Any, n: int) -> int:
     """Find the set bit of rank `n` without branches: count bits by byte, find the byte, and look up the rest."""
     counts = word - ((word >> _u(1)) & _u(0x5555555555555555))
@@ -61,7 +63,7 @@ def _nth_bit(word: Any, n: int) -> int:
     return int(np.int64(shift) + _BIT_IN_BYTE[(word >> shift) & _u(255), within])
 
 
-@compiled
+@inner
 def _order_statistics(line: Array, bits: Array, before: Array, wanted: Array, word_of: Array, out: Array) -> None:
     """Give the window's values of the ranks `wanted` (n,), and of the ranks after them, in `out` (2, n)."""
     word_of[:] = 0
@@ -99,7 +101,7 @@ def window_quantiles(
     wanted, word_of = np.empty(nodes.size + 1, np.int64), np.empty(nodes.size + 1, np.int64)
     for c in range(ordered.shape[0]):
         bits, line, places = np.zeros(words, np.uint64), ordered[c], place[c]
-        first_wet = int(np.searchsorted(line[: count[c]], edge)) if edge > 0 else 0
+        first_wet = count_below(line, count[c], edge) if edge > 0 else 0
         for g in range(groups):
             r = c * groups + g
             size[r] = n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
@@ -140,7 +142,7 @@ def window_ranks(
             tie_start[k] = tie_start[k - 1] if k > 0 and line[k] == line[k - 1] else k
         for k in range(valid - 1, -1, -1):
             tie_stop[k] = tie_stop[k + 1] if k + 1 < valid and line[k] == line[k + 1] else k + 1
-        first_wet = int(np.searchsorted(line[:valid], edge)) if edge > 0 else 0
+        first_wet = count_below(line, valid, edge) if edge > 0 else 0
         for g in range(groups):
             r = c * groups + g
             n = _slide(bits, before, places, flips, bounds[g], bounds[g + 1])
@@ -173,5 +175,5 @@ def window_levels(
                 wanted[0] = int((n - 1) * p[r])
                 _order_statistics(line, bits, before, wanted, word_of, pair)
                 level[r] = max(level[r], pair[0, 0] + ((n - 1) * p[r] - wanted[0]) * (pair[1, 0] - pair[0, 0]))
-            share[r] = _under(bits, before, int(np.searchsorted(line[: count[c]], level[r]))) / n
+            share[r] = _under(bits, before, count_below(line, count[c], level[r])) / n
     return level, share

@@ -3,9 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
 
-from qdm_ext.kernels.instructions import LANES, prefetch, survey_lanes
+from qdm_ext.kernels.instructions import CACHE_LINE, LANES, instruction, placed, prefetch, values_at
 from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.sampling.gather import gather, is_time_first
 
 
 class Survey(NamedTuple):
@@ -21,48 +24,103 @@ class Survey(NamedTuple):
     """(labels, cells), as are `counts` and `total`."""
 
 
+def _take_in(like: Array, start: int, stride: int, steps: int, ends: int, sums: int, cells: int, labels: int) -> None:
+    known = [values_at(like, ends + k * cells * like.itemsize, LANES) for k in range(4)]
+    totals = [values_at(np.float64(0), sums + 8 * k * cells * labels, LANES) for k in range(3)]
+    for step in range(steps):
+        values = values_at(like, start + step * stride, LANES)
+        values = np.where(np.isfinite(values), values, np.nan)
+        known[0][:], known[1][:], known[2][:], known[3][:] = (
+            np.fmin(known[0], values),
+            *-np.sort(np.negative([*known[1:], values]), axis=0)[:3],
+        )
+        for power, total in enumerate(totals):
+            total += np.where(np.isnan(values), 0, values.astype(np.float64) ** power)
+
+
+@instruction(_take_in)
+def _take_in_lanes(
+    _context: Any, like: Any, start: Any, stride: Any, steps: Any, ends: Any, sums: Any, cells: Any, labels: Any
+) -> Any:
+    """Take `steps` x 8 values into the `ends` (4, cells) and the `sums` (3, labels, cells) at those addresses."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector, wide = (ir.VectorType(kind, LANES) for kind in (context.get_value_type(like.dtype), ir.DoubleType()))
+        counter, whole = ir.VectorType(ir.IntType(like.dtype.bitwidth), LANES), ir.IntType(64)
+
+        def row(address: Any, step: Any, k: Any, kind: Any) -> Any:
+            return builder.inttoptr(builder.add(address, builder.mul(step, k)), kind.as_pointer())
+
+        def choose(order: str, a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(order, a, b), a, b)  # It is b where either is NaN.
+
+        places = [row(args[4], args[6], whole(k * like.dtype.bitwidth // 8), vector) for k in range(4)]
+        places += [row(args[5], builder.mul(args[6], args[7]), whole(8 * k), wide) for k in range(3)]
+        held = [cgutils.alloca_once_value(builder, builder.load(place, align=1)) for place in places]
+        count = cgutils.alloca_once_value(builder, counter(None))
+        with cgutils.for_range(builder, args[3]) as loop:
+            values = builder.load(row(args[1], args[2], loop.index, vector), align=1)
+            rising = builder.fadd(values, builder.fsub(values, values))  # An infinity becomes NaN.
+            finite = builder.fcmp_ordered("ord", rising, rising)
+            builder.store(choose("<", rising, builder.load(held[0])), held[0])
+            for top in held[1:4]:
+                old = builder.load(top)
+                builder.store(choose(">", rising, old), top)
+                rising = choose("<", old, rising)
+            plain = builder.select(finite, values, vector(None))
+            plain = plain if vector == wide else builder.fpext(plain, wide)
+            builder.store(builder.sub(builder.load(count), builder.sext(finite, counter)), count)
+            for total, term in zip(held[5:], (plain, builder.fmul(plain, plain)), strict=True):
+                builder.store(builder.fadd(builder.load(total), term), total)
+        builder.store(builder.fadd(builder.load(held[4]), builder.sitofp(builder.load(count), wide)), held[4])
+        for place, found in zip(places, held, strict=True):
+            builder.store(builder.load(found), place, align=1)
+        return context.get_dummy_value()
+
+    return types.void(like, *[types.int64] * 7), generate
+
+
 @compiled
-def _in_lanes(like: Array, block: Any, stride: Any, starts: Array, label: Array, ends: Array, sums: Array) -> None:
+def _in_lanes(block: int, stride: int, starts: Array, label: Array, ends: Array, sums: Array) -> None:
     """Take eight cells of a time-first block at once, through each run of steps that have one label."""
-    size, cells = like.itemsize, ends.shape[1] // LANES * LANES
+    size, labels, cells = ends.itemsize, sums.shape[1], sums.shape[2]
     for run in range(starts.size - 1):
         first, steps = block + stride * starts[run], starts[run + 1] - starts[run]
-        for c in range(0, cells, LANES):
-            for t in range(steps if c * size % 64 == 0 else 0):  # Each step lies on another page.
-                prefetch(first + stride * (steps + t) + c * size)
-            own, known = np.int64(sums[0, label[starts[run]], c:].ctypes.data), np.int64(ends[0, c:].ctypes.data)
-            survey_lanes(like, first + c * size, stride, steps, known, ends.strides[0], own, sums.strides[0])
+        known, own = np.int64(ends.ctypes.data), np.int64(sums.ctypes.data) + 8 * cells * label[starts[run]]
+        later, line = first + stride * steps, 0
+        for c in range(0, cells - LANES + 1, LANES):
+            for _ in range(steps * size // 7 + 1):  # The next run is fetched meanwhile, in the order of its addresses.
+                prefetch(later + line)
+                later, line = (later, line + CACHE_LINE) if line < cells * size else (later + stride, 0)
+            _take_in_lanes(ends, first + c * size, stride, steps, known + c * size, own + 8 * c, cells, labels)
 
 
-@compiled
-def _one_by_one(block: Array, first: int, starts: Array, label: Array, ends: Array, sums: Array) -> None:
-    for c in range(first, block.shape[0]):
-        low, third = ends[0, c], ends[3, c]
-        for run in range(starts.size - 1):
-            place = label[starts[run]]
-            count, total, squares = sums[0, place, c], sums[1, place, c], sums[2, place, c]
-            for t in range(starts[run], starts[run + 1]):
-                value = block[c, np.uint64(t)]
-                if value - value == 0:
-                    count, total, squares = count + 1, total + np.float64(value), squares + np.float64(value) ** 2
-                    low = min(low, value)
-                    if value > third:
-                        for k in range(1, 4):
-                            ends[k, c], value = max(ends[k, c], value), min(ends[k, c], value)
-                        third = ends[3, c]
-            sums[0, place, c], sums[1, place, c], sums[2, place, c] = count, total, squares
-        ends[0, c] = low
+def _of_lanes(block: Array, starts: Array, label: Array, size: int) -> tuple[Array, Array]:
+    ends, sums = np.full((4, len(block)), -np.inf, block.dtype), np.zeros((3, size, len(block)))
+    ends[0] = np.inf
+    if is_time_first(block):
+        _in_lanes(*placed(block)[::2], starts, label, ends, sums)
+    return ends, sums
 
 
 def survey(block: Array, label: Array, size: int) -> Survey:
     """Survey a block (cells, time) whose steps have a `label` (time,) under `size`. Sums run in time order."""
-    ends, sums = np.full((4, len(block)), -np.inf, block.dtype), np.zeros((3, size, len(block)))
-    ends[0], block, label = np.inf, block.view(), np.asarray(label, np.int32)
-    block.flags.writeable = False  # One compiled form serves all callers.
+    label = label.astype(np.int64)
     starts = np.flatnonzero(np.diff(label, prepend=-1, append=-1))
-    done = len(block) // LANES * LANES * (block.strides[0] == block.itemsize)
-    if done:
-        _in_lanes(ends, np.int64(block.ctypes.data), np.int64(block.strides[1]), starts, label, ends, sums)
-    if done < len(block):
-        _one_by_one(block, done, starts, label, ends, sums)
+    ends, sums = _of_lanes(block, starts, label, size)
+    done = len(block) // LANES * LANES * is_time_first(block)
+    for first in range(done, len(block), LANES):  # The other cells are brought into lanes first.
+        cells = np.arange(first, first + LANES).clip(max=len(block) - 1)
+        lanes = np.asfortranarray(block[cells]).T if is_time_first(block) else gather(block.T, cells)
+        ends[:, cells], sums[..., cells] = _of_lanes(lanes.T, starts, label, size)
     return Survey(ends[0], ends[1:], *sums)
+
+
+@compiled
+def by_group(sums: Array, group: Array, size: int) -> Array:
+    """Add up `sums` (labels, cells) to (cells, size), by the `group` (labels,) of each label, in their order."""
+    out = np.zeros((size, sums.shape[1]))
+    for label in range(len(sums)):
+        for c in range(sums.shape[1]):
+            out[group[label], c] += sums[label, c]
+    return out.T
