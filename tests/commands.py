@@ -11,7 +11,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from qdm_ext.cli import adjusting
+from qdm_ext.cli import results
 from qdm_ext.cli.app import execute, main
 
 FILES = "--ref ref.nc --hist hist.nc --sim sim.nc"
@@ -45,8 +45,8 @@ def _as_a_process(folder, line, held, room):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # As at a terminal: a background job inherits it ignored.
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
     if held:  # Waits once its draft is on disk, so that a signal lands in the middle of writing.
-        write = adjusting.write
-        adjusting.write = lambda *args: (write(*args), Path("held").touch(), time.sleep(100))
+        write = results.write
+        results.write = lambda *args: (write(*args), Path("held").touch(), time.sleep(100))
     if room:
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
     sys.argv = ["qdm-ext", *shlex.split(line)]

@@ -8,6 +8,7 @@ import sys
 from qdm_ext._startup import xsdba
 from qdm_ext.demo import demo_data
 from qdm_ext.dispatch.api import adjust
+from qdm_ext.dispatch.downscaling import downscale
 from qdm_ext.dispatch.wet_fraction import censor, pwet, wet_threshold
 from qdm_ext.engine.regridding import regrid
 from qdm_ext.evaluation.auditing import Audit, audit
@@ -28,6 +29,8 @@ from qdm_ext.methods.mean_delta import DeltaChange
 from qdm_ext.methods.normal import NormalQuantileMapping
 from qdm_ext.methods.parametric import ParametricQuantileMapping
 from qdm_ext.methods.ptf.method import PTF
+from qdm_ext.methods.reordering.dependence import Dependence
+from qdm_ext.methods.reordering.persistence import Persistence
 from qdm_ext.notices import AdjustmentWarning
 
 __version__ = _VERSION
@@ -39,10 +42,12 @@ __all__ = [
     "CDFt",
     "Comparison",
     "DeltaChange",
+    "Dependence",
     "ECDFm",
     "HourlyDisaggregation",
     "NormalQuantileMapping",
     "ParametricQuantileMapping",
+    "Persistence",
     "QuantileDeltaChange",
     "QuantileMatching",
     "Validation",
@@ -52,6 +57,7 @@ __all__ = [
     "compare",
     "demo_data",
     "describe",
+    "downscale",
     "load",
     "pwet",
     "read_table",

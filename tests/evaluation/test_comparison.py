@@ -160,9 +160,10 @@ def test_grids_run_through_dask_and_every_figure_has_units():
         figure = result.plot(kind)
         labels = " ".join(ax.get_xlabel() + ax.get_ylabel() for ax in figure.axes)
         assert ("(%)" if kind == "change" else "(mm/d)") in labels and figure._repr_png_().startswith(b"\x89PNG")
-    observed, raw = result.plot("seasonal_cycle").axes[0].lines[:2]
-    np.testing.assert_allclose(observed.get_ydata(), ref.groupby("time.month").mean(...))
-    np.testing.assert_allclose(raw.get_ydata(), qdm_ext.regrid(hist, ref).groupby("time.month").mean(...))
+    error = (qdm_ext.regrid(hist, ref) - ref).values.reshape(2, -1, 9)
+    months = ref.time.dt.month.values[: error.shape[1]]
+    expected = [abs(error[:, months == month].mean(axis=1)).mean() for month in range(1, 13)]
+    np.testing.assert_allclose(result.plot("seasonal_cycle").axes[0].lines[0].get_ydata(), expected, rtol=1e-6)
     with pytest.raises(ValueError, match="Unknown kind='daily_cycle'"):
         result.plot("daily_cycle")
 
@@ -174,7 +175,7 @@ def test_hourly_series_add_the_daily_cycle():
     scores = validate(ref, scen)
     assert scores.wet_hour_frequency_bias == pytest.approx(2 / 24) and scores.wet_day_frequency_bias == 0
     assert scores.daily_cycle_rmse == pytest.approx(np.std((scen - ref).values[:24]))
-    np.testing.assert_array_equal(scores.plot("daily_cycle").axes[0].lines[1].get_ydata(), scen[:24])
+    np.testing.assert_array_equal(scores.plot("daily_cycle").axes[0].lines[0].get_ydata(), (scen - ref)[:24])
     assert scores.table().loc["scen", "mean_bias"] == pytest.approx(1 / 24)
     with pytest.raises(ValueError, match="time step"):
         validate(ref, scen[::24])
@@ -233,8 +234,9 @@ def test_what_is_shown_has_the_catalogues_units(name, units, size, shown, offset
     np.testing.assert_allclose(auto.mean_bias, size * own.mean_bias)
     np.testing.assert_array_equal(auto.autocorrelation_bias, own.autocorrelation_bias)
     assert f"mean bias ({shown})" in result._repr_html_() and "e-0" not in result._repr_html_() + repr(result)
-    observed = result.plot("seasonal_cycle").axes[0].lines[0].get_ydata()
-    np.testing.assert_allclose(observed, size * ref.groupby("time.month").mean(...) + offset)
+    drawn = result.plot("seasonal_cycle", lat=45, lon=1).axes[0].lines[0].get_ydata()
+    errors = [(hist - ref)[part, 0, 2].groupby("time.month").mean() for part in (slice(1095), slice(1095, None))]
+    np.testing.assert_allclose(drawn, size * np.abs(errors).mean(axis=0), rtol=1e-5)
     ax = qdm_ext.CDFt.train(ref, hist).plot().axes[0]
     assert shown in ax.get_ylabel() and ax.lines[0].get_ydata().max() == pytest.approx(
         size * ref[:, 0, 0].max() + offset

@@ -92,7 +92,7 @@ def test_a_subclass_may_use_an_option_itself():
 
 def test_help_gives_meanings_defaults_and_switches(capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
-    assert execute(["run", "--help"]) == 0
+    assert execute(["run", "--help-all"]) == 0
     text = capsys.readouterr().out
     assert re.search(r"--shift / --no-shift +First remove the mean bias.*default: on", text)
     assert re.search(r"--nquantiles VALUE +A count.*default: 1000", text)

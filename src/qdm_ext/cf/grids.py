@@ -43,7 +43,7 @@ class Place:
     """Degrees, with an axis for each of `dims`, of length 1 where it does not vary. So is `lon`."""
     lon: Array
     edges: tuple[Array | None, Array | None] = (None, None)
-    """The bounds of a lone latitude, and of a lone longitude, where they are known."""
+    """The bounds (..., vertices) of the latitudes, and of the longitudes, where they are known."""
 
     @classmethod
     def of(cls, obj: xr.DataArray | xr.Dataset, ignore: Collection[str] = ()) -> "Place | None":
@@ -54,9 +54,10 @@ class Place:
             if not coords:
                 return None
             name, coord = max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))  # noqa: B023
-            corners = [vertex.item() for vertex in vertices(obj, name)] if coord.size == 1 else []
+            corners = [vertex.values for vertex in vertices(obj, name)] if coord.ndim < 2 or coord.size == 1 else []
+            scale = np.degrees(1.0) if str(coord.attrs.get("units")).startswith("rad") else 1.0
             found.append(coord)
-            edges.append(np.array(corners) if corners else None)
+            edges.append(scale * np.stack(corners, axis=-1).astype(float) if corners else None)
         dims = tuple(str(dim) for dim in dict.fromkeys(found[0].dims + found[1].dims))
         if len(dims) > 2:
             raise ValueError(f"Latitude and longitude run over the dimensions {dims}. Keep one or two of them.")

@@ -1,5 +1,7 @@
-"""The years that a series covers, and the moving windows over them."""
+"""The years that a series covers, the periods that select from them, and the moving windows over them."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,8 +9,40 @@ import numpy as np
 
 from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.kernels.jit import Array
+from qdm_ext.notices import warn
 
 _BREAK_YEARS = 10
+
+
+def period_bounds(text: str, flag: str) -> tuple[int, int]:
+    """Read `1981:2010` or `1981-06-01:2010-05-31` as the first and last day, each written as the number YYYYMMDD."""
+    date = r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?"
+    match = re.fullmatch(rf"{date}:{date}", text.strip())
+    if match:
+        defaults = (0, 1, 1, 0, 12, 31)
+        parts = [int(part or default) for part, default in zip(match.groups(), defaults, strict=True)]
+        first, last = (year * 10_000 + month * 100 + day for year, month, day in (parts[:3], parts[3:]))
+        if first <= last and all(1 <= parts[k] <= 12 and 1 <= parts[k + 1] <= 31 for k in (1, 4)):
+            return first, last
+    raise ValueError(f"{flag} {text!r} must be FIRST:LAST, in order, such as 1981:2010 or 1981-06-01:2010-05-31.")
+
+
+def check_covered(years: Sequence[int], text: str, flag: str, subject: str, is_empty: bool) -> None:
+    """Refuse a period that leaves nothing of a series over those `years`, and warn of one that goes past it."""
+    first, last = period_bounds(text, flag)
+    covers = f"{subject} covers {min(years)} to {max(years)}"
+    if is_empty:
+        raise ValueError(f"{flag} {text} leaves the time axis empty: {covers}. Choose a period within it.")
+    if min(years) > first // 10_000 or max(years) < last // 10_000:
+        warn(f"{covers[0].upper()}{covers[1:]}, which is only a part of {flag} {text}.")
+
+
+def in_period(axis: TimeAxis, text: str, flag: str, subject: str) -> Array:
+    """Tell which steps lie in the period that an option gives."""
+    first, last = period_bounds(text, flag)
+    wanted = (axis.ymd >= first) & (axis.ymd <= last)
+    check_covered([axis.year.min(), axis.year.max()], text, flag, subject, not wanted.any())
+    return wanted
 
 
 def _years(axis: TimeAxis) -> Array:

@@ -12,7 +12,8 @@ from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, Sources
 from qdm_ext.engine.cells import whole_series
 from qdm_ext.evaluation import comparison
-from qdm_ext.files.writing import provenance
+from qdm_ext.evaluation.tables import as_csv
+from qdm_ext.files.writing import OTHER_ENDINGS, provenance
 from qdm_ext.framework.runner import Runner, method_names
 
 
@@ -21,9 +22,9 @@ def compare(
     sources: Sources,
     reading: ReadingFlags,
     engine: Engine,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The HTML report.", rich_help_panel="Output")] = Path(
-        "comparison.html"
-    ),
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="The report (.html), or the table (.csv).", rich_help_panel="Output")
+    ] = Path("comparison.html"),
     methods: Annotated[
         list[str] | None,
         typer.Option("--methods", "--method", "-m", help="Names, with commas or repeated.", rich_help_panel="Method"),
@@ -34,7 +35,7 @@ def compare(
     ] = 99,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Score methods on held-out years, print the table and write one self-contained HTML report.
+    """Score methods on held-out years, print the table, and write it or a self-contained HTML report.
 
     Example:
 
@@ -43,6 +44,8 @@ def compare(
     """
     from qdm_ext.evaluation.report import report
 
+    if (ending := output.suffix.lower()) in (".nc", ".nc4", ".zarr", *OTHER_ENDINGS) and ending != ".html":
+        raise ValueError(f"The output '{output}' cannot be written as {ending}. End its name in .html or .csv.")
     inputs, offered = reading.inputs(), sources.one()
     names = [name.strip() for text in methods or [] for name in text.split(",")]
     runners = [Runner.of(name) for name in names or method_names()]
@@ -62,5 +65,6 @@ def compare(
         )
         sim = future[0] if future else None
         result = comparison.compare(obs, past, sim, names or None, folds=folds, resamples=resamples, **given)
-        draft.write_text(report(result, about | {"command": provenance()}), encoding="utf-8")
+        text = as_csv(result.table("auto")) if ending == ".csv" else report(result, about | {"command": provenance()})
+        draft.write_text(text, encoding="utf-8")
     print(result)

@@ -6,7 +6,7 @@ import logging
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,9 +20,11 @@ from dask.utils import parse_bytes
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from qdm_ext import options
+from qdm_ext import notices, options
+from qdm_ext.cf.series import Series
 from qdm_ext.cli import flags
 from qdm_ext.engine.blocks import cores
+from qdm_ext.engine.cells import whole_series
 from qdm_ext.engine.ledger import keeping
 from qdm_ext.engine.spooling import Scratch, scratch_space
 from qdm_ext.files.opening import require
@@ -97,6 +99,8 @@ class Engine:
     scheduler: flags.Scheduler = None
 
     def __post_init__(self) -> None:
+        self._shared: contextlib.ExitStack | None = None
+        self._beside = Path()
         if self.scheduler and (self.workers is not None or self.memory_limit):
             raise ValueError(
                 "--scheduler joins an existing cluster; --workers and --memory-limit start one. Use one way."
@@ -127,6 +131,33 @@ class Engine:
             rechunking.clear()
         return work(*self.loaded(*inputs))
 
+    def rehearse(self, work: Callable[..., xr.Dataset], *inputs: Any) -> None:
+        """Find the mistakes of `work(*inputs)` that its labels show, and read nothing."""
+        with self._scratch(self._beside) as scratch, notices.silent(), contextlib.ExitStack() as stack:
+            rechunking = stack.enter_context(scratch.deferred()) if scratch else []
+            work(*inputs)
+            rechunking.clear()
+
+    def kept(self, inputs: Sequence[xr.DataArray]) -> list[xr.DataArray]:
+        """Read inputs and turn them into series once, for all the work of a `sharing` block."""
+        assert self._shared is not None
+        if _bytes(inputs) <= _IN_MEMORY_BYTES // 8:
+            return [da.persist() if self._asked_for_cluster else da.compute() for da in inputs]
+        with contextlib.ExitStack() as stack:
+            if not self.scheduler:
+                stack.enter_context(Scratch(self._scratch_folders(self._beside), self._shared).in_use())
+            turned = [whole_series(da, *Series.of(da, "", strict=False).core()) for da in inputs]
+        return [da.persist() for da in turned] if self.scheduler else turned
+
+    @contextlib.contextmanager
+    def sharing(self, label: str, output: Path, *inputs: Any) -> Iterator[None]:
+        """Start what several outputs need once."""
+        self._beside = next(folder for folder in output.absolute().parents if folder.is_dir())
+        with contextlib.ExitStack() as stack, self.running(label, *inputs):
+            self._shared = stack
+            yield
+        self._shared = None
+
     def loaded(self, *inputs: Any) -> list[Any]:
         """Read the inputs whole, if they are small."""
         small = self._fits_in_memory(*inputs)
@@ -142,7 +173,7 @@ class Engine:
             staged(output, read.paths, overwrite) as draft,
             keeping(draft.parent),
             self._scratch(draft.parent),
-            self.running(label, *inputs),
+            contextlib.nullcontext() if self._shared else self.running(label, *inputs),
             read.naming_files(),
             record.coming_from(
                 {flag[2:]: read.attrs(flag) for flag in read.files}, {flag[2:]: p for flag, p in read.files.items()}
@@ -152,10 +183,12 @@ class Engine:
 
     def _scratch(self, beside_output: Path) -> contextlib.AbstractContextManager[Any]:
         """Give graphs a place to rechunk. Workers on other machines have none in common, and use dask's shuffle."""
-        if self.scheduler:
-            return contextlib.nullcontext()
+        return contextlib.nullcontext() if self.scheduler else scratch_space(*self._scratch_folders(beside_output))
+
+    @staticmethod
+    def _scratch_folders(beside_output: Path) -> list[Path]:
         local = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-        return scratch_space(*[local] * local.is_dir(), beside_output)
+        return [*[local] * local.is_dir(), beside_output]
 
     @contextlib.contextmanager
     def running(self, label: str, *inputs: xr.DataArray | xr.Dataset | None) -> Iterator[None]:

@@ -33,8 +33,8 @@ Methods = Annotated[
     ),
 ]
 Ref = Annotated[list[str] | None, files("The observations.")]
-Hist = Annotated[list[str] | None, files("The model over the reference period.")]
-Sim = Annotated[list[str] | None, files("The model over the target period.")]
+Hist = Annotated[list[str] | None, _flag("Inputs", "The model over the reference period.", metavar="FILES")]
+Sim = Annotated[list[str] | None, _flag("Inputs", "The model over the target period.", metavar="FILES")]
 Var = Annotated[
     list[str] | None, _flag("Inputs", "The variable. Not needed where a file has only one.", metavar="NAME")
 ]
@@ -78,6 +78,17 @@ StationColumns = Annotated[
 Output = Annotated[
     Path, _flag("Output", "A NetCDF file, a Zarr store (.zarr), or a result as a table (.csv).", "--output", "-o")
 ]
+Outputs = Annotated[
+    Path,
+    _flag(
+        "Output",
+        "A NetCDF file, a Zarr store (.zarr) or a table (.csv). Global attributes in braces, such as {source_id}, "
+        "give one for each run in --sim.",
+        "--output",
+        "-o",
+    ),
+]
+SkipExisting = Annotated[bool, _flag("Output", "Keep the outputs that exist, and make the rest.", "--skip-existing")]
 OutputUnits = Annotated[
     list[str] | None, _flag("Output", "Convert the result. One for each variable.", metavar="UNITS")
 ]
@@ -92,7 +103,9 @@ Chunks = Annotated[
 Overwrite = Annotated[bool, _flag("Output", "Replace an existing output.", "--overwrite")]
 TemperatureOrder = Annotated[
     str,
-    _flag("Output", "sort (the default) keeps tasmin <= tas <= tasmax on every day; none leaves them.", metavar="RULE"),
+    _flag(
+        "Output", "sort (the default) keeps tasmin <= tas <= tasmax and prsn <= pr; none leaves them.", metavar="RULE"
+    ),
 ]
 Audit = Annotated[
     bool, _flag("Output", "Look at a sample of the result, and warn of what is wrong.", "--audit/--no-audit")

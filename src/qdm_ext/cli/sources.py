@@ -17,6 +17,11 @@ def per_variable(flag: str, given: Sequence[str] | None, count: int) -> Sequence
     return list(given) * (count // len(given)) if given else [None] * count
 
 
+def with_series(given: dict[str, Any], inputs: Inputs, name: str | None) -> dict[str, Any]:
+    """Open the first result that ExtremeValues refines, which is the one option that is a series."""
+    return given | {key: inputs.series(Request("--scen", [str(given[key])], name)) for key in given.keys() & {"scen"}}
+
+
 @dataclass
 class ReadingFlags:
     """How files are read."""

@@ -7,43 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qdm_ext import notices, options
-from qdm_ext.cf.timeaxis import DAY, find_time
+from qdm_ext import options
+from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.cf.units import is_speed, is_water, quantity_text, split_quantity
 from qdm_ext.cf.variables import Variable
-from qdm_ext.dispatch.ordering import in_order
-from qdm_ext.dispatch.single import adjust_one
+from qdm_ext.dispatch.chain import Inputs, run_chain
+from qdm_ext.dispatch.steps import STEP_OPTIONS, takes
 from qdm_ext.files.conventions import lasting_globals
 from qdm_ext.framework.provenance import history, record
 from qdm_ext.framework.runner import Runner, variable_of
+from qdm_ext.rules.ordering import in_order
 from qdm_ext.rules.valid_range import SIDES
-
-Inputs = Mapping[Any, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]
-"""For each variable, its `ref`, `hist` and `sim`."""
-
-
-def _along_time(ds: xr.Dataset) -> list[Any]:
-    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in ds.variables.values()}
-    found = []
-    for name, da in ds.data_vars.items():
-        try:
-            find_time(da, str(name))
-        except ValueError:
-            continue
-        found += [name] * (da.dtype.kind in "fiu" and name not in bounds and "flag_meanings" not in da.attrs)
-    return found
-
-
-def common_variables(datasets: Mapping[str, xr.Dataset], chosen: list[Any] | None) -> list[Any]:
-    """List the variables that all Datasets have along time, or check that they have those `chosen`."""
-    own = {role: _along_time(ds) for role, ds in datasets.items()}
-    common = [name for name in own["sim"] if all(name in names for names in own.values())]
-    lacking = [name for name in chosen or () if name not in common]
-    if lacking or not (common if chosen is None else chosen):
-        have = "; ".join(f"`{role}` has {options.listed(names) or 'none'}" for role, names in own.items())
-        what = f"{options.listed(lacking)} must be" if lacking else "No variable is"
-        raise ValueError(f"{what} in all three Datasets, along time: {have}. Give a variable one name in all of them.")
-    return chosen or common
 
 
 def _measures(value: Any, variable: Variable) -> bool:
@@ -69,7 +43,7 @@ def _measures(value: Any, variable: Variable) -> bool:
 
 def _can_take(name: str, value: Any, variable: Variable, kind: Any, runner: Runner, limited: bool) -> bool:
     if name not in runner.options:
-        return False
+        return takes(runner, name)
     if name == "kind" and value == "bounded":
         return value in runner.options[name].choices and limited
     if name == "kind":
@@ -81,7 +55,7 @@ def _can_take(name: str, value: Any, variable: Variable, kind: Any, runner: Runn
     return _measures(value, variable) if name in SIDES or "thresh" in name else True
 
 
-def _options_of(
+def options_for(
     runner: Runner, own: Mapping[str, Any], shared: Mapping[str, Any], variable: Variable
 ) -> dict[str, Any]:
     """Add the shared options that a variable can take to its own."""
@@ -97,7 +71,8 @@ def _options_of(
     return found
 
 
-def _plans(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, tuple[Runner, dict[str, Any]]]:
+def plans_of(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, tuple[Runner, dict[str, Any]]]:
+    """Give each variable its method, and those of the `shared` options that it can take."""
     plans, taken = {}, set()
     for name, arrays in inputs.items():
         entry = method[name] if isinstance(method, Mapping) else method
@@ -105,30 +80,27 @@ def _plans(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any, 
         if len(entry) != 2 or not isinstance(entry[1], Mapping):
             raise ValueError(f"method needs {{variable: method}} or {{variable: (method, options)}}, not {entry!r}.")
         runner = Runner.of(entry[0])
-        plans[name] = runner, _options_of(runner, entry[1], shared, replace(variable_of(arrays), step=DAY))
+        plans[name] = runner, options_for(runner, entry[1], shared, replace(variable_of(arrays), step=DAY))
         taken |= plans[name][1].keys() | ({"window", "add_dims"} if "group" in entry[1] else set())
     options.only_known(
-        shared, {n: o for runner, _ in plans.values() for n, o in runner.options.items()}, "these methods"
+        shared,
+        {n: o for runner, _ in plans.values() for n, o in runner.options.items()} | STEP_OPTIONS,
+        "these methods",
     )
     for runner, given in plans.values():
-        given |= {name: shared[name] for name in shared.keys() - taken if name in runner.options}  # Its error says why.
+        valid = runner.options | STEP_OPTIONS
+        given |= {name: shared[name] for name in shared.keys() - taken if name in valid}  # Its error says why.
     return plans
 
 
 def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort: bool, audit: bool) -> xr.Dataset:
-    """Adjust each variable, and if asked to `sort`, put the temperatures of each day in order."""
-    plans, digest = _plans(method, inputs, shared), notices.Digest()
+    """Adjust each variable, and if asked to `sort`, keep the order that must hold between them."""
+    plans = plans_of(method, inputs, shared)
     results: dict[Any, xr.DataArray] = {}
-    for name, (runner, given) in plans.items():
-        try:
-            with digest.about(str(name) * (len(plans) > 1)):
-                found = adjust_one(runner, *inputs[name], given, audit)
-        except ValueError as error:
-            raise ValueError(f"{name}: {error}" if len(plans) > 1 else str(error)) from None
+    for name, found in run_chain(plans, inputs, audit).items():
         extra = found.data_vars if isinstance(found, xr.Dataset) else {"scen": found}
         results |= {name if key == "scen" else f"{name}_{key}": da for key, da in extra.items()}
-    ds = _merged(results)
-    digest.emit()
+    ds, runner = merged(results), [*plans.values()][-1][0]
     return accounted_for(in_order(ds) if sort else ds, runner, {"temperature_order": "sort" if sort else None})
 
 
@@ -141,7 +113,8 @@ def accounted_for(ds: xr.Dataset, runner: Runner, shared: Mapping[str, Any]) -> 
     return ds.assign_attrs(kept | {"history": text} | record.of_dataset(ds, shared))
 
 
-def _merged(results: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+def merged(results: Mapping[Any, xr.DataArray]) -> xr.Dataset:
+    """Put results that share their dates and cells in one Dataset."""
     try:
         aligned = xr.align(*results.values(), join="exact", copy=False)
     except ValueError as error:

@@ -41,6 +41,11 @@ def with_units(label: str, units: str | None) -> str:
     return plain(f"{label} ({shown})")
 
 
+def difference_units(units: str) -> str:
+    """Give the units of a difference between two values."""
+    return "K" if units == "degC" else units
+
+
 def tidy(ax: Any) -> None:
     """Give axes the common look."""
     ax.spines[["top", "right"]].set_visible(False)

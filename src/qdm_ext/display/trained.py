@@ -3,16 +3,17 @@
 import calendar
 import html
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.grids import Place
+from qdm_ext.cf.timeaxis import month_lengths
 from qdm_ext.cf.variables import Variable
-from qdm_ext.kernels.bilinear import wrapped
+from qdm_ext.display.picking import picked, place_name
+from qdm_ext.engine.groups import SEASONS
 from qdm_ext.kernels.jit import Array
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Curves:
     """The data that the curves were fitted to."""
     neutral: float | None = None
     """The level that means no change. None draws the line y = x, where the axes have the same units."""
+    is_log_x: bool = False
 
 
 def factor_curves(ds: xr.Dataset, kind: str, what: str) -> Curves:
@@ -60,27 +62,40 @@ def quantile_curves(ds: xr.Dataset) -> Curves:
     return transfer_curves(hist_q.values, ds["ref_q"].values, ds["ref_q"].attrs.get("units"))
 
 
-def _one_cell(ds: xr.Dataset, chosen: Mapping[str, Any]) -> tuple[xr.Dataset, str]:
-    place = Place.of(ds)
-    dims = [str(dim) for dim in ds.dims if dim not in _TABLE_DIMS]
-    options.only_known(chosen, [*dict.fromkeys(dims + (["lat", "lon"] if place else []))], "plot")
-    chosen = dict(chosen)
-    if place and {"lat", "lon"} <= chosen.keys():
-        lat, lon = chosen.pop("lat"), chosen.pop("lon")
-        distance = np.hypot(place.lat - lat, wrapped(place.lon - lon) * np.cos(np.radians(lat)))
-        ds = ds.isel(dict(zip(place.dims, np.unravel_index(np.nanargmin(distance), place.shape), strict=True)))
-    for dim, label in chosen.items():
-        try:
-            ds = ds.sel({dim: label}, method="nearest" if ds[dim].dtype.kind == "f" else None)
-        except KeyError:
-            raise ValueError(
-                f"There is no {dim}={label!r}. Valid values: {options.listed(ds[dim].values, 8)}."
-            ) from None
-    trained = (~ds["status"].isin([2, 3, 4])).any([dim for dim in ds["status"].dims if dim in _TABLE_DIMS])
-    ds = ds.isel(dict(zip(trained.dims, np.unravel_index(trained.values.argmax(), trained.shape), strict=True)))
-    names = [n for n in ds.coords if not ds[n].ndim and (n in dims or str(n).lower()[:3] in ("lat", "lon"))]
-    values = [f"{n} {ds[n].values:.4g}" if ds[n].dtype.kind == "f" else f"{n} {ds[n].values}" for n in names]
-    return ds.compute(), ", ".join(values)
+def _one_cell(ds: xr.Dataset, dims: list[str]) -> xr.Dataset:
+    """Take the first trained cell along those of `dims` that are left."""
+    if left := [dim for dim in dims if dim in ds["status"].dims]:
+        status = ds["status"]
+        trained = (~status.isin([2, 3, 4])).any([dim for dim in status.dims if dim not in left])
+        ds = ds.isel(dict(zip(trained.dims, np.unravel_index(trained.values.argmax(), trained.shape), strict=True)))
+    return ds
+
+
+def _month(given: Any) -> int:
+    names = [name.lower() for name in (*calendar.month_abbr[1:], *calendar.month_name[1:])]
+    is_named = isinstance(given, str) and given.lower() in names
+    return names.index(given.lower()) % 12 + 1 if is_named else options.whole_number("month", given, 1, 12)
+
+
+def _groups(ds: xr.Dataset, prop: str, chosen: dict[str, Any]) -> tuple[xr.Dataset, list[int] | None, str]:
+    """Keep the groups of the month or the group that is `chosen`. Also give their months, and a name for them."""
+    labels, months = ds[prop].values, np.arange(1, 13)
+    of_day = np.searchsorted(np.cumsum(month_lengths(np.ones(1), "noleap")), np.minimum(np.arange(367), 365)) + 1
+    of_group = {"month": lambda g: months == g, "dayofyear": lambda g: months == of_day[g]}
+    of_group["season"] = lambda g: months % 12 // 3 == SEASONS.index(g)
+    covers = np.array([of_group.get(prop, lambda _: months > 0)(label) for label in labels])
+    if "month" in chosen:
+        month = _month(chosen.pop("month"))
+        kept, wanted, name = covers[:, month - 1], [month], calendar.month_name[month]
+    elif prop in chosen:
+        label = chosen.pop(prop)
+        kept, name = labels == label, f"{prop} {label}"
+        wanted = months[covers[kept].any(axis=0)].tolist()
+    else:
+        return ds, None, ""
+    if not kept.any():
+        raise ValueError(f"There are no tables for {name}. They have the {prop} {options.listed(labels, 12)}.")
+    return ds.isel({prop: kept}), wanted, name
 
 
 def _as_shown(curves: Curves, variable: Variable) -> Curves:
@@ -94,16 +109,47 @@ def _as_shown(curves: Curves, variable: Variable) -> Curves:
     x, x_label = axis(curves.x, curves.x_label, shown.offset)
     y, y_label = axis(curves.y, curves.y_label, shown.offset if curves.neutral is None else 0.0)
     points = curves.points and tuple(axis(side, curves.x_label, shown.offset)[0] for side in curves.points)
-    return Curves(x, y, x_label, y_label, points, curves.neutral)
+    return replace(curves, x=x, y=y, x_label=x_label, y_label=y_label, points=points)
 
 
-def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
+def plot_trained(trained: Any, kind: str, quantile: Any, ax: Any, chosen: Mapping[str, Any]) -> "Figure":
+    """Draw the curves of one cell, or a map of the factors."""
+    from qdm_ext.display.factors import draw_factors
+    from qdm_ext.display.maps import mapped_place
+    from qdm_ext.display.style import new_figure, plain, tidy
+
+    kind, cell = options.one_of("kind", kind, ("curves", "map", "maps")), dict(chosen)
+    ds, months, when = _groups(trained.ds, trained.group.prop, cell)
+    dims = [str(dim) for dim in ds["status"].dims if dim not in _TABLE_DIMS]
+    ds = ds.isel(picked(ds, dims, cell))
+    place = None if kind == "curves" else mapped_place(ds)
+    if kind != "curves" and place is None:
+        raise ValueError("A map needs several cells with latitudes and longitudes. Leave out 'map' for the curves.")
+    if kind == "curves" and quantile is not None:
+        raise ValueError("quantile= chooses what a map shows. The curves have every quantile.")
+    ds = _one_cell(ds, [dim for dim in dims if not place or dim not in place.dims])
+    variable, where = trained._variable, place_name(ds, dims)
+    about = [type(trained).__name__ + f" at {where}" * bool(where), variable.name and str(variable), when]
+    axes: Any = ax or new_figure(7, 4.8 if place else 4.4).subplots()
+    if place:
+        draw_factors(axes, ds, trained.kind, variable, place.dims, months, quantile)
+    else:
+        _draw_curves(axes, trained, ds.compute())
+        if len(axes.get_legend_handles_labels()[0]) > 1:
+            ax.legend(frameon=False, fontsize=8) if ax else axes.figure.legend(
+                loc="outside right center", frameon=False
+            )
+    axes.set_title(plain(", ".join(filter(None, about))), loc="left", wrap=True)
+    tidy(axes)
+    return axes.figure
+
+
+def _draw_curves(ax: Any, trained: Any, ds: xr.Dataset) -> None:
     """Draw the curves of one cell, coloured by group."""
     import matplotlib as mpl
 
-    from qdm_ext.display.style import COLOURS, new_figure, plain, tidy, with_units
+    from qdm_ext.display.style import COLOURS, with_units
 
-    ds, where = _one_cell(trained.ds, chosen)
     curves, prop = _as_shown(trained._curves(ds), trained._variable), trained.group.prop
     labels = ds[prop].values
     shown = (
@@ -111,10 +157,8 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
         if labels.size <= 12
         else np.arange(0, 24, 2)
         if prop == "hour"
-        else np.arange(14, labels.size, 30)[:12]
+        else np.arange(min(14, labels.size // 2), labels.size, 30)[:12]
     )
-    figure = new_figure(7, 4.4)
-    ax = figure.subplots()
     for k, g in enumerate(shown):
         # Viridis out to midsummer and back, with the second half of the year dashed: no hue has to be told apart.
         colour = COLOURS[k] if shown.size <= 4 else mpl.colormaps["viridis"](0.9 * min(k, 12 - k) / 6)
@@ -130,17 +174,13 @@ def plot_trained(trained: Any, chosen: Mapping[str, Any]) -> "Figure":
         ax.plot(curves.x[g], curves.y[g], "--" if k > 6 else "-", color=colour, linewidth=1.5, label=str(name))
         if curves.points:
             ax.plot(curves.points[0][g], curves.points[1][g], "o", color=colour, markersize=3.5, alpha=0.45, mew=0)
+    ax.set_xscale("log" if curves.is_log_x else "linear")
     if curves.neutral is not None:
         ax.axhline(curves.neutral, color="0.4", linewidth=0.8, zorder=1)
     elif curves.x_label[1] == curves.y_label[1]:
         low, high = ax.get_xlim()
         ax.plot([low, high], [low, high], ":", color="0.4", linewidth=0.8, scalex=False, scaley=False)
     ax.set(xlabel=with_units(*curves.x_label), ylabel=with_units(*curves.y_label))
-    ax.set_title(plain(type(trained).__name__ + (f" at {where}" if where else "")), loc="left")
-    if shown.size > 1:
-        figure.legend(loc="outside right center", frameon=False)
-    tidy(ax)
-    return figure
 
 
 def summary_html(trained: Any) -> str:

@@ -15,6 +15,7 @@ import dask
 import dask.system
 import numpy as np
 
+from qdm_ext.engine.margins import Margin, rows_of
 from qdm_ext.kernels.bilinear import Stencil, weighted_sum
 from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.notices import Findings
@@ -24,6 +25,7 @@ CellFunction = Callable[[dict[str, Array], dict[str, Array]], Findings | None]
 
 It may give counts of what the user should hear of.
 """
+_Labelled = tuple[Array, list[str]]
 _BLOCK_BYTES = 16 * 2**20
 
 
@@ -43,7 +45,7 @@ class Operand:
     data: Any
     dims: tuple[str, ...]
     core: tuple[str, ...]
-    gathering: Gathering | None = None
+    gathering: Gathering | Margin | None = None
     as_float: bool = True
 
     @property
@@ -55,6 +57,11 @@ class Operand:
     def cell_bytes(self) -> int:
         """The memory that one cell takes."""
         return math.prod(self.sizes[dim] for dim in self.core) * max(int(self.data.dtype.itemsize), 4)
+
+    @property
+    def block_bytes(self) -> int:
+        """The memory that it takes for each cell of a block, with any margin."""
+        return self.cell_bytes * (self.gathering.reach if isinstance(self.gathering, Margin) else 1)
 
 
 @dataclass(frozen=True)
@@ -113,27 +120,54 @@ def take_cells(data: Array, dims: Sequence[str], source_dims: Sequence[str], cel
     return np.moveaxis(data, [dims.index(dim) for dim in source_dims], range(len(source_dims)))[cells]
 
 
-def _read(operand: Operand, where: Mapping[str, slice]) -> Array:
-    how = operand.gathering
-    source_dims = how.source_dims if how else ()
-    dims = [dim for dim in operand.dims if dim not in source_dims]
-    data = operand.data[tuple(where[d] if d in dims and d not in operand.core else slice(None) for d in operand.dims)]
-    dtype = float_type(data.dtype) if operand.as_float else data.dtype.newbyteorder("=")
-    if how:
-        part = tuple(where[dim] for dim in how.target_dims)
-        corners, weights = how.stencil.corners[part], how.stencil.weights[part]
-        used, place = np.unique(corners.ravel(), return_inverse=True)
-        cells = np.unravel_index(used, [operand.sizes[dim] for dim in source_dims])
-        source = np.ascontiguousarray(take_cells(data, operand.dims, source_dims, cells), dtype)
-        data = weighted_sum(source.reshape(used.size, -1), place.reshape(-1, 4), weights.reshape(-1, 4).copy())
-        data, dims = data.reshape(corners.shape[:-1] + source.shape[1:]), [*how.target_dims, *dims]
-    data = np.asarray(data, dtype).transpose([dims.index(d) for d in (*where, *operand.core) if d in dims])
+def _interpolated(data: Array, dims: list[str], how: Gathering, where: Mapping[str, slice], dtype: Any) -> _Labelled:
+    part = tuple(where[dim] for dim in how.target_dims)
+    corners, weights = how.stencil.corners[part], how.stencil.weights[part]
+    used, place = np.unique(corners.ravel(), return_inverse=True)
+    cells = np.unravel_index(used, [data.shape[dims.index(dim)] for dim in how.source_dims])
+    source = np.ascontiguousarray(take_cells(data, dims, how.source_dims, cells), dtype)
+    data = weighted_sum(source.reshape(used.size, -1), place.reshape(-1, 4), weights.reshape(-1, 4).copy())
+    others = [dim for dim in dims if dim not in how.source_dims]
+    return data.reshape(corners.shape[:-1] + source.shape[1:]), [*how.target_dims, *others]
+
+
+def _flattened(data: Array, dims: list[str], where: Mapping[str, slice], core: Sequence[str]) -> Array:
+    """Broadcast to the cells of a block, and give (cells, core)."""
+    data = data.transpose([dims.index(d) for d in (*where, *core) if d in dims])
     data = np.expand_dims(data, [k for k, dim in enumerate(where) if dim not in dims])
     shape = tuple(part.stop - part.start for part in where.values())
     # Always a read-only view: inputs cannot be modified, and each kernel is compiled once.
     block = np.broadcast_to(data, shape + data.shape[len(shape) :]).reshape(math.prod(shape), -1)
     block.flags.writeable = False
     return block
+
+
+def _with_margin(name: str, item: Operand, how: Margin, where: Mapping[str, slice], dtype: Any) -> dict[str, Array]:
+    box, margin = how.part(where)
+    others = [dim for dim in item.dims if dim not in box and dim not in item.core]
+    data = item.data[tuple(slice(None) if dim in item.core else (dict(where) | box)[dim] for dim in item.dims)]
+    order = (*others, *item.core, *box) if how.averages else (*others, *box, *item.core)
+    data = np.asarray(data, dtype).transpose([item.dims.index(dim) for dim in order])
+    outer, cells, links = data.shape[: len(others)], math.prod(margin.source.values()), margin.links
+    if how.averages:
+        means = links.means(data.reshape(-1, cells)).reshape(*data.shape[:-2], *margin.target.values())
+        return {name: _flattened(means, [*order[:-2], *margin.target], where, item.core)}
+    first = cells * np.arange(math.prod(outer))[:, None]
+    rows = np.where(links.weights > 0, first + links.sources, -1).reshape(*outer, *margin.target.values(), -1)
+    rows = _flattened(rows, [*others, *margin.target, ""], where, [""])
+    return {name: data.reshape(first.size * cells, -1), rows_of(name): rows}
+
+
+def _read(name: str, item: Operand, where: Mapping[str, slice]) -> dict[str, Array]:
+    how, dims = item.gathering, list(item.dims)
+    dtype = float_type(item.data.dtype) if item.as_float else item.data.dtype.newbyteorder("=")
+    if isinstance(how, Margin):
+        return _with_margin(name, item, how, where, dtype)
+    whole = (*item.core, *(how.source_dims if how else ()))
+    data = item.data[tuple(slice(None) if dim in whole else where[dim] for dim in dims)]
+    if how:
+        data, dims = _interpolated(data, dims, how, where, dtype)
+    return {name: _flattened(np.asarray(data, dtype), dims, where, item.core)}
 
 
 def run_blocks(
@@ -154,13 +188,13 @@ def run_blocks(
             for name, r in results.items()
         }
         flat = {name: view.reshape(cells, -1) for name, view in views.items()}
-        findings = func({name: _read(operand, where) for name, operand in operands.items()}, flat)
+        findings = func({k: v for name, item in operands.items() for k, v in _read(name, item, where).items()}, flat)
         for name, view in views.items():
             if not np.may_share_memory(flat[name], view):
                 view[...] = flat[name].reshape(view.shape)
         return findings or Counter()
 
-    widest = max([*(o.cell_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
+    widest = max([*(o.block_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
     share = max(math.prod(sizes.values()) // (8 * threads), 256 // threads, 2**18 // widest)
     blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1))))
     if threads == 1 or len(blocks) == 1:

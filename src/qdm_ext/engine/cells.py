@@ -12,7 +12,7 @@ import xarray as xr
 from qdm_ext import notices
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
-from qdm_ext.engine.graphs import build_graph, is_lazy, with_whole_core
+from qdm_ext.engine.graphs import build_graph, is_lazy, spooled, with_whole_core
 from qdm_ext.engine.ledger import Ledger
 from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.notices import Findings
@@ -25,7 +25,12 @@ def whole_series(da: xr.DataArray, *core: str) -> xr.DataArray:
     return da.copy(deep=False, data=with_whole_core(operand(da, tuple(dim for dim in core if dim in da.dims))))
 
 
-def operand(da: xr.DataArray, core: tuple[str, ...], as_float: bool = True) -> Operand:
+def set_aside(da: xr.DataArray, *core: str) -> xr.DataArray:
+    """Have a lazy array that several stages need computed once, with `core` whole, where there is scratch space."""
+    return da.copy(deep=False, data=spooled(operand(da, core)))
+
+
+def operand(da: xr.DataArray | xr.Variable, core: tuple[str, ...], as_float: bool = True) -> Operand:
     """Describe an array on the cells of the observations."""
     return Operand(da.data, tuple(map(str, da.dims)), core, as_float=as_float)
 
@@ -84,7 +89,8 @@ def map_cells(
     if any(is_lazy(item.data) for item in operands.values()):
         arrays = build_graph(label, func, operands, results, sizes, cells.remap)
     else:
-        if cells.remap:  # Whole source series are interpolated at once, so blocks split the target's points first.
+        if cells.remap and any(item.gathering for item in operands.values()):
+            # Whole source series are interpolated at once, so blocks split the target's points first.
             sizes = {dim: sizes[dim] for dim in cells.remap.target.dims} | sizes
         arrays, findings = run_blocks(func, operands, results, sizes, cores())
         notices.report(findings)

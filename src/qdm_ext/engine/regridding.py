@@ -1,16 +1,25 @@
-"""Bilinear regridding of a whole array."""
+"""Regridding of a whole array: by bilinear interpolation, or by area means."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, Literal
 
 import xarray as xr
 from xsdba.formatting import update_history
 
+from qdm_ext import notices, options
 from qdm_ext.cf.attributes import lasting_attrs
-from qdm_ext.cf.grids import Place
+from qdm_ext.cf.bounds import unfolded
+from qdm_ext.cf.grids import Place, is_location
+from qdm_ext.cf.overlaps import overlaps
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.projections import with_positions
 from qdm_ext.cf.series import numeric_array
 from qdm_ext.engine.blocks import Result
-from qdm_ext.engine.cells import map_cells, model_operand
+from qdm_ext.engine.cells import map_cells, model_operand, operand
+from qdm_ext.engine.margins import Margin
 from qdm_ext.kernels.jit import Array, float_type
+from qdm_ext.kernels.links import Links
 
 
 def _copy(inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
@@ -30,8 +39,46 @@ def onto_obs(cells: Pair) -> xr.DataArray:
     return xr.DataArray(data, coords.coords, dims, da.name, lasting_attrs(da, coords))
 
 
-def regrid(da: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """Interpolate an array bilinearly to another grid, or to stations.
+def grid_frame(like: xr.DataArray | xr.Dataset, dims: Collection[str]) -> xr.Dataset:
+    """Give the coordinates of some dimensions alone, with the scalar ones."""
+    frame = like.coords.to_dataset()
+    return frame.drop_dims([dim for dim in frame.dims if dim not in dims])
+
+
+def averaged_onto(da: xr.DataArray, frame: xr.Dataset, overlap: Links) -> xr.DataArray:
+    """Give the means of `da` over the cells of another grid, by their `overlap`."""
+    source, target = (dict(zip(own.dims, own.shape, strict=True)) for own in (Place.of(da), Place.of(frame)) if own)
+    if taken := [dim for dim in da.dims if dim in target and dim not in source]:
+        raise ValueError(f"The dimension {taken[0]!r} is a part of one grid, and not of the other. Rename it.")
+    names = dict(zip(source, target, strict=True)) if source.keys() != target.keys() else {}
+    dims = tuple(names.get(str(dim), str(dim)) for dim in da.dims)
+    values = replace(operand(da, ()), gathering=Margin(source, target, overlap, averages=True))
+    cells, results = Pair(frame, da, ("like", "da"), ()), {"values": Result(dims, {}, float_type(da.dtype))}
+    data = map_cells("average", _copy, {"values": values}, results, cells)["values"].data
+
+    def of_grid(name: Any, coord: xr.DataArray, spatial: Collection[str]) -> bool:
+        return bool(set(coord.dims) & set(spatial) or is_location(name, coord) or "grid_mapping_name" in coord.attrs)
+
+    coords = {name: own.variable for name, own in da.coords.items() if not of_grid(name, own, source)}
+    coords |= {name: own.variable for name, own in frame.coords.items() if of_grid(name, own, target)}
+    out = xr.DataArray(data, coords, dims, da.name)
+    return out.assign_attrs(lasting_attrs(da, out.coords.to_dataset()))
+
+
+def _conservative(da: xr.DataArray, like: xr.DataArray | xr.Dataset, source: Place, target: Place) -> xr.DataArray:
+    overlap = Links.of_matrix(overlaps(target, source, "like", "da"))
+    if outside := int((overlap.starts[1:] == overlap.starts[:-1]).sum()):
+        notices.warn(
+            f"{outside} of {overlap.starts.size - 1} cells of `like` lie outside the grid of `da`. They are NaN."
+        )
+    out = averaged_onto(da, grid_frame(like, target.dims), overlap)
+    return out.assign_attrs(history=update_history("Values averaged by area to the grid of like", da))
+
+
+def regrid(
+    da: xr.DataArray, like: xr.DataArray | xr.Dataset, method: Literal["bilinear", "conservative"] = "bilinear"
+) -> xr.DataArray:
+    """Bring an array to another grid, or to stations.
 
     Parameters
     ----------
@@ -40,6 +87,8 @@ def regrid(da: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.DataArray:
         A list of stations is paired with the stations of `like` by label, and not interpolated.
     like : xarray.DataArray or xarray.Dataset
         Gives the target's latitudes and longitudes. Its values are not read.
+    method : {"bilinear", "conservative"}
+        Interpolate, or average by area over the valid cells, which needs two grids.
 
     Returns
     -------
@@ -48,23 +97,30 @@ def regrid(da: xr.DataArray, like: xr.DataArray | xr.Dataset) -> xr.DataArray:
 
     Notes
     -----
-    A missing corner drops out and the other weights are rescaled. The edge value holds for half a cell past the
-    outermost centres, and up to the pole on a global grid. Points further out are NaN, with one warning.
+    In interpolation, a missing corner drops out and the other weights are rescaled. The edge value holds for half a
+    cell past the outermost centres, and up to the pole on a global grid. Points further out are NaN, with one warning.
+
+    In averaging, cells end at their bounds, which a Dataset can hold, or else halfway between centres and at the poles.
+    A cell that is partly covered is the mean of that part.
     """
     da = numeric_array(da, "da")
     if not isinstance(like, xr.DataArray | xr.Dataset):
         raise ValueError(f"`like` must be an xarray.DataArray or Dataset, not {type(like).__name__}.")
+    averages = options.one_of("method", method, ("bilinear", "conservative")) == "conservative"
+    if averages and isinstance(like, xr.Dataset):
+        like = unfolded(like)
     da, like = with_positions(da), with_positions(like)  # type: ignore[type-var]
     source, target = Place.of(da), Place.of(like)
+    if source and target and averages:
+        return _conservative(da, like, source, target)
     if source and target:
         spatial = {*target.dims, *source.dims}
     else:
         spatial = {str(dim) for dim, labels in like.indexes.items() if isinstance(labels[0], str | bytes)}
-        if not spatial & set(da.dims):
+        if averages or not spatial & set(da.dims):
             role = "like" if source else "da"
             raise ValueError(f"`{role}` has no latitude and longitude. Add them as coordinates named lat and lon.")
-    frame = like.coords.to_dataset()
-    frame = frame.drop_dims([dim for dim in frame.dims if dim not in (target.dims if source and target else spatial)])
+    frame = grid_frame(like, target.dims if source and target else spatial)
     cells = pair(frame, da, ("like", "da"), [str(dim) for dim in da.dims if dim not in spatial], whole="obs")
     cells.warn_outside()
     out = onto_obs(cells)

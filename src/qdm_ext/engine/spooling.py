@@ -124,6 +124,12 @@ class Scratch:
         """Give the scratch space of the work at hand, if it has any."""
         return _SCRATCH.get()
 
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator["Scratch"]:
+        """Let the graphs that are built in a block rechunk here."""
+        with notices.holding(_SCRATCH, self):
+            yield self
+
     def _folder(self, size: int) -> Path:
         for parent in self._parents:
             if shutil.disk_usage(parent).free > size + self._promised:
@@ -185,5 +191,5 @@ def scratch_space(*parents: Path) -> Iterator[Scratch]:
     if outer := Scratch.current():
         yield outer
         return
-    with contextlib.ExitStack() as stack, notices.holding(_SCRATCH, scratch := Scratch(parents, stack)):
+    with contextlib.ExitStack() as stack, Scratch(parents, stack).in_use() as scratch:
         yield scratch

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from qdm_ext.cf.variables import Variable
-from qdm_ext.display.style import COLOURS, new_figure, tidy, with_units
+from qdm_ext.display.style import COLOURS, difference_units, new_figure, tidy, with_units
 
 _CURVES = {
     "sim": ("model", "0.45"),
@@ -21,7 +21,7 @@ _CURVES = {
 def plot_audit(ds: xr.Dataset, annual: Mapping[str, pd.Series], variable: Variable) -> Figure:
     """Draw the annual means as departures from the training years, and the change of each cell."""
     figure, shown = new_figure(10.5, 4), variable.shown
-    units = "%" if variable.takes_ratios else "K" if shown.units == "degC" else shown.units
+    units = "%" if variable.takes_ratios else difference_units(shown.units)
     scale = 1.0 if variable.takes_ratios else shown.scale
     curves, cells = figure.subplots(1, 2, width_ratios=(1.7, 1))
     for role, (label, colour) in _CURVES.items() if annual else ():

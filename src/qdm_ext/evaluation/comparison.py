@@ -1,8 +1,10 @@
 """Compare methods out of sample, and validate a finished series."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import dask
@@ -11,20 +13,31 @@ import xarray as xr
 import xsdba
 
 from qdm_ext import notices, options
+from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.timeaxis import DAY
+from qdm_ext.dispatch.chain import Inputs, Plans, run_chain
+from qdm_ext.dispatch.several import merged, options_for
+from qdm_ext.dispatch.steps import STEP_OPTIONS, Steps, takes
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
+from qdm_ext.evaluation.correlations import correlation_errors
+from qdm_ext.evaluation.joint import JointComparison
 from qdm_ext.evaluation.own_scores import OwnScores, checked, own_scores
 from qdm_ext.evaluation.resampling import LEVEL, p_values, sampled_cells
 from qdm_ext.evaluation.results import Comparison, Validation
+from qdm_ext.evaluation.spatial import spatial_scores
 from qdm_ext.evaluation.statistics import Resampling, describe
 from qdm_ext.framework.inputs import checks
+from qdm_ext.framework.inputs.datasets import common_variables
+from qdm_ext.framework.provenance import record
 from qdm_ext.framework.runner import Runner, variable_of
 from qdm_ext.rules.impossible import without_impossible
+from qdm_ext.rules.ordering import in_order
 
 RAW = "raw"
-_Plan = tuple[Runner, dict[str, Any]]
+_Fold = tuple[np.ndarray, np.ndarray]
 
 
 @notices.once_per_call()
@@ -77,22 +90,53 @@ class _Scoring:
         """Give the scores along `fold`, and the curves and p-values of all the folds together."""
         described = [describe(ref, scen, self.resampling) for ref, scen in folds]
         scores = [
-            sc.scores_of(own).assign(own_scores(self.functions, *series, own))
+            sc.scores_of(own).assign(spatial_scores(*series, own) | own_scores(self.functions, *series, own))
             for own, series in zip(described, folds, strict=True)
         ]
         whole, joined = (
             xr.concat(parts, "fold", data_vars="all", coords="minimal", compat="override", join="exact")
             for parts in (described, scores)
         )
-        curves = sc.curves_of(whole).mean("fold", keep_attrs=True)
+        curves = sc.curves_of(whole)
         if "resampled" in whole:
             curves["p_value"] = p_values(whole["resampled"], trained).reset_coords(drop=True)
         return joined, curves
 
 
-def _plans(methods: Any, shared: Mapping[str, Any], is_precipitation: bool) -> dict[str, _Plan]:
+@dataclass(frozen=True)
+class _Subject:
+    """One variable of a comparison."""
+
+    ref: Series
+    hist: Series
+    sim: Series | None
+    told: dict[str, Any]
+    """What only `sim` says of it, and the folds would not see."""
+    scoring: _Scoring
+
+    @classmethod
+    def read(cls, arrays: Sequence[Any], told: Any, scores: Any, resamples: Any) -> "_Subject":
+        ref, hist, sim = arrays
+        obs, past, future = (
+            Series.of(ref, "ref"),
+            Series.of(hist, "hist"),
+            None if sim is None else Series.of(sim, "sim"),
+        )
+        for model in filter(None, (past, future)):
+            model.check_step(obs.axis.step, "ref")
+            model.variable.conversion(obs.variable, model.role, "ref")
+        variable = replace(variable_of(arrays), step=obs.axis.step).told(told)
+        named = {"variable": variable.name} if variable.name != variable_of([ref, hist]).name else {}
+        obs, past = replace(without_impossible(obs, variable), variable=variable), without_impossible(past, variable)
+        return cls(
+            obs, past, future and without_impossible(future, variable), named, _Scoring.read(obs, scores, resamples)
+        )
+
+
+def _entries(methods: Any, kinds: set[bool]) -> dict[str, tuple[Any, Mapping[str, Any]]]:
+    """Give each label its method and options. By default they are all that suit the `kinds`: rain, or not."""
     if methods is None:
-        own = ["PTF"] if is_precipitation else ["NormalQuantileMapping"]
+        own = ["PTF"] * (kinds == {True}) + ["NormalQuantileMapping"] * (kinds == {False})
         methods = ["QuantileDeltaChange", "ECDFm", "CDFt", "QuantileMatching", *own, "ISIMIP3", "DeltaChange"]
         methods += ["EmpiricalQuantileMapping", "DetrendedQuantileMapping", "QuantileDeltaMapping"]
     if isinstance(methods, Mapping):
@@ -105,23 +149,50 @@ def _plans(methods: Any, shared: Mapping[str, Any], is_precipitation: bool) -> d
         raise ValueError(
             f"methods must be a list of names or classes, or {{label: (method, options)}}, not {methods!r}."
         )
-    plans: dict[str, _Plan] = {}
+    found: dict[str, tuple[Any, Mapping[str, Any]]] = {}
     for label, entry in entries:
-        if label in plans or label == RAW or len(entry) != 2 or not isinstance(entry[1], Mapping):
+        if label in found or label == RAW or len(entry) != 2 or not isinstance(entry[1], Mapping):
             raise ValueError(
                 f"methods needs {{label: (method, options)}}, with distinct labels other than 'raw': {label!r}."
             )
-        runner = Runner.of(entry[0])
-        valid = set(runner.options) - ({"window", "add_dims"} if "group" in entry[1] else set())
-        plans[label] = runner, {name: value for name, value in shared.items() if name in valid} | dict(entry[1])
-    known = [name for runner, _ in plans.values() for name in runner.options]
-    options.only_known(shared, [*dict.fromkeys(known)], "these methods")
+        found[label] = entry[0], entry[1]
+    return found
+
+
+def _plans(methods: Any, shared: Mapping[str, Any], subjects: Mapping[Any, _Subject]) -> dict[str, Plans]:
+    """Give each label the method and the options of each variable."""
+    plans, known = dict[str, Plans](), dict[str, None]()
+    for label, (method, own) in _entries(methods, {s.ref.variable.is_precipitation for s in subjects.values()}).items():
+        runners = {n: Runner.of(_method_of(n, method)) for n in subjects}
+        valid = {
+            name: None
+            for runner in runners.values()
+            for name in (*runner.options, *STEP_OPTIONS)
+            if takes(runner, name)
+        }
+        known |= valid
+        given = {n: v for n, v in shared.items() if n in valid and not ("group" in own and n in ("window", "add_dims"))}
+        plans[label] = {}
+        for name, subject in subjects.items():
+            variable = replace(subject.ref.variable, step=DAY)
+            suited = (
+                options_for(runners[name], {}, given | dict(own), variable) if len(subjects) > 1 else given | dict(own)
+            )
+            unknown = {n: v for n, v in own.items() if n not in valid}  # Its error says why.
+            plans[label] |= {name: (runners[name], subject.told | suited | unknown)}  # type: ignore[operator]
+    options.only_known(shared, known, "these methods")
     return plans
 
 
-def _folds(ref: Series, hist: Series, folds: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _method_of(name: Any, method: Any) -> Any:
+    if isinstance(method, Mapping) and name not in method:
+        raise ValueError(f"methods has a method for each variable, and none for {name!r}. Add one.")
+    return method[name] if isinstance(method, Mapping) else method
+
+
+def _folds(subjects: Iterable[_Subject], folds: Any) -> list[_Fold]:
     """Give the training and held-out years of each fold."""
-    years = np.intersect1d(ref.axis.year, hist.axis.year)
+    years = reduce(np.intersect1d, (series.axis.year for own in subjects for series in (own.ref, own.hist)))
     if years.size < options.whole_number("folds", folds, 2):
         raise ValueError(
             f"`ref` and `hist` share {years.size} years, too few for folds={folds}, which needs a year for each. "
@@ -130,46 +201,72 @@ def _folds(ref: Series, hist: Series, folds: Any) -> list[tuple[np.ndarray, np.n
     return [(np.setdiff1d(years, held), held) for held in np.array_split(years, folds)]
 
 
-def _held_out(
-    plan: _Plan | None, ref: Series, hist: Series, fold: tuple[np.ndarray, np.ndarray]
-) -> tuple[Series, Series]:
+def _adjusted(plans: Plans | None, inputs: Inputs) -> dict[Any, xr.DataArray]:
+    """Give what a method makes of each `sim`. Without one, that is the model itself."""
+    if plans is None:
+        return {name: arrays[2] for name, arrays in inputs.items()}
+    found = run_chain(plans, inputs, audit=False)
+    return {str(name): da for name, da in in_order(merged(found)).items()} if len(found) > 1 else found
+
+
+def _held_out(plans: Plans | None, subjects: Mapping[Any, _Subject], fold: _Fold) -> dict[Any, tuple[Series, Series]]:
     """Give the observations of the held-out years, and the series to score against them."""
     training, held = fold
-    scen = hist.years(held)
-    if plan:
-        # The folds are our own choice of periods. Their slips, such as a future before its past, are no news.
-        with notices.muted(checks.DATES):
-            scen = plan[0].run(ref.years(training), hist.years(training), scen, plan[1])
-    return replace(Series.of(ref.years(held), "ref"), variable=ref.variable), Series.of(scen, "scen")
+    inputs = {name: (s.ref.years(training), s.hist.years(training), s.hist.years(held)) for name, s in subjects.items()}
+    # The folds are our own choice of periods. Their slips, such as a future before its past, are no news.
+    with notices.muted(checks.DATES):
+        found = _adjusted(plans, inputs)
+    return {
+        name: (
+            replace(Series.of(own.ref.years(held), "ref"), variable=own.ref.variable),
+            Series.of(found[name], "scen"),
+        )
+        for name, own in subjects.items()
+    }
 
 
-def _projected(plan: _Plan | None, ref: Series, hist: Series, sim: Series) -> tuple[xr.DataArray, list[xr.DataArray]]:
-    """Give the adjusted `sim`, and its levels before and after the change."""
-    if plan is None:
-        converted = sim.converted(ref.variable.informed_by(sim.variable), "ref")
-        past, scen = hist.da, onto_obs(pair(ref.da, converted, ("ref", "sim"), {ref.time_dim, sim.time_dim}, "neither"))
-    else:
-        runner, (for_train, for_adjust) = plan[0], plan[0].split(plan[1])
-        inputs = {"ref": ref.da, "hist": hist.da, "sim": sim.da}
-        trained = runner.train(inputs, for_train)
-        scen = runner.apply(trained, inputs, for_adjust)
-        # The adjusted past: a method that learned from `sim` has only the observations themselves.
-        past = ref.da if runner.roles.trains == "sim" else runner.apply(trained, {"sim": hist.da}, for_adjust)
-    return scen, [sc.levels_of(describe(ref, Series.of(da, "scen"))) for da in (past, scen)]
+def _projected(plans: Plans | None, subjects: Mapping[Any, _Subject]) -> dict[Any, tuple[xr.DataArray, list[Any]]]:
+    """Give each adjusted `sim`, and its levels before and after the change."""
+    sims = {name: own.sim for name, own in subjects.items() if own.sim}
+    if not sims:
+        return {}
+    future = _adjusted(plans, {name: (own.ref.da, own.hist.da, sims[name].da) for name, own in subjects.items()})
+    # The adjusted past: a method that learns from `sim` has only the observations themselves.
+    past = {name: own.ref.da for name, own in subjects.items()}
+    corrected = {name: plan for name, plan in (plans or {}).items() if plan[0].roles.corrects}
+    if corrected or plans is None:
+        with notices.silent():
+            past |= _adjusted(corrected or None, {n: (s.ref.da, s.hist.da, s.hist.da) for n, s in subjects.items()})
+    found = {}
+    for name, sim in sims.items():
+        ref = subjects[name].ref
+        if plans is None:
+            converted = sim.converted(ref.variable.informed_by(sim.variable), "ref")
+            future[name] = onto_obs(pair(ref.da, converted, ("ref", "sim"), {ref.time_dim, sim.time_dim}, "neither"))
+        found[name] = (
+            future[name],
+            [sc.levels_of(describe(ref, Series.of(own[name], "scen"))) for own in (past, future)],
+        )
+    return found
 
 
-def _evaluate(
-    plan: _Plan | None, ref: Series, hist: Series, sim: Series | None, folds: list[Any], scoring: _Scoring
-) -> tuple[Any, ...]:
-    scores, curves = scoring.of([_held_out(plan, ref, hist, fold) for fold in folds], trained=plan is not None)
-    scen, levels = _projected(plan, ref, hist, sim) if sim else (None, [])
-    return scen, *dask.compute(scores, curves, levels)
+def _evaluate(plans: Plans | None, subjects: Mapping[Any, _Subject], folds: list[_Fold]) -> tuple[dict[Any, Any], Any]:
+    """Give all that is found of each variable with one method, and the errors in their correlations."""
+    held_out, projected = [_held_out(plans, subjects, fold) for fold in folds], _projected(plans, subjects)
+    found, kept = {}, {}
+    for name, subject in subjects.items():
+        scen, levels = projected.get(name, (None, []))
+        found[name] = *subject.scoring.of([own[name] for own in held_out], trained=plans is not None), levels
+        kept[name] = scen, record.read(held_out[0][name][1].da if scen is None else scen)
+    joint = [correlation_errors(own) for own in held_out] if len(subjects) > 1 else []
+    found, joint = dask.compute(found, joint)
+    return {name: (*kept[name], *found[name]) for name in subjects}, joint and xr.concat(joint, "fold")
 
 
 def compare(
-    ref: xr.DataArray,
-    hist: xr.DataArray,
-    sim: xr.DataArray | None = None,
+    ref: xr.DataArray | xr.Dataset,
+    hist: xr.DataArray | xr.Dataset,
+    sim: xr.DataArray | xr.Dataset | None = None,
     methods: Any = None,
     *,
     folds: int = 2,
@@ -184,9 +281,10 @@ def compare(
 
     Parameters
     ----------
-    ref, hist : xarray.DataArray
-        The observations, and the model over the reference period.
-    sim : xarray.DataArray, optional
+    ref, hist : xarray.DataArray or xarray.Dataset
+        The observations, and the model over the reference period. Datasets score each variable that they share, and
+        the correlations between those.
+    sim : xarray.DataArray or xarray.Dataset, optional
         The model over the target period. With it, each method is also trained on all of `ref` and `hist` and applied,
         and the scores add how far it moves the model's change.
     methods : list or dict, optional
@@ -198,9 +296,11 @@ def compare(
         Further scores, ``{name: function}``. A function reduces time, as an xclim indicator or one of
         ``xsdba.properties`` does, and any periods that it leaves are averaged. The score is adjusted less observed.
     resamples : int, default 99
-        How often whole years are dealt out anew, to tell which scores exceed natural variability. 0 leaves that out.
+        The size of a permutation test on whole years, which marks the scores that exceed natural variability.
+        0 leaves it out.
     **kwargs
-        Options such as `group`. Each goes to the methods that take it.
+        Options such as `group`, `reorder` and `downscale`. Each goes to the methods that take it.
+        `train_period` selects the years.
 
     Returns
     -------
@@ -208,28 +308,27 @@ def compare(
         The scores are computed, through dask if an input is lazy; `scen` then stays lazy.
         A method that fails is reported with its cause, and the others finish.
     """
-    obs, past, future = Series.of(ref, "ref"), Series.of(hist, "hist"), None if sim is None else Series.of(sim, "sim")
-    for model in filter(None, (past, future)):
-        model.check_step(obs.axis.step, "ref")
-        model.variable.conversion(obs.variable, model.role, "ref")
-    variable = replace(variable_of([ref, hist, sim]), step=obs.axis.step).told(kwargs.get("variable", "auto"))
-    if variable.name != variable_of([ref, hist]).name:  # The folds do not see `sim`.
-        kwargs["variable"] = variable.name
-    obs, past, future = (
-        without_impossible(obs, variable),
-        without_impossible(past, variable),
-        future and without_impossible(future, variable),
-    )
-    obs, rains = replace(obs, variable=variable), variable.is_precipitation
-    plans, blocks = _plans(methods, kwargs, rains), _folds(obs, past, folds)
+    period = Steps.taken_from({"train_period": kwargs.pop("train_period", None)})[0]
+    given = {role: item for role, item in (("ref", ref), ("hist", hist), ("sim", sim)) if item is not None}
+    variables: dict[Any, Mapping[str, Any]] = {"": given}
+    if are_datasets := all(isinstance(item, xr.Dataset) for item in given.values()):
+        datasets = {role: unfolded(ds) for role, ds in given.items() if isinstance(ds, xr.Dataset)}
+        variables = {n: {role: ds[n] for role, ds in datasets.items()} for n in common_variables(datasets, None)}
+    subjects = {}
+    for name, own in variables.items():
+        arrays = *(period.for_training(own[role], role) for role in ("ref", "hist")), own.get("sim")
+        subjects[name] = _Subject.read(arrays, kwargs.get("variable", "auto"), scores, resamples)
+    with record.coming_from({role: ds.attrs for role, ds in given.items()}) if are_datasets else nullcontext():
+        return _compared(subjects, _plans(methods, kwargs, subjects), _folds(subjects.values(), folds))
 
-    scoring = _Scoring.read(obs, scores, resamples)
-    found, failures, digest = {}, {}, notices.Digest()
+
+def _compared(subjects: Mapping[Any, _Subject], plans: Mapping[str, Plans], blocks: list[_Fold]) -> Comparison:
+    found, joint, failures, digest = {}, {}, {}, notices.Digest()
     for label, plan in {RAW: None, **plans}.items():
         with warnings.catch_warnings(record=True) as caught, xsdba.set_options(extra_output=False):
             warnings.simplefilter("always", UserWarning)
             try:
-                found[label] = _evaluate(plan, obs, past, future, blocks, scoring)
+                found[label], joint[label] = _evaluate(plan, subjects, blocks)
             except Exception as error:  # Whatever one method raises must not cost the others their results.
                 if plan is None:
                     raise
@@ -239,7 +338,17 @@ def compare(
             if item.category in (UserWarning, notices.AdjustmentWarning):
                 digest.add(str(item.message), label if plan else "")
     digest.emit()
-    return _gathered(found, failures, [RAW, *plans], [f"{held[0]}-{held[-1]}" for _, held in blocks], rains)
+    labels, folds = [RAW, *plans], [f"{held[0]}-{held[-1]}" for _, held in blocks]
+    each = {
+        name: _gathered(
+            {m: own[name] for m, own in found.items()}, failures, labels, folds, s.ref.variable.is_precipitation
+        )
+        for name, s in subjects.items()
+    }
+    if len(each) == 1:
+        return each.popitem()[1]
+    errors = xr.concat(list(joint.values()), xr.Variable("method", list(joint)), coords="minimal", compat="override")
+    return JointComparison.of(each, errors.reindex({"method": labels}).assign_coords(fold=folds))
 
 
 def _gathered(
@@ -249,14 +358,15 @@ def _gathered(
         joined = xr.concat(items, xr.Variable("method", list(found)), coords="minimal", compat="override", join="outer")
         return joined.reindex({"method": labels})
 
-    scens, by_fold, curves, levels = zip(*found.values(), strict=True)
+    scens, records, by_fold, curves, levels = zip(*found.values(), strict=True)
     fold_scores, all_curves = stacked(list(by_fold)).assign_coords(fold=folds), stacked(list(curves))
     scores = fold_scores.mean("fold", keep_attrs=True)
     if levels[0]:
         before, after = (stacked([pair_of_levels[k] for pair_of_levels in levels]) for k in (0, 1))
         shift = sc.change_bias(before, after, tuple(levels[0]), rains)
         scores = scores.assign(sc.change_scores(shift, all_curves.attrs["units"]).data_vars)
-        before, after = (level.where(np.isfinite(shift)).mean(sc.cell_dims(level)) for level in (before, after))
-        all_curves["change"] = (100 * (after / before - 1) if rains else after - before).reset_coords(drop=True)
+        for name, level in (("before", before), ("after", after)):
+            all_curves[name] = level.where(np.isfinite(shift)).sel(statistic=["mean", "p99"]).reset_coords(drop=True)
     scen = {label: da for label, da in zip(found, scens, strict=True) if da is not None}
-    return Comparison(scores, fold_scores, scen, failures, _curves=all_curves)
+    methods = {label: own for label, own in zip(found, records, strict=True) if own and label != RAW}
+    return Comparison(scores, fold_scores, scen, failures, _curves=all_curves, _records=methods)

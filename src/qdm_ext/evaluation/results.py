@@ -1,9 +1,9 @@
 """What `compare` and `validate` return."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,8 @@ from qdm_ext.evaluation import tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from qdm_ext.evaluation.plots import Evidence
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +39,7 @@ class Comparison:
     scen: dict[str, xr.DataArray]
     failures: dict[str, str]
     _curves: xr.Dataset = field(kw_only=True)
+    _records: dict[str, dict[str, Any]] = field(kw_only=True, default_factory=dict)
 
     def __getitem__(self, label: str) -> xr.Dataset:
         """Give the scores of one method, per cell."""
@@ -71,15 +74,31 @@ class Comparison:
         """How often two samples of one climate would score as badly as each entry of the table. NaN if not tested."""
         return tables.p_table(self.scores, self._curves)
 
-    def plot(self, kind: str = "summary", score: str = "wasserstein") -> "Figure":
+    def plot(
+        self,
+        kind: str = "summary",
+        score: str = "wasserstein",
+        *,
+        methods: Sequence[str] | str | None = None,
+        ax: Any = None,
+        **cell: Any,
+    ) -> "Figure":
         """Draw the comparison.
 
         Parameters
         ----------
-        kind : {"summary", "quantiles", "seasonal_cycle", "daily_cycle", "scores", "change", "maps"}
-            "summary" has a panel for each of the others that applies, maps aside.
+        kind : {"summary", "quantiles", "seasonal_cycle", "daily_cycle", "scores", "change", "trend", "maps"}
+            The curves show each method's held-out error, with its range over folds and cells. "change" and "trend"
+            need `sim`. "summary" has the curves, one score and the change.
         score : str, default "wasserstein"
             The score that "summary" and "maps" show.
+        methods : str or list of str, optional
+            The labels to draw. By default, all.
+        ax : matplotlib.axes.Axes, optional
+            Draw there. Of several panels it gets the first: for "scores" that of `score`, and for "maps" that of the
+            first adjusted method.
+        **cell
+            Draw one station or cell alone: ``station="Amos"``, or ``lat=46, lon=8``.
 
         Returns
         -------
@@ -87,7 +106,13 @@ class Comparison:
         """
         from qdm_ext.evaluation.plots import draw
 
-        return draw(kind, score, self.scores, self.table("auto"), self._curves)
+        return draw(kind, score, self._evidence, methods, ax, cell)
+
+    @property
+    def _evidence(self) -> "Evidence":
+        from qdm_ext.evaluation.plots import Evidence
+
+        return Evidence(self.scores.assign(self.fold_scores.data_vars), self._curves, self.scen)
 
     def _notes(self) -> list[str]:
         return [*tables.legend(self.p_values), *(f"{label} failed: {cause}" for label, cause in self.failures.items())]
@@ -137,20 +162,22 @@ class Validation(xr.Dataset):
         """
         return tables.score_table(self.scores.expand_dims(method=["scen"]), getattr(self, "_curves", None), units)
 
-    def plot(self, kind: str = "summary", score: str = "wasserstein") -> "Figure":  # type: ignore[override]
+    def plot(  # type: ignore[override]
+        self, kind: str = "summary", score: str = "wasserstein", *, ax: Any = None, **cell: Any
+    ) -> "Figure":
         """Draw the series against the observations.
 
         Parameters
         ----------
-        kind, score : str
+        kind, score, ax, **cell
             As for `Comparison.plot`.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from qdm_ext.evaluation.plots import draw
+        from qdm_ext.evaluation.plots import Evidence, draw
 
         if not hasattr(self, "_curves"):
             raise ValueError("Only the result of validate itself can be drawn. Select the cells before validating.")
-        return draw(kind, score, self.scores.expand_dims(method=["scen"]), self.table("auto"), self._curves)
+        return draw(kind, score, Evidence(self.scores.expand_dims(method=["scen"]), self._curves), None, ax, cell)

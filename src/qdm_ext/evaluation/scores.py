@@ -23,15 +23,18 @@ LONG_NAMES = {
     "warm_spell_bias": "Bias of the days a year in warm spells",
     "cold_spell_bias": "Bias of the days a year in cold spells",
     "heavy_share_bias": "Bias of the share that falls on heavy days",
+    "area_p99_bias": "Bias of the area mean's 99th percentile",
+    "neighbour_correlation_bias": "Bias of the correlation between neighbouring cells",
     "mean_change_bias": "Shift of the model's change in the mean",
     "p99_change_bias": "Shift of the model's change in the 99th percentile",
     "seasonal_change_bias": "Shift of the model's change in the worst season's mean",
 }
 OWN_UNITS = {
     **dict.fromkeys(("wet_day_frequency_bias", "wet_hour_frequency_bias", "autocorrelation_bias"), "1"),
+    "neighbour_correlation_bias": "1",
     **{"heavy_share_bias": "1", "dry_spell_bias": "d", "warm_spell_bias": "d/yr", "cold_spell_bias": "d/yr"},
 }
-_AXES = ("series", "probability", "month", "season", "hour", "method", "fold", "statistic")
+_AXES = ("series", "probability", "month", "season", "hour", "method", "fold", "statistic", "score")
 
 
 def cell_dims(obj: xr.Dataset | xr.DataArray) -> list[Hashable]:
@@ -58,10 +61,13 @@ def scores_of(described: xr.Dataset) -> xr.Dataset:
 
 
 def curves_of(described: xr.Dataset) -> xr.Dataset:
-    """Give the quantiles and cycles of both series, averaged over the cells where both have values."""
-    curves = described[[name for name in ("quantile", "seasonal_cycle", "daily_cycle") if name in described]]
-    curves = curves.where(curves.notnull().all("series")).reset_coords(drop=True)
-    return curves.mean(cell_dims(curves)).assign_attrs(described.attrs)
+    """Give the errors of the quantiles and the cycles in each fold and cell, and the `spread` of the observations."""
+    names = {"quantile": "quantiles", "seasonal_cycle": "seasonal_cycle", "daily_cycle": "daily_cycle"}
+    both = described[[name for name in names if name in described]].reset_coords(drop=True)
+    observed, modelled = (both.sel(series=side, drop=True) for side in ("ref", "scen"))
+    errors = (modelled - observed).rename({name: names[str(name)] for name in both})
+    errors["spread"] = observed["quantile"].isel(probability=-3) - observed["quantile"].isel(probability=1)
+    return errors.astype(np.float32).assign_attrs(described.attrs)
 
 
 def levels_of(described: xr.Dataset, series: str = "scen") -> xr.DataArray:

@@ -101,6 +101,12 @@ class Describer:
         axis = self.axis.filled()
         return Years(replace(axis, seconds=axis.seconds - (axis.day - 1) * DAY))
 
+    def annual_means(self, block: Array) -> Array:
+        """Give the means (cells, years) of a block (cells, time), NaN in years with many gaps."""
+        steps = self.reading.read(block, self._steps[1])[0].reshape(len(block), -1, self.subject.per_day)
+        with np.errstate(all="ignore"):
+            return self.calendar.annual(steps.mean(axis=2, dtype=np.float64))[0]
+
     def __call__(self, block: Array) -> _Described:
         """Describe a block (cells, time)."""
         subject, monthly = self.subject, self.reading.read(block, self._steps[0])

@@ -22,7 +22,7 @@ _KEPT = {"mean": [], "p99": [], "quantile": ["probability"], "seasonal_cycle": [
 
 @dataclass(frozen=True)
 class Resampling:
-    """How often to deal the years anew, and in which cells of the observations."""
+    """How often to permute the years, and in which cells of the observations."""
 
     count: int
     cells: xr.DataArray
@@ -85,4 +85,7 @@ def describe(ref: Series, scen: Series, resampling: Resampling | None = None) ->
     variables = map_cells("scores", _ScoreBlock(scorer, resampler), operands, results, cells)
     coords = cells.coords("neither").drop_vars([*axes, *results], errors="ignore")
     attrs = {"units": variable.units or "", "shown": variable.shown, "precipitation": variable.is_precipitation}
+    names = (ref.da.attrs.get("long_name"), ref.da.name, scen.da.name, variable.name and str(variable))
+    attrs["title"] = next((str(name) for name in names if name), "The series")
+    attrs["title"] += f" ({ref.da.name})" * bool(ref.da.name and attrs["title"] != ref.da.name)
     return coords.assign_coords(axes).assign(variables).assign_attrs(attrs)

@@ -11,6 +11,7 @@ from qdm_ext.evaluation.resampling import LEVEL
 from qdm_ext.evaluation.scores import LONG_NAMES, OWN_UNITS
 
 _MARK = "*"
+KEY = f"{_MARK} Further from the observations than natural variability explains (5 % level)."
 
 
 def as_shown(scores: xr.Dataset, curves: xr.Dataset) -> xr.Dataset:
@@ -67,11 +68,15 @@ def marked(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, table.index, table.columns)
 
 
+def as_csv(table: pd.DataFrame) -> str:
+    """Write the table, with the units of the variable and each method's marked scores in two last columns."""
+    marks = [" ".join(table.attrs["significant"][label]) for label in table.index]
+    return str(table.assign(units=table.attrs["units"]["wasserstein"], significant=marks).to_csv(lineterminator="\n"))
+
+
 def legend(p_values: pd.DataFrame) -> list[str]:
     """Explain the mark, if any score was tested."""
     untested = [name.replace("_", " ") for name in p_values.columns[p_values.isna().all()]]
-    line = (
-        f"{_MARK} Further from the observations than natural variability explains (whole years resampled, 5 % level)."
-    )
-    line += " A trained method is allowed more, for that of its training years." * (len(p_values) > 1)
+    line = KEY.replace("(", "(a permutation test on whole years, ")
+    line += " A trained method is allowed more, since its training years vary by chance too." * (len(p_values) > 1)
     return [line + f" Not tested: {options.listed(untested)}." * bool(untested)] * (len(untested) < p_values.shape[1])

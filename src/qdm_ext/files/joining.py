@@ -9,9 +9,11 @@ import xarray as xr
 from qdm_ext.cf.bounds import has_bounds, vertices
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.timeaxis import DAY, MONTH
+from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.kernels.jit import Array
+from qdm_ext.notices import warn
+from qdm_ext.options import listed
 
 _SHORT_TEXT = 40
 
@@ -85,6 +87,27 @@ def joined(parts: Sequence[Series], flag: str, keep_first: bool) -> xr.DataArray
     da = xr.DataArray(data, coords.coords, first.da.dims, first.da.name, first.da.attrs)
     keys = np.concatenate([own[k][kept[k]] for own in [_keys(parts)] for k in order])  # Files may interleave.
     return da if np.all(np.diff(keys) >= 0) else da.isel({dim: np.argsort(keys, kind="stable")})
+
+
+def warn_of_holes(axes: Sequence[TimeAxis], flag: str, first: float, last: float) -> None:
+    """Warn of time that lies between files, within the days `first` to `last` (YYYYMMDD).
+
+    A year is always a hole. A month is one where other files meet, and not among files that hold a season each.
+    """
+    step = max(axis.step or DAY for axis in axes) / (12 * MONTH)
+    ordered = sorted(axes, key=lambda axis: axis.span)
+    joins, reached = [], ordered[0]
+    for axis in ordered[1:]:
+        joins.append((axis.span[0] - reached.span[1] - step, int(reached.ymd.max()), int(axis.ymd.min())))
+        reached = max(reached, axis, key=lambda own: own.span[1])
+    least = 0.07 if 2 * sum(gap < 0.02 for gap, *_ in joins) >= max(len(joins), 1) else 0.97
+    holes = [
+        " and ".join(f"{day // 10_000:04}-{day // 100 % 100:02}-{day % 100:02}" for day in (before, after))
+        for gap, before, after in joins
+        if gap >= max(least, step / 2) and before < last and after > first
+    ]
+    if holes:
+        warn(f"{flag} has no file for the time between {listed(holes, 3)}. Add the files, unless that is meant.")
 
 
 def common_attrs(files: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

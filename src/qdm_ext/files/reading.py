@@ -2,9 +2,8 @@
 
 import contextlib
 import glob
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +15,24 @@ from qdm_ext.cf.attributes import fitting_standard_name
 from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
+from qdm_ext.cf.periods import check_covered, in_period, period_bounds
+from qdm_ext.cf.runs import Run, mixture
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, find_time
 from qdm_ext.cf.units import repaired
 from qdm_ext.engine.graphs import grown
 from qdm_ext.files.direct import lazy_values
-from qdm_ext.files.joining import common_attrs, joined
+from qdm_ext.files.joining import common_attrs, joined, warn_of_holes
 from qdm_ext.files.opening import is_table, open_file
 from qdm_ext.files.plain_dates import with_dates
 from qdm_ext.files.tables.reading import StationTable, table_of
 from qdm_ext.files.tables.told import Format, Misfit
 
 
-def period_bounds(text: str, flag: str) -> tuple[int, int]:
-    """Read `1981:2010` or `1981-06-01:2010-05-31` as the first and last day, each written as the number YYYYMMDD."""
-    date = r"(\d{1,4})(?:-(\d\d?)(?:-(\d\d?))?)?"
-    match = re.fullmatch(rf"{date}:{date}", text.strip())
-    if match:
-        defaults = (0, 1, 1, 0, 12, 31)
-        parts = [int(part or default) for part, default in zip(match.groups(), defaults, strict=True)]
-        first, last = (year * 10_000 + month * 100 + day for year, month, day in (parts[:3], parts[3:]))
-        if first <= last and all(1 <= parts[k] <= 12 and 1 <= parts[k + 1] <= 31 for k in (1, 4)):
-            return first, last
-    raise ValueError(f"{flag} {text!r} must be FIRST:LAST, in order, such as 1981:2010 or 1981-06-01:2010-05-31.")
-
-
-def expand(patterns: Sequence[str], flag: str) -> list[Path]:
+def expand(patterns: Sequence[str] | None, flag: str) -> list[Path]:
     """List the files, each once. A name that exists is never read as a glob."""
+    if not patterns:
+        raise ValueError(f"Missing option {flag}: give it a file, several files or a glob.")
     paths: dict[Path, Path] = {}
     for pattern in patterns:
         path = Path(pattern).expanduser()
@@ -96,14 +86,8 @@ def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
     """Select a period of a result."""
     if text is None:
         return ds
-    first, last = period_bounds(text, flag)
     series = Series.of(next(iter(ds.data_vars.values())), "the result", strict=False)
-    days, years = series.axis.ymd, series.axis.year
-    wanted, covers = np.flatnonzero((days >= first) & (days <= last)), f"covers {years.min()} to {years.max()}"
-    if not wanted.size:
-        raise ValueError(f"{flag} {text} leaves the time axis empty: the result {covers}. Choose a period within it.")
-    if years.min() > first // 10_000 or years.max() < last // 10_000:
-        notices.warn(f"The result {covers}, which is only a part of {flag} {text}.")
+    wanted = np.flatnonzero(in_period(series.axis, text, flag, "the result"))
     return ds.isel({series.time_dim: slice(wanted[0], wanted[-1] + 1) if np.all(np.diff(wanted) == 1) else wanted})
 
 
@@ -140,6 +124,11 @@ class Inputs:
     def paths(self) -> list[Path]:
         """All that is read."""
         return [*(path for paths in self.files.values() for path in paths), *filter(None, [self.positions])]
+
+    def branch(self) -> "Inputs":
+        """Give a copy for one run, which knows what was read so far and forgets the rest with itself."""
+        attrs = {flag: list(own) for flag, own in self._attrs.items()}
+        return replace(self, files=dict(self.files), _attrs=attrs, _datasets=dict(self._datasets))
 
     def attrs(self, flag: str) -> dict[str, Any]:
         """Give the global attributes that hold for all the files that a flag's series came from."""
@@ -220,27 +209,28 @@ class Inputs:
     def series(self, source: Request) -> xr.DataArray:
         """Open a variable lazily."""
         flag, (period_flag, period) = source.flag, source.period
-        if not source.patterns:
-            raise ValueError(f"Missing option {flag}: give it a file, several files or a glob.")
         first, last = period_bounds(period, period_flag) if period else (-np.inf, np.inf)
-        parts, years, self.files[flag] = [], [], expand(source.patterns, flag)
+        parts, axes, self.files[flag] = [], [], expand(source.patterns, flag)
         for path in self.files[flag]:
             da, attrs = (self._from_table(path, source), {}) if is_table(path) else self._from_file(path, source)
             if da is None:
                 continue
             whole = Series.of(da, f"{flag} {path}", strict=False)
-            years += [whole.axis.year.min(), whole.axis.year.max()]
+            axes.append(whole.axis)
             if (wanted := (whole.axis.ymd >= first) & (whole.axis.ymd <= last)).any():
                 parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), whole.role, strict=False))
                 self._attrs.setdefault(flag, []).append(attrs)
-        if not years:
+        if not (years := [end for axis in axes for end in (axis.year.min(), axis.year.max())]):
             raise ValueError(
                 f"{flag}: no file has the variable {source.name!r}. Add its files, or name it with {flag}-var."
             )
-        covers = f"{flag} covers {min(years)} to {max(years)}"
-        if not parts:
-            raise ValueError(f"{period_flag} {period} leaves the time axis empty: {covers}. Choose a period within it.")
-        if period and (min(years) > first // 10_000 or max(years) < last // 10_000):
-            notices.warn(f"{covers}, which is only a part of {period_flag} {period}.")
+        if period:
+            check_covered(years, period, period_flag, flag, not parts)
+        if flag != "--ref" and (mixed := mixture(map(Run.of, self._attrs[flag]))):
+            raise ValueError(
+                f"{flag} has files of {mixed}, which are not one series. Name those of one run, or have `qdm-ext run` "
+                "adjust each, with placeholders: -o 'out/{source_id}_{experiment_id}_{variant_label}.nc'."
+            )
+        warn_of_holes(axes, flag, first, last)
         da = parts[0].da if len(parts) == 1 else joined(parts, flag, self.keep_first)
         return Series.of(da, flag, strict=False).per_step().da if (parts[0].axis.step or DAY) < DAY else da

@@ -6,7 +6,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
@@ -32,6 +32,20 @@ def check_target(target: Path, inputs: Sequence[Path], overwrite: bool) -> None:
             )
     elif not place.is_file():
         raise ValueError(f"The output '{target}' exists and is not a plain file. Choose another name.")
+
+
+@contextmanager
+def folders_for(target: Path) -> Iterator[None]:
+    """Make the folders of a target, and remove them again if the block fails."""
+    absent = [folder for folder in target.absolute().parents if not folder.exists()]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            for folder in absent:
+                folder.rmdir()
+        raise
 
 
 def _exchange(a: Path, b: Path) -> bool:

@@ -72,7 +72,7 @@ def read_description(ds: xr.Dataset) -> tuple[str, dict[str, Any]]:
     """Give the class's path and parameters. Only a Grouper is built; nothing is imported or called."""
     if not isinstance(ds, xr.Dataset) or ATTRIBUTE not in ds.attrs:
         raise ValueError(
-            f"This is not a trained adjustment: it has no attribute {ATTRIBUTE}. Save one with adj.ds.to_netcdf(path)."
+            f"This is not a trained adjustment: it has no attribute {ATTRIBUTE}. Save one with adj.save(path)."
         )
     check_format(ds)
     try:

@@ -28,6 +28,7 @@ _OTHER_FORMATS = (
     "grib grb grib1 grib2 grb2 tif tiff geotiff asc h5 hdf hdf4 hdf5 he5 xls xlsx ods txt tsv dat json geojson xml "
     "html parquet feather npy npz pkl pickle mat rds rda rdata shp gpkg png jpg pdf svg gz bz2 xz zip tar"
 )
+OTHER_ENDINGS = [f".{name}" for name in _OTHER_FORMATS.split()]
 
 
 def provenance() -> str:
@@ -40,7 +41,7 @@ def provenance() -> str:
 def check_ending(path: Path, tables: bool = True) -> None:
     """Refuse a name that promises a format which we do not write."""
     ending = path.suffix.lower()
-    if ending[1:] in _OTHER_FORMATS.split() or (ending == ".csv" and not tables):
+    if ending in OTHER_ENDINGS or (ending == ".csv" and not tables):
         raise ValueError(
             f"The output '{path}' cannot be written as {ending}. End its name in .nc{', .csv' * tables} or .zarr."
         )
@@ -83,7 +84,7 @@ def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
             variable.attrs.pop("bounds", None)
         if name in ds.coords and variable.dtype.kind == "f":
             variable.encoding["_FillValue"] = None
-    return ds.assign_attrs(history=provenance())
+    return ds
 
 
 def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:

@@ -50,8 +50,11 @@ class Runner(Scheme):
         name = getattr(method, "__name__", method)
         if isinstance(name, str) and name in _MULTIVARIATE:
             raise ValueError(
-                f"{name} is multivariate: call it from xsdba. Valid methods: {options.listed(method_names())}."
+                f"{name} is multivariate: call it from xsdba, or pass reorder='variables' with a method. "
+                f"Valid methods: {options.listed(method_names())}."
             )
+        if name in ("Persistence", "Dependence"):
+            raise ValueError(f"{name} is a step after a method. Name a method, such as ECDFm, and pass reorder=.")
         if not (isinstance(method, type) and issubclass(method, TrainAdjust)) or name == "HourlyDisaggregation":
             options.one_of("method", name, method_names())
             method = OUR_CLASSES.get(f"qdm_ext.{name}") or getattr(xsdba.adjustment, name)
@@ -71,9 +74,9 @@ class Runner(Scheme):
         """The options of both steps."""
         return {**self.train_options, **self.adjust_options}
 
-    def split(self, given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Sort options into those of `train` and those of `adjust`."""
-        options.only_known(given, self.options, self.name)
+    def split(self, given: Mapping[str, Any], others: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Sort options into those of `train` and those of `adjust`. A message also lists the caller's `others`."""
+        options.only_known(given, [*self.options, *others], self.name)
         steps = self.train_options, self.adjust_options
         first, second = ({name: value for name, value in given.items() if name in valid} for valid in steps)
         return first, second

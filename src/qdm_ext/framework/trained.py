@@ -1,7 +1,8 @@
 """What every trained object shares: its place in xsdba, its stored form and its display."""
 
 import os
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import xarray as xr
 from xsdba.adjustment import TrainAdjust
@@ -10,6 +11,8 @@ from qdm_ext import options
 from qdm_ext.cf.variables import Variable
 from qdm_ext.files import stored
 from qdm_ext.files.opening import open_file
+from qdm_ext.files.staging import staged
+from qdm_ext.files.writing import as_trained_file, check_ending, write
 from qdm_ext.framework.inputs.lookup import VARIABLE, variable_from
 
 if TYPE_CHECKING:
@@ -115,14 +118,39 @@ class Trained(TrainAdjust):
     def _restore(self) -> None:
         """Check the parameters that came from a file, and take what a file cannot hold."""
 
-    def plot(self, **cell: Any) -> "Figure":
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+        """Write the trained state, whole or not at all. `qdm_ext.load` opens it.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A NetCDF file, or a Zarr store if it ends in ``.zarr``.
+        overwrite : bool, default True
+            Whether an existing file may be replaced, as ``to_netcdf`` would.
+        """
+        check_ending(target := Path(path).expanduser(), tables=False)
+        if target.exists() and not options.flag("overwrite", overwrite):
+            raise ValueError(f"'{target}' exists. Choose another name, or pass overwrite=True.")
+        with staged(target, [], overwrite) as draft:
+            write(as_trained_file(self.ds), draft)
+
+    def plot(
+        self, kind: Literal["curves", "map"] = "curves", *, quantile: float | None = None, ax: Any = None, **cell: Any
+    ) -> "Figure":
         """Draw what was learned.
 
         Parameters
         ----------
+        kind : {"curves", "map"}
+            One cell's curve for each group, or a map of the factor by which the method changes the mean.
+        quantile : float, optional
+            Map the factor of this quantile instead, such as 0.99.
+        ax : matplotlib.axes.Axes, optional
+            Draw there, and not in a new figure.
         **cell
-            The cell to draw, by label or nearest coordinate: ``location="Amos"``, or ``lat=46, lon=8``.
-            Dimensions that are left out take their first trained cell, which the title names.
+            The cell to draw, by label or position: ``station="Amos"``, or ``lat=46, lon=8``. A point outside the grid
+            is refused. Dimensions that are left out take their first trained cell, which the title names.
+            ``month=7`` shows one month alone, as ``season="JJA"`` does one group.
 
         Returns
         -------
@@ -130,7 +158,7 @@ class Trained(TrainAdjust):
         """
         from qdm_ext.display.trained import plot_trained
 
-        return plot_trained(self, cell)
+        return plot_trained(self, kind, quantile, ax, cell)
 
     def _curves(self, ds: xr.Dataset) -> Any:
         """Give the `display.Curves` of one cell's tables."""
@@ -152,7 +180,7 @@ def _unpickle(cls: type[Trained], state: dict[str, Any]) -> Trained:
 
 
 def load(path: str | os.PathLike[str], *, chunks: Any = None, **functions: Any) -> Trained:
-    """Open a trained adjustment that was saved with ``adj.ds.to_netcdf`` or ``adj.ds.to_zarr``.
+    """Open a trained adjustment that was saved with ``adj.save``, ``adj.ds.to_netcdf`` or ``adj.ds.to_zarr``.
 
     Only the classes of this package are restored, and nothing that the file names is run.
 

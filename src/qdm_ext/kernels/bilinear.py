@@ -113,8 +113,9 @@ class Rectilinear:
         return _stencil(rows, _position(lat, ys, south, north), columns, x, self.lon.size)
 
 
-def _on_sphere(lat: Array, lon: Array) -> Array:
-    lat, lon = np.radians(lat), np.radians(lon)
+def on_sphere(lat: Array, lon: Array) -> Array:
+    """Give points (..., 3) on the unit sphere."""
+    lat, lon = np.broadcast_arrays(np.radians(lat), np.radians(lon))
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
@@ -127,7 +128,7 @@ class Row:
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
         """Locate points, whose `lat` and `lon` broadcast together."""
-        cells, points = _on_sphere(self.lat, self.lon), _on_sphere(*np.broadcast_arrays(lat, lon))
+        cells, points = on_sphere(self.lat, self.lon), on_sphere(*np.broadcast_arrays(lat, lon))
         nearest = KDTree(cells).query(np.nan_to_num(points))[1]
         place, distance = np.zeros(points.shape[:-1]), np.full(points.shape[:-1], np.inf)
         for start in (np.maximum(nearest - 1, 0), np.minimum(nearest, len(cells) - 2)):
@@ -149,14 +150,14 @@ class Curvilinear:
     @cached_property
     def _mesh(self) -> tuple[Array, Array, Array, Array, KDTree, Array]:
         """Row and column orders (closed where the grid circles the globe), their coordinates, and a search tree."""
-        xyz = _on_sphere(self.lat, self.lon)
+        xyz = on_sphere(self.lat, self.lon)
         orders = []
         for lines in (xyz, xyz.swapaxes(0, 1)):
             seam, step = (np.linalg.norm(lines[-1] - lines[k], axis=-1) for k in (0, -2))
             closed = len(lines) > 3 and np.all(seam <= 1.5 * step + 1e-9) and seam.max() > 1e-6
             orders.append(np.arange(len(lines) + int(closed)) % len(lines))
         lat, lon = self.lat[np.ix_(*orders)], self.lon[np.ix_(*orders)]
-        centres = _on_sphere(lat, lon)
+        centres = on_sphere(lat, lon)
         centres = (centres[1:, 1:] + centres[1:, :-1] + centres[:-1, 1:] + centres[:-1, :-1]).reshape(-1, 3) / 4
         known = np.flatnonzero(np.isfinite(centres).all(axis=1))
         return orders[0], orders[1], lat, lon, KDTree(centres[known]), known
@@ -166,7 +167,7 @@ class Curvilinear:
         rows, columns, mesh_lat, mesh_lon, tree, known = self._mesh
         shape = np.broadcast_shapes(lat.shape, lon.shape)
         lat, lon = (np.broadcast_to(a, shape).flatten() for a in (lat, lon))
-        start = known[tree.query(np.nan_to_num(_on_sphere(lat, lon)))[1]]
+        start = known[tree.query(np.nan_to_num(on_sphere(lat, lon)))[1]]
         y, x = _walk(mesh_lat, mesh_lon, lat, lon, start)
         return _stencil(rows, y.reshape(shape), columns, x.reshape(shape), self.lat.shape[1])
 

@@ -16,7 +16,7 @@ IS_PLAIN_PYTHON = bool(vars(numba.config)["DISABLE_JIT"])
 _COMPILING = "qdm-ext is compiling for this processor, which can take half a minute. Later runs reuse the result."
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
+class _Notice(event.Listener):
     """Tells a user who is watching why the first call is slow. numba calls it only where its cache has no answer."""
 
     is_given = False

@@ -88,3 +88,25 @@ def lag_correlation(values: Array, label: Array, usual: Array) -> Array:
             before = now
         out[c] = (n * ab - a * b) / np.sqrt((n * aa - a**2) * (n * bb - b**2))
     return out
+
+
+@compiled
+def linked_correlation(values: Array, label: Array, usual: Array, rows: Array) -> Array:
+    """Give the mean correlation (cells,) of the series `rows[:, 0]` of `values` (series, time) with its other `rows`.
+
+    Departures are from the `usual` (series, labels) of each step's `label`. A row of -1 is absent.
+    """
+    out = np.empty(len(rows))
+    for c in range(len(rows)):
+        own, total, count = rows[c, 0], 0.0, 0.0
+        for other in rows[c, 1:]:
+            both = first = second = 0.0
+            for t in range(values.shape[1] if other >= 0 else 0):
+                k = np.uint64(label[t])
+                a, b = values[own, t] - usual[own, k], values[other, t] - usual[other, k]
+                if a + b == a + b:
+                    both, first, second = both + a * b, first + a * a, second + b * b
+            if first * second > 0:
+                total, count = total + both / np.sqrt(first * second), count + 1
+        out[c] = total / count if count else np.nan
+    return out

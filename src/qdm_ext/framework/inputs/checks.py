@@ -1,9 +1,13 @@
 """Warnings for what the labels show to be a likely mistake. They need no values, so lazy input gets them too."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from qdm_ext.cf.bounds import has_bounds
 from qdm_ext.cf.periods import Period, Window
+from qdm_ext.cf.runs import Run
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.variables import Variable
@@ -36,6 +40,16 @@ def check_same(first: Variable, first_role: str, second: Series) -> None:
         warn(
             f"`{first_role}` is {first} and `{second.role}` is {second.variable}: they are different variables. "
             "Pass the same variable in both, or say what they are with variable= (--variable)."
+        )
+
+
+def check_one_model(hist: Mapping[str, Any], sim: Mapping[str, Any]) -> None:
+    """Warn where the records of the model's two inputs name different models."""
+    past, future = Run.of(hist), Run.of(sim)
+    if past.is_other_model(future):
+        warn(
+            f"`hist` is from {past.model_name} and `sim` from {future.model_name}. One model's past says nothing of "
+            "another's bias, and the difference between them passes for a change. Pass the same model in both."
         )
 
 

@@ -31,6 +31,8 @@ def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
     sim = _read_series(trained, with_start_axis(da, start) if start else da, strict=not chosen["skip_input_checks"])
     units = scheme.roles.units(variable_from(parameters), sim, parameters["kind"])
     checks.check_same(variable_from(parameters), TRAINING_SET, sim)
+    if scheme.roles.corrects:
+        checks.check_one_model(parameters.get("inputs", {}).get("hist", {}), record.of_input("sim", sim))
     setting = _setting(trained, units, chosen)
     tables, left_out = tables_by_label(trained.ds, parameters)
 

@@ -9,6 +9,7 @@ from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
 from qdm_ext.framework.declaring.shared_options import sorted_out
+from qdm_ext.framework.inputs import checks
 from qdm_ext.framework.inputs.lookup import variable_parameters
 from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.framework.pipeline.learning import learn
@@ -23,6 +24,8 @@ def train(scheme: Scheme, first: Any, hist: Any, given: Mapping[str, Any]) -> tu
     """Give the trained tables and their parameters. `first` is the observations, or for delta change the future."""
     chosen, own = sorted_out(scheme.train_options, {"group": None, **given})
     inputs = _read_inputs(scheme, first, hist, chosen)
+    if not scheme.roles.corrects:
+        checks.check_one_model(record.of_input("hist", inputs.hist), record.of_input("sim", inputs.ref))
     shared = _resolve_options(scheme, inputs, chosen)
     dry = dry_days(shared["wet_day"], inputs.variable, scheme.stochastic_removal)
     setting = Setting(inputs.variable, inputs.kind, dry, guards=shared["guards"])

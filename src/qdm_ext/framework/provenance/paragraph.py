@@ -30,6 +30,17 @@ _DRY_DAYS = {
         ("QuantileMatching", "ParametricQuantileMapping", "NormalQuantileMapping"), ("frequency adjustment", _CENSORING)
     ),
 }
+_DETAIL = {
+    "analogues": (
+        "local analogues, a variant of LOCA that is the package's own",
+        "Pierce, Cayan and Thrasher (2014), J. Hydrometeorol. 15, 2558-2585.",
+    ),
+    "bcsd": (
+        "the spatial step of BCSD",
+        "Thrasher, Maurer, McKellar and Duffy (2012), Hydrol. Earth Syst. Sci. 16, 3309-3314.",
+    ),
+}
+_STEPS = {"time": ["Persistence"], "variables": ["Dependence"], "both": ["Persistence", "Dependence"]}
 _GROUPS = {
     "time.month": "calendar month",
     "time.season": "season",
@@ -60,6 +71,27 @@ def _named(method: str, references: list[str]) -> str:
     return "xsdba's " * (method in _THEIRS) + method + f" ({'; '.join(about)})" * bool(about)
 
 
+def _detail(method: str, references: list[str]) -> str:
+    references.append(_DETAIL[method][1])
+    return f"{_DETAIL[method][0]} ({_cited(references[-1])})"
+
+
+def _steps(given: dict[str, Any], references: list[str]) -> list[str]:
+    """Describe the steps around a method, and take them from its options."""
+    given.pop("train_period", None)  # The periods of the inputs say it.
+    route, steps = given.pop("downscale", None), _STEPS.get(given.pop("reorder", ""), [])
+    said = ["The model had first been averaged by area to the grid of the observations."] * (route == "average")
+    if steps:
+        names = " and ".join(_named(step, references) for step in steps)
+        said += [f"The values were then reordered within each calendar month with {names}."]
+    if route in _DETAIL:
+        said += [
+            "This was done on the model's grid, to which the observations were averaged by area, and the result was "
+            f"downscaled by {_detail(route, references)}."
+        ]
+    return said
+
+
 def _input(found: Mapping[str, Any] | None) -> str:
     if not found:
         return "an unrecorded period"
@@ -80,12 +112,23 @@ def _sentences(subject: str, found: Mapping[str, Any], references: list[str]) ->
     how = f"{_named(method, references)} in qdm-ext {found['version']}"
     if method == "HourlyDisaggregation":
         return [*said, f"{subject} was disaggregated from daily values with {how}, by a reference for {ref}."]
+    if method in _STEPS["both"]:
+        trained = f"trained on the observations of {ref} and the model for {hist}"
+        return [*said, f"{subject} was reordered within each calendar month with {how}, {trained}."]
+    if method == "downscale":
+        how = f"{_detail(given['method'], references)} in qdm-ext {found['version']}"
+        return [*said, f"{subject} was downscaled by {how}, with the observations of {ref}."]
     if method.endswith("DeltaChange"):
         said += [f"{subject} was projected with {how}."]
         said += [f"The observations of {ref} were given the model's change from {hist} to {sim}."]
     else:
         said += [f"{subject} was bias-adjusted for {sim} with {how}."]
         said += [f"The method was trained on the observations of {ref} and the model for {hist}."]
+    return said + _settings(method, given, references)
+
+
+def _settings(method: str, given: dict[str, Any], references: list[str]) -> list[str]:
+    said, steps = list[str](), _steps(given, references)
     group, window, kind = _GROUPS.get(given.pop("group", "")), given.pop("window", 1), _KINDS.get(given.pop("kind", ""))
     trained = f"Each {group} was trained apart" if group else "The whole year was trained as one group"
     said += [
@@ -117,7 +160,7 @@ def _sentences(subject: str, found: Mapping[str, Any], references: list[str]) ->
     else:
         said += ["The package's guards were off."]
     rest = [f"{name}={value!r}" for name, value in given.items() if value not in (None, False, "auto")]
-    return said + [f"The other settings were {options.listed(rest)}."] * bool(rest)
+    return said + [f"The other settings were {options.listed(rest)}."] * bool(rest) + steps
 
 
 def _paragraph(result: xr.DataArray | xr.Dataset, called: str) -> str:
@@ -133,11 +176,23 @@ def _paragraph(result: xr.DataArray | xr.Dataset, called: str) -> str:
     ]
     if not said:
         raise ValueError(f"{called} has no attribute {record.ATTRIBUTE}, which results have from qdm-ext 0.2.0 on.")
-    if (record.read(result) or {"options": {}})["options"].get("temperature_order") and "sorted" in result.attrs.get(
-        "history", ""
-    ):
+    history = str(result.attrs.get("history")) if isinstance(result, xr.Dataset) else ""
+    if "Values sorted on the days" in history:
         said += ["On days where the minimum, mean and maximum temperature came out of order, they were sorted."]
+    said += ["Snowfall was limited to the total precipitation of its day."] * (" was lowered to " in history)
     return "\n".join([" ".join(said), *["", "References"] * bool(references), *sorted(set(references))])
+
+
+def of_methods(records: Mapping[str, Mapping[str, Any]]) -> tuple[list[str], list[str]]:
+    """Describe several methods by their labels, those with the same settings together. Also give the references."""
+    references: list[str] = []
+    names, alike = [], dict[str, list[str]]()
+    for label, found in records.items():
+        names.append(_named(found["method"], references) + f' as "{label}"' * (label != found["method"]))
+        alike.setdefault(" ".join(_settings(found["method"], dict(found["options"]), references)), []).append(label)
+    said = [f"The methods, in qdm-ext {record.VERSION}, were {'; '.join(names)}."] * bool(names)
+    said += [f"For {options.listed(labels)}, {text[0].lower()}{text[1:]}" for text, labels in alike.items()]
+    return said, sorted(set(references))
 
 
 def describe(result: xr.DataArray | xr.Dataset | str | os.PathLike[str]) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import notices
+from qdm_ext.cf.runs import facets
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.framework.declaring.signatures import shown
@@ -19,12 +20,7 @@ from qdm_ext.framework.plans import Adjustment
 
 ATTRIBUTE = "qdm_ext_record"
 VERSION = version("qdm-ext")
-_SOURCE = {  # By their names in CMIP6, then in CMIP5 and CORDEX.
-    "source_id": ("model_id",),
-    "experiment_id": ("driving_experiment_name",),
-    "variant_label": ("driving_variant_label", "driving_model_ensemble_member"),
-    "driving_source_id": ("driving_model_id",),
-}
+_SOURCE = ("source_id", "experiment_id", "variant_label", "driving_source_id")
 _LONGEST_LIST = 200
 _ORIGINS: ContextVar[tuple[Mapping[str, Mapping[str, Any]], Mapping[str, Iterable[Any]]]] = ContextVar("origins")
 
@@ -55,20 +51,12 @@ def plain(value: Any) -> Any:
     return f"<function {getattr(value, '__name__', type(value).__name__)}>" if callable(value) else shown(value)
 
 
-def _source(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    known = {name: next((attrs[n] for n in (name, *older) if n in attrs), None) for name, older in _SOURCE.items()}
-    parts = [attrs.get(name) for name in ("realization", "initialization_method", "physics_version")]
-    if known["variant_label"] is None and all(part is not None for part in parts):
-        known["variant_label"] = "r{}i{}p{}".format(*parts)
-    return {name: str(value) for name, value in known.items() if value is not None}
-
-
 def of_input(role: str, series: Series) -> dict[str, Any]:
     """Describe one input. If it is itself a result, its own record goes along."""
     files, days = _ORIGINS.get(({}, {}))[1].get(role), series.axis.ymd
     period = [f"{day // 10_000:04}-{day // 100 % 100:02}-{day % 100:02}" for day in (days.min(), days.max())]
     found = {"period": period, "units": series.variable.units, "calendar": series.axis.calendar}
-    found |= _source({**origin(role), **series.da.attrs})
+    found |= {name: text for name, text in facets({**origin(role), **series.da.attrs}).items() if name in _SOURCE}
     found |= {"files": [str(path) for path in files]} if files else {}
     return found | ({"record": earlier} if (earlier := read(series.da)) else {})
 
@@ -110,6 +98,14 @@ def of_result(trained: Adjustment, resolved: Mapping[str, Any], sim: Series) -> 
     later["skip_input_checks"] |= bool(options.get("skip_input_checks"))
     inputs = parameters.get("inputs", {}) | {scheme.roles.adjusts: of_input(scheme.roles.adjusts, sim)}
     return written(scheme.name, options | later, dict(sorted(inputs.items())))
+
+
+def with_options(result: xr.DataArray, options: Mapping[str, Any]) -> xr.DataArray:
+    """Add the options of the steps around a method to the record of its result."""
+    found = read(result)
+    if not (found and options):
+        return result
+    return result.assign_attrs(written(found["method"], found["options"] | dict(options), found["inputs"]))
 
 
 def of_dataset(ds: xr.Dataset, shared: Mapping[str, Any]) -> dict[str, str]:

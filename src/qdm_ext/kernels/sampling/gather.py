@@ -110,7 +110,7 @@ def gather(block: Array, steps: Array) -> Array:
 
 def scatter(values: Array, steps: Array, block: Array) -> None:
     """Write `values` (cells, n) to `steps` (n,) of `block` (cells, time), skipping padding."""
-    _move(block, steps, np.require(values, block.dtype, "CW"), True)
+    _move(block, steps, np.require(values, block.dtype, ["C", "W"]), True)
 
 
 @compiled

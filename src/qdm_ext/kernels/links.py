@@ -1,0 +1,73 @@
+"""Weighted links from the cells of one grid to those of another, and means over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from qdm_ext.kernels.jit import Array, compiled, inner
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Target cell k has the `sources` and `weights` from `starts[k]` up to `starts[k + 1]`. Cells are flat indices."""
+
+    starts: Array
+    sources: Array
+    weights: Array
+
+    @classmethod
+    def of_matrix(cls, matrix: sparse.sparray) -> "Links":
+        """Read a matrix (targets, sources)."""
+        rows = sparse.csr_array(matrix)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        return cls(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data.astype(float))
+
+    @classmethod
+    def of_table(cls, sources: Array, weights: Array) -> "Links":
+        """Read arrays (..., k) with the same number of links for every target. A weight of 0 is no link."""
+        starts = np.arange(0, sources.size + 1, sources.shape[-1])
+        return cls(starts, sources.ravel().astype(np.int64), weights.ravel().astype(float))
+
+    @classmethod
+    def around(cls, shape: Sequence[int], closed: Sequence[bool]) -> "Links":
+        """Link each cell of a grid to the 3 by 3 around it. Along a dimension that is `closed`, the ends meet."""
+        (rows, columns), steps = shape, np.arange(-1, 2)
+        y, x = np.arange(rows)[:, None, None, None] + steps[:, None], np.arange(columns)[:, None, None] + steps
+        inside = (closed[0] | ((y >= 0) & (y < rows))) & (closed[1] | ((x >= 0) & (x < columns)))
+        return cls.of_table((y % rows * columns + x % columns).reshape(-1, 9), inside.reshape(-1, 9))
+
+    def to(self, targets: Array) -> "Links":
+        """Keep some targets."""
+        counts = self.starts[targets + 1] - self.starts[targets]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        kept = np.repeat(self.starts[targets] - starts[:-1], counts) + np.arange(starts[-1])
+        return Links(starts, self.sources[kept], self.weights[kept])
+
+    def means(self, maps: Array) -> Array:
+        """Average `maps` (n, sources) over the valid sources of each target, to (n, targets)."""
+        out = np.empty((len(maps), self.starts.size - 1), maps.dtype)
+        maps = np.ascontiguousarray(maps).view()
+        maps.flags.writeable = False  # One compiled form then serves all.
+        _means(maps, self.starts, self.sources, self.weights, out)
+        return out
+
+
+@inner
+def linked_mean(values: Array, starts: Array, sources: Array, weights: Array, target: int) -> float:
+    """Give one target's mean of the valid `values` (sources,), or NaN."""
+    total = weight = 0.0
+    for k in range(starts[target], starts[target + 1]):
+        value, own = np.float64(values[np.uint64(sources[np.uint64(k)])]), weights[np.uint64(k)]
+        if value - value == 0:
+            total, weight = total + own * value, weight + own
+    return total / weight if weight else np.nan
+
+
+@compiled
+def _means(maps: Array, starts: Array, sources: Array, weights: Array, out: Array) -> None:
+    for t in range(len(maps)):
+        for target in range(out.shape[1]):
+            out[t, target] = linked_mean(maps[t], starts, sources, weights, target)

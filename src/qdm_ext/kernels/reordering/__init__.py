@@ -1,0 +1,1 @@
+"""The order of days: in time, and between variables."""

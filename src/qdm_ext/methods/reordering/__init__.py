@@ -1,0 +1,1 @@
+"""Steps that move adjusted values between days, and leave every month's distribution as it was."""
