@@ -74,3 +74,15 @@ def test_a_slip_is_said_once_for_all_variables():
 def test_refusals(method, given, message):
     with pytest.raises(ValueError, match=message):
         qdm_ext.adjust(method, *datasets(), **given)
+
+
+@pytest.mark.parametrize(("units", "scale"), [("mm/d", 1), ("kg m-2 s-1", 1 / 86_400)])
+def test_snowfall_is_at_most_the_total(units, scale):
+    shares = np.random.default_rng(0).random(trio("pr")[0].shape) ** np.reshape([0.1, 2, 2], (3, 1, 1, 1))
+    sides = [
+        xr.Dataset({"pr": da, "prsn": (da * own * scale).drop_attrs().assign_attrs(units=units)})
+        for da, own in zip(trio("pr"), shares, strict=True)
+    ]
+    free, kept = (qdm_ext.adjust("ECDFm", *sides, temperature_order=order, audit=False) for order in (None, "sort"))
+    assert (free.prsn > free.pr * scale).mean() > 0.02 and kept.pr.equals(free.pr)
+    np.testing.assert_allclose(kept.prsn, np.minimum(free.prsn, free.pr * scale), rtol=1e-12)

@@ -5,7 +5,9 @@ import threading
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster, get_worker
+from weather import block_means, maps
 
 import qdm_ext
 from cases import METHODS, field, run, trio
@@ -29,6 +31,17 @@ def test_a_cluster_equals_memory(client, method):
         lazy = run(method, ref.chunk(time=365), hist.chunk(lon=2), sim, group="time.month")
     assert any("p2p" in str(name) for name in lazy.data.dask.layers), "Large time chunks must pass through disk"
     np.testing.assert_array_equal(lazy, run(method, ref, hist, sim, group="time.month"))
+
+
+def test_reordering_and_downscaling_on_a_cluster_equal_memory(client):
+    ref, hist, sim = (
+        xr.Dataset({name: maps(name, k + 3 * len(name), years=6) for name in ("pr", "tas")}) for k in range(3)
+    )
+    hist, sim = hist.map(block_means), sim.map(block_means)
+    steps = {"reorder": "both", "downscale": "analogues", "audit": False}
+    with dask.config.set({"array.chunk-size": "3MB"}):
+        lazy = qdm_ext.adjust("ECDFm", ref.chunk(time=365), hist.chunk(lon=2), sim, **steps)
+    xr.testing.assert_equal(lazy.compute(), qdm_ext.adjust("ECDFm", ref, hist, sim, **steps))
 
 
 def test_a_trained_object_travels_whole(client):

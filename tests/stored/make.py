@@ -23,6 +23,18 @@ def doubled():
     return hist.copy(data=2 * rain), hist
 
 
+def opposed():
+    """Observations that persist and whose variables are opposed, and a model with less of both."""
+    from weather import persistent
+
+    def side(memory, link):
+        tas, other = (persistent(memory, seed, years=12, cells=1) for seed in (0, 1))
+        uas = link * (tas.values - 280) + np.sqrt(1 - link**2) * (other.values - 280)
+        return xr.Dataset({"tas": tas, "uas": tas.copy(data=uas).assign_attrs(units="m s-1")})
+
+    return side(0.8, -0.7), side(0.5, 0.0)
+
+
 def hourly_cycle():
     hours = np.arange(8760)
     values = 280 - 4 * np.cos(2 * np.pi * (hours + 0.5) / 24)
@@ -36,6 +48,8 @@ if __name__ == "__main__":
 
     warnings.simplefilter("ignore", UserWarning)
     trained = {"HourlyDisaggregation": qdm_ext.HourlyDisaggregation.train(hourly_cycle())}
+    trained["Persistence"] = qdm_ext.Persistence.train(*(ds.tas for ds in opposed()))
+    trained["Dependence"] = qdm_ext.Dependence.train(*opposed())
     for name, cls in CLASSES.items():
         options = {key: value for key, value in OPTIONS.items() if key in cls._train_options()}
         trained[name] = cls.train(*doubled(), group="time.season", **options)

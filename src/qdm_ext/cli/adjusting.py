@@ -1,6 +1,6 @@
 """The commands `train` and `adjust`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,8 +9,9 @@ from typing import Annotated, Any
 import typer
 import xarray as xr
 
+from qdm_ext import options
 from qdm_ext.cf.bounds import unfolded
-from qdm_ext.cli import flags
+from qdm_ext.cli import flags, reordering
 from qdm_ext.cli.arguments import method_options
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.results import ResultFlags, write_result
@@ -36,6 +37,10 @@ def _chosen(inputs: Inputs, sources: dict[str, Request], roles: Sequence[str], s
     return [inputs.series(sources[role]) for role in roles]
 
 
+def _trained(runner: Runner, given: dict[str, Any], other: xr.DataArray, past: xr.DataArray) -> xr.Dataset:
+    return runner.train({runner.roles.trains: other, "hist": past}, given).ds
+
+
 def train(
     ctx: typer.Context,
     method: flags.Method,
@@ -47,22 +52,27 @@ def train(
 ) -> None:
     """Train a method and save it. Delta change trains on --hist and --sim, the others on --ref and --hist.
 
+    --method also takes the steps Persistence and Dependence, which are applied to a result.
+
     Example:
 
     qdm-ext train --method ECDFm --var tasmax --ref obs.nc --hist 'model_*.nc' --train-period 1981:2010
     --group auto -o trained.nc
     """
     check_ending(output, tables=False)
-    runner, inputs = Runner.of(method), reading.inputs()
-    given = method_options(ctx, runner.train_options, f"training {method}")
-    role = runner.roles.trains
-    other, past = _chosen(inputs, sources.one(), (role, "hist"), f"training {method}")
-
-    def trained(other: xr.DataArray, past: xr.DataArray) -> xr.Dataset:
-        return runner.train({role: other, "hist": past}, given).ds
-
-    with engine.writing(method, output, inputs, overwrite, other, past) as draft:
-        ds = engine.result(trained, other, past, check=partial(rehearse, as_trained_file, draft, None))
+    inputs = reading.inputs()
+    if method in reordering.STEPS:
+        given = method_options(ctx, reordering.step_options(method), f"training {method}")
+        roles, variables = ("ref", "hist"), reordering.variables_of(method, sources)
+        trained: Callable[..., xr.Dataset] = partial(reordering.trained_step, method, given)
+    else:
+        runner = Runner.of(method)
+        given = method_options(ctx, runner.train_options, f"training {method}")
+        roles, variables = (runner.roles.trains, "hist"), [sources.one()]
+        trained = partial(_trained, runner, given)
+    arrays = [da for own in variables for da in _chosen(inputs, own, roles, f"training {method}")]
+    with engine.writing(method, output, inputs, overwrite, *arrays) as draft:
+        ds = engine.result(trained, *arrays, check=partial(rehearse, as_trained_file, draft, None))
         write(as_trained_file(ds).assign_attrs(history=provenance()), draft)
 
 
@@ -91,8 +101,21 @@ def adjust(
     qdm-ext adjust --trained trained.nc --var tasmax --sim 'model_*.nc' --sim-period 2071:2100 --interp linear -o out.nc
     """
     layout = layout_for(output, chunks)
-    inputs, offered = replace(reading.inputs(), files={"--trained": [trained]}), sources.one()
+    inputs = replace(reading.inputs(), files={"--trained": [trained]})
     ds = unfolded(open_file(trained, chunks="auto"))
+    if step := reordering.step_in(ds):
+        given = method_options(ctx, options.keywords(reordering.STEPS[step].adjust), f"applying {step}")
+        if result.limits(inputs):
+            raise ValueError(f"{step} only moves values between days. Give the limits to the method that it follows.")
+        variables = reordering.variables_of(step, sources)
+        arrays = [da for own in variables for da in _chosen(inputs, own, ["sim"], f"applying {step}")]
+
+        def reordered(ds: xr.Dataset, *arrays: xr.DataArray) -> xr.Dataset:
+            return result.of(reordering.applied_step(step, given, ds, arrays))
+
+        with engine.writing(step, output, inputs, overwrite, *arrays, ds) as draft:
+            return write_result(engine, reordered, (ds, *arrays), inputs, draft, layout)
+    offered = sources.one()
     everything = [option for name in method_names() for option in Runner.of(name).adjust_options]
     given = method_options(ctx, [*dict.fromkeys(everything), "transfun"], "adjusting")
     functions = {name: given.pop(name) for name in given.keys() & {"transfun"}}
@@ -105,7 +128,7 @@ def adjust(
 
     def adjusted(ds: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
         scen = runner.apply(_restore(ds, trained, functions)[1], {role: source}, given)
-        return result.of(accounted_for(scen.to_dataset(name=source.name), runner, {}))
+        return result.of(accounted_for(scen.to_dataset(name=source.name), role, {}))
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
         write_result(engine, adjusted, (ds, source), inputs, draft, layout)

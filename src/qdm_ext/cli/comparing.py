@@ -10,6 +10,7 @@ from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import method_options
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, Sources
+from qdm_ext.dispatch.steps import STEP_OPTIONS
 from qdm_ext.engine.cells import whole_series
 from qdm_ext.evaluation import comparison
 from qdm_ext.evaluation.tables import as_csv
@@ -49,7 +50,7 @@ def compare(
     inputs, offered = reading.inputs(), sources.one()
     names = [name.strip() for text in methods or [] for name in text.split(",")]
     runners = [Runner.of(name) for name in names or method_names()]
-    valid = [option for runner in runners for option in runner.options]
+    valid = [option for runner in runners for option in (*runner.options, *STEP_OPTIONS)]
     given = method_options(ctx, [*dict.fromkeys(valid)], "these methods")
     roles = ["ref", "hist", *["sim"] * bool(sources.sim or sources.sim_period)]
     series = {offered[role].flag: inputs.series(offered[role]) for role in roles}

@@ -11,6 +11,7 @@ from rich.text import Text
 from typer.core import TyperCommand
 
 from qdm_ext.cli.arguments import flag_of, methods_by_variable
+from qdm_ext.cli.reordering import STEPS, step_options
 from qdm_ext.framework.declaring.shared_options import AdjustOptions, TrainOptions
 from qdm_ext.framework.declaring.signatures import REQUIRED, Option, declared
 from qdm_ext.framework.runner import Runner, method_names
@@ -80,7 +81,9 @@ def with_method_help(*, train: bool, adjust: bool, steps: Mapping[str, Option]) 
         def format_help(self, ctx: Any, formatter: Any) -> None:
             console, words = Console(highlight=False), ctx.meta.get("words", [])
             is_whole, flags = _ALL in words, {parameter.name for parameter in self.params}
-            runners = [Runner.of(name) for name in _named_methods(words) or method_names() * is_whole]
+            names = _named_methods(words) or method_names() * is_whole
+            reordering = [name for name in names if name in STEPS and not adjust]
+            runners = [Runner.of(name) for name in names if name not in reordering]
             about, _, example = inspect.cleandoc(self.help or "").partition("\n\nExample:\n\n")
             console.print(
                 Text(f"Usage: {ctx.command_path} [OPTIONS]\n\n{about}\n\nExample: {' '.join(example.split())}")
@@ -88,7 +91,7 @@ def with_method_help(*, train: bool, adjust: bool, steps: Mapping[str, Option]) 
             shared = (declared(TrainOptions) if train else {}) | (declared(AdjustOptions) if adjust else {})
             for section in _SECTIONS:
                 rows = _of_flags(own for own in self.params if getattr(own, "rich_help_panel", None) == section)
-                common = ({} if runners else shared) | dict(steps) if section == "Method" else {}
+                common = ({} if names else shared) | dict(steps) if section == "Method" else {}
                 _print(
                     console, section, rows | _of_options({n: o for n, o in common.items() if n not in flags}), is_whole
                 )
@@ -98,6 +101,8 @@ def with_method_help(*, train: bool, adjust: bool, steps: Mapping[str, Option]) 
                 known = {**(runner.train_options if train else {}), **(runner.adjust_options if adjust else {})}
                 own = {n: o for n, o in known.items() if len(runners) == 1 or o != shared.get(n)}
                 _print(console, f"Options of {runner.name}", _of_options(_without(own, flags)), True)
+            for name in reordering:
+                _print(console, f"Options of {name}", _of_options(step_options(name)), True)
             if not is_whole:
                 console.print(Text(f"\n--method NAME --help adds that method's options. {_ALL} explains every flag."))
 

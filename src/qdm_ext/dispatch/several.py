@@ -101,12 +101,14 @@ def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort:
         extra = found.data_vars if isinstance(found, xr.Dataset) else {"scen": found}
         results |= {name if key == "scen" else f"{name}_{key}": da for key, da in extra.items()}
     ds, runner = merged(results), [*plans.values()][-1][0]
-    return accounted_for(in_order(ds) if sort else ds, runner, {"temperature_order": "sort" if sort else None})
+    return accounted_for(
+        in_order(ds) if sort else ds, runner.roles.adjusts, {"temperature_order": "sort" if sort else None}
+    )
 
 
-def accounted_for(ds: xr.Dataset, runner: Runner, shared: Mapping[str, Any]) -> xr.Dataset:
-    """Give results the lasting global attributes of what was adjusted, a history and a record."""
-    kept = lasting_globals(record.origin(runner.roles.adjusts))
+def accounted_for(ds: xr.Dataset, role: str, shared: Mapping[str, Any]) -> xr.Dataset:
+    """Give results the lasting global attributes of the input in that `role`, a history and a record."""
+    kept = lasting_globals(record.origin(role))
     calls = [f"{name}: {history.last_call(da)}" for name, da in ds.items() if "bias_adjustment" in da.attrs]
     lines = [ds.attrs.get("history"), *calls, kept.get("history")]
     text = "\n".join(str(line).strip() for line in lines if line)

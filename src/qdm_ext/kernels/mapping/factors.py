@@ -200,8 +200,8 @@ def _linear(
     """As `_nearest`. Row r has the offsets `offset[r % groups]`."""
     out, own, last = np.empty_like(x), af.shape[1] // 2, nodes.size - 1
     per_width = np.empty(nodes.size)
-    for k in range(nodes.size):
-        per_width[k] = 1 / (nodes[k + 1] - nodes[k]) if k < last else 0.0
+    for node in range(nodes.size):
+        per_width[node] = 1 / (nodes[node + 1] - nodes[node]) if node < last else 0.0
     for r in range(x.shape[0]):
         row, ranks, line, offsets, here = x[r], p[r], out[r], offset[r % offset.shape[0]], af[r, own]
         factors, step = af[r], _u(last > 0)
