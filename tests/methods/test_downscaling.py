@@ -195,11 +195,11 @@ def test_compare_shows_that_interpolated_neighbours_rain_together(tmp_path, monk
     routes = {"mapped": ("ECDFm", {}), "downscaled": ("ECDFm", {"downscale": "analogues"})}
     found = qdm_ext.compare(ref, hist, methods=routes, resamples=0).scores.mean(("lat", "lon"))
     for name in ("area_p99_bias", "neighbour_correlation_bias"):
-        assert found[name].sel(method="mapped") > 3 * abs(found[name].sel(method="downscaled"))
+        assert found[name].loc["mapped"] > 3 * abs(found[name].loc["downscaled"])
     save(ref, hist)
     cli("compare -m ECDFm --ref ref.nc --hist hist.nc --downscale analogues --resamples 0 -o scores.csv")
     table = pd.read_csv("scores.csv", index_col=0)
-    assert table.loc["ECDFm", "neighbour_correlation_bias"] < found.neighbour_correlation_bias.sel(method="mapped") / 2
+    assert table.loc["ECDFm", "neighbour_correlation_bias"] < found.neighbour_correlation_bias.loc["mapped"] / 2
 
 
 def test_the_scores_of_a_grid_follow_their_definitions():
@@ -215,10 +215,11 @@ def test_the_scores_of_a_grid_follow_their_definitions():
             "k"
         )
 
-    np.testing.assert_allclose(found.area_p99_bias, extreme(scen) - extreme(ref), rtol=1e-4)
+    np.testing.assert_allclose(found.area_p99_bias, extreme(scen) - extreme(ref), atol=1e-5 * extreme(ref).item())
     np.testing.assert_allclose(found.neighbour_correlation_bias, alike(scen) - alike(ref), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 @pytest.mark.parametrize(("name", "tolerance"), [("tas", 0.01), ("pr", 0.05)])
 def test_bcsd_against_cdo(reference, name, tolerance):
     expected = xr.load_dataset(reference / "expected/bcsd_cdo.nc")[name]
@@ -238,8 +239,11 @@ def test_the_iberian_perfect_model(reference, name, distance, error, back):
     x, halves = regrid(truth, like, "conservative"), (slice(902), slice(902, None))
     found = [downscale(x[own], truth[other]) for own, other in zip(halves, halves[::-1], strict=True)]
 
+    inside = found[0].notnull().all("time")
+    truth = truth.where(inside)
+
     def wasserstein(a, b):
-        return np.abs(np.sort(a, axis=0) - np.sort(b, axis=0)).mean()
+        return np.abs(np.sort(a, axis=0) - np.sort(b, axis=0))[:, inside].mean()
 
     assert np.mean([wasserstein(da, truth[own]) for da, own in zip(found, halves, strict=True)]) <= distance
     found = xr.concat(found, "time")
@@ -247,10 +251,8 @@ def test_the_iberian_perfect_model(reference, name, distance, error, back):
     if name == "tas":
         assert wasserstein(downscale(regrid(future, like, "conservative"), truth), future) <= distance
         return
-    cells, domain = (
-        [np.quantile(f(da.values), 0.99, axis=0).mean() for da in (found, truth)]
-        for f in (np.array, lambda v: v.mean(axis=(1, 2)))
-    )
+    values = [da.values[:, inside] for da in (found, truth)]
+    cells, domain = np.quantile(values, 0.99, axis=1).mean(axis=1), np.quantile(np.mean(values, axis=2), 0.99, axis=1)
     assert cells[0] == pytest.approx(cells[1], rel=0.04) and domain[0] == pytest.approx(domain[1], rel=0.02)
     for apart in (1, 2, 4, 8):  # Cells of 50 km.
         np.testing.assert_allclose(

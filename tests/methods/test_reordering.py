@@ -45,7 +45,7 @@ def test_each_month_keeps_its_values_after_any_method(method):
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_values_gaps_chunks_and_threads_with_both_steps(calendar):
-    ref, (_, hist, sim) = both(years=8)[0], both(years=8, calendar=calendar)
+    ref, (_, hist, sim) = both(years=9)[0], both(years=9, calendar=calendar)
     ref["pr"], sim["tas"] = gaps(ref.pr, 0.1), gaps(sim.tas, 0.1)
     ref["tas"][:, 0, 0] = np.nan
     plain, moved = adjust(ref, hist, sim), adjust(ref, hist, sim, reorder="both")
@@ -243,7 +243,8 @@ def test_compare_scores_the_correlations_between_variables():
 
 @pytest.mark.filterwarnings("ignore::qdm_ext.AdjustmentWarning")
 def test_persistence_on_canadian_and_norwegian_stations(reference, norway):
-    obs, model = (xr.load_dataset(reference / "data" / name) for name in ("ahccd_1950-2013.nc", "CanESM2_1950-2100.nc"))
+    files = ("ahccd_1950-2013.nc", "CanESM2_1950-2100.nc")
+    obs, model = (xr.load_dataset(reference / "data" / name).sel(time=slice("1951", "2010")) for name in files)
     methods = {"plain": ("ECDFm", {}), "moved": ("ECDFm", {"reorder": "time"})}
     scores = ["interannual_std_bias", "autocorrelation_bias"]
 
