@@ -1,9 +1,10 @@
 """The command from yearly NetCDF files to one file, beside an xsdba script and a plain copy, on two cores.
 
 The goals: 22 times faster than xsdba, in 0.35 of the copy's time; reading the output at most 3 times slower than a file
-chunked by day; and a job on stations within 1.5 s of the import.
+chunked by day; a job on stations within 1.5 s of the import; six runs in one command in 0.6 of the time of six
+commands, and in the memory of one; and analogues in 3 times the time of interpolating and mapping.
 
-Usage: python benchmarks/files_to_files.py [speed] [reading] [stations]
+Usage: python benchmarks/files_to_files.py [speed] [reading] [stations] [ensemble] [downscaling]
 """
 
 import shutil
@@ -76,6 +77,43 @@ def speed(folder):
         row(label, taken, memory, peer[0] / taken, taken / copy[0])
 
 
+def ensemble(folder):
+    """Time three models with two scenarios each: in one command, and in six."""
+    prepare(folder, (128, 128), 30)
+    (folder / "runs").mkdir()
+    for k, model in enumerate("ABC"):
+        for role, experiment in ((1, "historical"), (2, "ssp245"), (2, "ssp585")):
+            ds = daily("tas", (12 + k, 12), role).roll(time=365 * int(experiment[-3:] == "585")).to_dataset()
+            names = {"source_id": model, "experiment_id": experiment, "variant_label": "r1i1p1f1"}
+            ds.assign_attrs(names).to_netcdf(folder / f"runs/{model}_{experiment}.nc")
+
+    def run(hist, sim, output):
+        words = f"run -m ECDFm --group time.month --ref obs_*.nc --hist {hist} --sim {sim} --overwrite -o {output}"
+        return watched([sys.executable, "-m", "qdm_ext", *words.split()], folder)[:2]
+
+    def together():
+        return run("runs/*_historical.nc", "runs/*_ssp*.nc", "out/{source_id}_{experiment_id}.nc")
+
+    first, runs = together(), [(model, f"{model}_{own}.nc") for model in "ABC" for own in ("ssp245", "ssp585")]
+    alone = np.array([run(f"runs/{model}_historical.nc", f"runs/{name}", name) for model, name in runs])
+    taken, memory = min(first, together())
+    for _, name in runs:
+        xr.testing.assert_equal(*(xr.load_dataarray(own / name) for own in (folder, folder / "out")))
+    row("six runs", "seconds", "memory (GB)", "share of the time", "of the memory")
+    row("in six commands", alone[:, 0].sum(), alone[:, 1].max(), 1, 1)
+    row("in one", taken, memory, taken / alone[:, 0].sum(), memory / alone[:, 1].max())
+
+
+def downscaling(folder):
+    """Time the routes to a fine grid, in turn."""
+    prepare(folder, (128, 128), 30)
+    routes = {"interpolate and map": [], **{f"`--downscale {m}`": ["--downscale", m] for m in ("bcsd", "analogues")}}
+    found = np.min([[ours(folder, "out.nc", *more) for more in routes.values()] for _ in range(3)], axis=0)
+    row("route", "seconds", "memory (GB)", "time ratio")
+    for label, (taken, memory) in zip(routes, found, strict=True):
+        row(label, taken, memory, taken / found[0, 0])
+
+
 def map_by_map(path):
     """Time reading every map in turn."""
     start = time.perf_counter()
@@ -123,7 +161,13 @@ def stations(folder):
 if __name__ == "__main__":
     pin(2)
     announce("xsdba", "xarray", "netCDF4", "h5py")
-    for part in (stations, reading, speed):  # The first also compiles the kernels, if they are not cached.
+    for part in (
+        stations,
+        reading,
+        speed,
+        ensemble,
+        downscaling,
+    ):  # The first also compiles the kernels, if they are not cached.
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as name:
                 part(Path(name))

@@ -1,4 +1,7 @@
-"""Daily to hourly on one core, beside copying the output array; and its memory on dask, by the number of chunks."""
+"""Daily to hourly on one core, beside copying the output array; and its memory on dask, by the number of chunks.
+
+The goal: 20 million values a second.
+"""
 
 import tracemalloc
 

@@ -1,4 +1,7 @@
-"""Moving windows over 150 years, against one pass and against xsdba's `stack_periods`, on one core."""
+"""Moving windows over 150 years, against one pass and against xsdba's `stack_periods`, on one core.
+
+The goal: windows take at most 3.5 times one pass.
+"""
 
 import tracemalloc
 from functools import partial

@@ -1,5 +1,7 @@
 """The command line on ten times the cells: its time and peak memory. It makes its data, and removes them.
 
+The goals: at most 11 times the time, and 1.3 times the memory.
+
 Usage: python benchmarks/out_of_core.py [folder for the data] [gigabytes] [a word of the cases to run]
 """
 
@@ -16,6 +18,7 @@ import qdm_ext
 from harness import announce, daily, row, watched, write_yearly
 
 COLUMNS = 120
+BOTH = ["--var", "tas", "--var", "uas"]
 CLUSTER = ["--workers", "2", "--memory-limit", "1.5GB"]
 
 
@@ -50,10 +53,22 @@ def long_run(folder, rows):
     return {"ref": "ref_*.nc", "hist": "hist_*.nc", "sim": "obs_*.nc"}
 
 
+def two_variables(folder, rows):
+    """Write yearly files and a coarse model with a second variable."""
+    files = by_year(folder, rows)
+    for path in folder.glob("*.nc"):
+        ds = xr.load_dataset(path).drop_encoding()
+        other = ds.tas.copy(data=np.roll(ds.tas.values, 1, axis=2) + ds.tas.values).assign_attrs(units="m s-1")
+        ds.assign(uas=other).to_netcdf(path)
+    return files
+
+
 CASES = {
     "30 yearly files": (by_year, 30, [("QuantileDeltaChange", []), ("ECDFm", []), ("ECDFm", CLUSTER)]),
     "150 yearly files": (long_run, 150, [("ECDFm", [])]),
     "Zarr, chunked in space": (in_space, 30, [("ECDFm", [])]),
+    "30 yearly files, downscaled to": (by_year, 30, [("ECDFm", ["--downscale", "analogues"])]),
+    "30 yearly files of two variables": (two_variables, 60, [("ECDFm", ["--reorder", "both", *BOTH])]),
 }
 
 
@@ -66,13 +81,15 @@ def run(method, more, folder, files):
         cells = {dim: slice(found.sizes[dim] - 2, None) for dim in ("lat", "lon")}
 
         def read(name):
-            arrays = (xr.open_dataset(path).tas for path in sorted(folder.glob(name)))
-            return xr.concat(
-                [(da if name in ("hist.nc", "sim.nc") else da.isel(cells)).load() for da in arrays], "time"
-            )
+            parts = (xr.open_dataset(path) for path in sorted(folder.glob(name)))
+            return xr.concat([(ds if name in ("hist.nc", "sim.nc") else ds.isel(cells)).load() for ds in parts], "time")
 
-        expected = qdm_ext.adjust(method, *(read(files[role]) for role in ("ref", "hist", "sim")), group="time.month")
-        np.testing.assert_array_equal(found.tas.isel(cells), expected)
+        if "--downscale" in more:  # A cell depends on its neighbours, so a sample cannot be made again.
+            assert found.tas.isel(cells).notnull().all()
+        else:
+            inputs, reorder = (read(files[role]) for role in ("ref", "hist", "sim")), "both" if "both" in more else None
+            expected = qdm_ext.adjust(method, *inputs, group="time.month", reorder=reorder)
+            np.testing.assert_array_equal(found.tas.isel(cells), expected.tas)
     (folder / "out.nc").unlink()
     return figures
 
@@ -92,7 +109,7 @@ def main(parent=None, gigabytes=4.2, only=""):
                 files = write(Path(name), count)
                 found.append([run(method, more, Path(name), files) for method, more in runs])
         for (method, more), small, large in zip(runs, *found, strict=True):
-            name = f"`{method}`" + ", two workers" * bool(more)
+            name = f"`{' '.join([method, *more[:2]])}`"
             row(label, name, 10 * rows * COLUMNS, *large[:2], large[0] / small[0], large[1] / small[1])
 
 

@@ -1,4 +1,7 @@
-"""What the audit and the counting of guards add to a run, each beside the same run without it."""
+"""What the audit and the counting of guards add to a run, each beside the same run without it.
+
+The goals: 10 % and 5 %.
+"""
 
 import tempfile
 import time

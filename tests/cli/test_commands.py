@@ -329,7 +329,7 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(capsys):
     page, printed = Page(Path("report.html").read_text(encoding="utf-8")), capsys.readouterr().out
     assert all(f"{expected:.3g}" in shown and "needs dist" in shown for shown in (page.text, printed))
     assert text in page.text and "script" not in page.tags
-    assert len(page.links) == 3 and all(link.startswith("data:image/png") for link in page.links)
+    assert len(page.links) == 4 and all(link.startswith("data:image/png") for link in page.links)
 
 
 def test_hourly():

@@ -33,8 +33,9 @@ def by_hand(ref, scen):
 
 
 def first_cell(scores):
-    """The scores of the distribution. Those of years and spells have tests of their own."""
+    """The scores of the distribution. Those of years, spells and maps have tests of their own."""
     others = ["interannual_std_bias", "autocorrelation_bias", "return_value_bias", "heavy_share_bias"]
+    others += ["area_p99_bias", "neighbour_correlation_bias"]
     return {name: score[..., 0, 0].item() for name, score in scores.drop_vars(others).items()}
 
 

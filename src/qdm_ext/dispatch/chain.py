@@ -12,7 +12,7 @@ from qdm_ext.cf.overlaps import coarser_by
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
 from qdm_ext.dispatch.single import adjust_one
-from qdm_ext.dispatch.steps import Steps
+from qdm_ext.dispatch.steps import Route
 from qdm_ext.engine.graphs import side_by_side
 from qdm_ext.engine.regridding import regrid
 from qdm_ext.framework.provenance import record
@@ -36,7 +36,7 @@ class _Track:
     """One variable on its way."""
 
     runner: Runner
-    steps: Steps
+    steps: Route
     given: dict[str, Any]
     inputs: dict[str, Any]
     scales: Scales | None = None
@@ -45,7 +45,7 @@ class _Track:
 
     @classmethod
     def of(cls, runner: Runner, options: Mapping[str, Any], arrays: tuple[Any, ...]) -> "_Track":
-        steps, given = Steps.taken_from(options)
+        steps, given = Route.taken_from(options)
         runner.split(given, steps.names)
         steps.check(runner, given)
         ref, hist, sim = arrays
@@ -58,14 +58,14 @@ class _Track:
         return Series.of(self.inputs[role], role, not self.given.get("skip_input_checks"))
 
     @property
-    def _variable(self) -> Variable:
+    def variable(self) -> Variable:
         variable = variable_of(list(self.inputs.values())).told(self.given.get("variable", "auto"))
         return replace(variable, step=self._series("ref").axis.step)
 
     def choose_grid(self) -> None:
         """Bring the observations to the model's grid, or a finer model to theirs."""
         if self.steps.adds_detail:
-            self.scales = Scales.between(self._series("ref"), self._series("sim"), self._variable)
+            self.scales = Scales.between(self._series("ref"), self._series("sim"), self.variable)
             self.inputs["ref"] = self.scales.averaged.da
             return
         observed = grid_of(Series.of(self.inputs["ref"], "ref", strict=False))
@@ -78,7 +78,7 @@ class _Track:
                     "interpolate the model, or for finer observations on a grid pass downscale='analogues'."
                 )
             for role in ("hist", "sim"):
-                model = without_impossible(self._series(role), self._variable).da
+                model = without_impossible(self._series(role), self.variable).da
                 self.inputs[role] = regrid(model, self.inputs["ref"], "conservative")
         elif ratio > _MUCH_FINER:
             notices.warn(
@@ -97,7 +97,7 @@ class _Track:
     def training(self) -> tuple[Any, Any]:
         """The observations and the model's past, with what the user has said of them."""
         ref, hist = (self._series(role) for role in ("ref", "hist"))
-        return replace(ref, variable=self._variable), replace(hist, variable=hist.variable.informed_by(self._variable))
+        return replace(ref, variable=self.variable), replace(hist, variable=hist.variable.informed_by(self.variable))
 
     def resolved(self, option: str) -> Any:
         """Give what an option of the method came to."""

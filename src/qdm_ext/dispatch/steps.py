@@ -38,7 +38,7 @@ def _period_text(period: Any) -> str | None:
 
 
 @dataclass(frozen=True)
-class Steps:
+class Route:
     """What is done before and after a method."""
 
     train_period: str | None = None
@@ -47,7 +47,7 @@ class Steps:
     names = tuple(STEP_OPTIONS)
 
     @classmethod
-    def taken_from(cls, given: Mapping[str, Any]) -> tuple["Steps", dict[str, Any]]:
+    def taken_from(cls, given: Mapping[str, Any]) -> tuple["Route", dict[str, Any]]:
         """Check the options of the steps, and give the rest."""
         words = {name: given[name] for name in ("reorder", "downscale") if given.get(name) is not None}
         words = {name: options.one_of(name, word, STEP_OPTIONS[name].choices) for name, word in words.items()}

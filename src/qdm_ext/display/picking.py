@@ -63,5 +63,7 @@ def picked(ds: xr.Dataset, cell_dims: Collection[Any], chosen: Mapping[str, Any]
 def place_name(ds: xr.Dataset | xr.DataArray, dims: Collection[Any]) -> str:
     """Name what is left of those `dims` once a cell has been selected."""
     names = [n for n, c in ds.coords.items() if not c.ndim and (n in dims or axis_of(n, c)) and "_vertex" not in str(n)]
+    if any(n in dims and ds[n].dtype.kind in "USOT" and str(n) in _STATION for n in names):
+        names = [n for n in names if not axis_of(n, ds[n])]  # A station's name says where it is.
     values = {name: ds[name].values for name in names}
     return ", ".join(f"{n} {v:.4g}" if v.dtype.kind == "f" else f"{n} {as_text(v[None])[0]}" for n, v in values.items())

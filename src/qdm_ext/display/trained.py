@@ -129,7 +129,6 @@ def plot_trained(trained: Any, kind: str, quantile: Any, ax: Any, chosen: Mappin
         raise ValueError("quantile= chooses what a map shows. The curves have every quantile.")
     ds = _one_cell(ds, [dim for dim in dims if not place or dim not in place.dims])
     variable, where = trained._variable, place_name(ds, dims)
-    about = [type(trained).__name__ + f" at {where}" * bool(where), variable.name and str(variable), when]
     axes: Any = ax or new_figure(7, 4.8 if place else 4.4).subplots()
     if place:
         draw_factors(axes, ds, trained.kind, variable, place.dims, months, quantile)
@@ -139,7 +138,9 @@ def plot_trained(trained: Any, kind: str, quantile: Any, ax: Any, chosen: Mappin
             ax.legend(frameon=False, fontsize=8) if ax else axes.figure.legend(
                 loc="outside right center", frameon=False
             )
-    axes.set_title(plain(", ".join(filter(None, about))), loc="left", wrap=True)
+    axes.set_title(plain(type(trained).__name__ + f" at {where}" * bool(where)), loc="left", wrap=True, pad=18)
+    about = ", ".join(filter(None, [variable.name and str(variable), when]))
+    axes.annotate(plain(about), (0, 1), (0, 5), xycoords="axes fraction", textcoords="offset points", fontsize=9)
     tidy(axes)
     return axes.figure
 
@@ -160,6 +161,8 @@ def _draw_curves(ax: Any, trained: Any, ds: xr.Dataset) -> None:
         else np.arange(min(14, labels.size // 2), labels.size, 30)[:12]
     )
     for k, g in enumerate(shown):
+        if np.isnan(curves.y[g]).all():
+            continue
         # Viridis out to midsummer and back, with the second half of the year dashed: no hue has to be told apart.
         colour = COLOURS[k] if shown.size <= 4 else mpl.colormaps["viridis"](0.9 * min(k, 12 - k) / 6)
         name = (

@@ -19,7 +19,7 @@ from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.dispatch.chain import Inputs, Plans, run_chain
 from qdm_ext.dispatch.several import merged, options_for
-from qdm_ext.dispatch.steps import STEP_OPTIONS, Steps, takes
+from qdm_ext.dispatch.steps import STEP_OPTIONS, Route, takes
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
 from qdm_ext.evaluation.correlations import correlation_errors
@@ -308,7 +308,7 @@ def compare(
         The scores are computed, through dask if an input is lazy; `scen` then stays lazy.
         A method that fails is reported with its cause, and the others finish.
     """
-    period = Steps.taken_from({"train_period": kwargs.pop("train_period", None)})[0]
+    period = Route.taken_from({"train_period": kwargs.pop("train_period", None)})[0]
     given = {role: item for role, item in (("ref", ref), ("hist", hist), ("sim", sim)) if item is not None}
     variables: dict[Any, Mapping[str, Any]] = {"": given}
     if are_datasets := all(isinstance(item, xr.Dataset) for item in given.values()):

@@ -26,8 +26,10 @@ def _spearman(blocks: list[Array], months: MonthRows) -> Array:
     rows = [months.rows(block) for block in blocks]
     is_whole = np.all([np.isfinite(own) for own in rows], axis=0)
     ranks = [Ranks.of(np.where(is_whole, own, np.nan)) for own in rows]
-    centred = np.stack([np.where(is_whole, own.doubled - (own.count[:, None] - 1.0), 0) for own in ranks], axis=1)
-    known = centred.any(axis=2) & (ranks[0].count >= _LEAST_DAYS)[:, None]
+    centred = np.empty((len(rows), *is_whole.shape))
+    for own, out in zip(ranks, centred, strict=True):
+        np.put_along_axis(out, own.days, np.where(own.doubled < 0, 0, own.doubled - (own.count[:, None] - 1)), axis=1)
+    known = centred.any(axis=2).T & (ranks[0].count >= _LEAST_DAYS)[:, None]
     first, second = np.triu_indices(len(blocks), 1)
     return np.where(known[:, first] & known[:, second], correlations(centred)[:, first, second], np.nan)
 

@@ -144,7 +144,7 @@ class _Panels:
     def trend(self, axes: list[Any], shown: Evidence) -> list[str]:
         scen = {label: shown.on_scored_cells(shown.scen[label]) for label in dict.fromkeys(["raw", *self.styles])}
         draw_trends(axes, *annual_table(scen, shown.curves["before"].sel(statistic="mean")), self.styles, self.attrs)
-        own = f", {shown.where.partition(' ')[2].partition(',')[0]}" * (shown is not self.shown)
+        own = f", {shown.where.removeprefix('location ').removeprefix('station ')}" * (shown is not self.shown)
         self.keys["raw is the unadjusted model. A result that keeps its change follows the grey line."] = None
         return [f"Annual mean{own}", f"Change since the training years{own}"][: len(axes)]
 
@@ -225,7 +225,7 @@ def draw(kind: str, score: str, shown: Evidence, methods: Any, ax: Any, cell: Ma
         if lines:
             ax.legend(lines, [line.get_label() for line in lines], frameon=False, fontsize=8)
     else:
-        figure.suptitle(plain(_subject(shown)), x=0.01, ha="left")
+        figure.suptitle(plain(textwrap.fill(_subject(shown), int(10 * figure.get_figwidth()))), x=0.01, ha="left")
         if lines or key:
             columns = max(int(figure.get_figwidth() / 2.6), 1)
             text = textwrap.fill(key, int(16 * figure.get_figwidth()))

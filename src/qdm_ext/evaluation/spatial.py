@@ -46,6 +46,7 @@ def _area_p99(da: xr.DataArray, series: Series, areas: xr.Variable, months: xr.V
     values, dims = da.variable, areas.dims[-2:]
     mean = (values * areas).sum(dims) / (values.notnull() * areas).sum(dims).where(areas.sum(dims) > 0)
     mean = mean.where(months.isel(month=xr.Variable(series.time_dim, series.axis.month - 1)))
+    mean = mean.astype(np.float32).astype(float)  # The last digits of a sum depend on the chunks.
     return (mean.chunk({series.time_dim: -1}) if mean.chunks else mean).quantile(0.99, series.time_dim)
 
 

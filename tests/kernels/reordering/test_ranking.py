@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from qdm_ext.kernels.reordering import rotations
-from qdm_ext.kernels.reordering.ranking import Ranks, take_line
+from qdm_ext.kernels.reordering.ranking import Ranks, take_line, with_line
 
 
 def rows(seed, n, gaps):
@@ -29,11 +29,22 @@ def test_scores_and_arranging_are_those_of_scipy(seed, n, gaps):
 def test_the_line_is_that_of_least_squares():
     z, x = rows(0, 200, 0.2)[0], np.arange(200.0)[None] % 31
     left = z.copy()
-    line = take_line(left, x)
-    for row, found in zip(z, line, strict=True):
+    lines = take_line(left, x, True)
+    for row, found in zip(z, lines, strict=True):
         valid = np.isfinite(row)
-        np.testing.assert_allclose(found, np.polyval(np.polyfit(x[0, valid], row[valid], 1), x[0]), atol=1e-12)
-    np.testing.assert_allclose(left + line, z, atol=1e-12)
+        np.testing.assert_allclose(found[:2], np.polyfit(x[0, valid], row[valid], 1)[::-1], atol=1e-12)
+    np.testing.assert_allclose(np.nanstd(left, axis=1), 1)
+    np.testing.assert_allclose(with_line(left, x, lines), z, atol=1e-6)
+
+
+@given(st.integers(0, 99), st.integers(1, 300), st.sampled_from([0, 0.3, 1]))
+def test_ties_are_broken_in_the_order_that_is_given_and_can_be_borrowed(seed, n, gaps):
+    values, rng = rows(seed, n, gaps)
+    order, ranks = rng.permutation(n).astype("i4"), Ranks.of(values.copy())
+    for row, days, count in zip(values, ranks.untied(order[None]).days, ranks.count, strict=True):
+        np.testing.assert_array_equal(days[:count], order[np.argsort(row[order], kind="stable")][:count])
+    borrowed = Ranks.of(rng.standard_normal(values.shape) + 0 * values).tied_like(ranks)
+    np.testing.assert_array_equal(np.sort(borrowed.scores()), np.sort(ranks.scores()))
 
 
 @given(st.integers(0, 99), st.integers(2, 6))
@@ -62,8 +73,8 @@ def test_histograms_stand_in_for_sorts():
             for own, other in zip(turn @ expected, turn @ ref, strict=True)
         ]
         expected = turn.T @ axes
-    found, again, shifts = hist[None].copy(), hist[None].copy(), np.zeros((1, 10, 3, 50), "f4")
-    rotations.transport(found, ref[None], np.eye(3)[None], turns, shifts, np.arange(1))
+    found, again, shifts = hist[:, None].copy(), hist[:, None].copy(), np.zeros((1, 10, 3, 50), "f4")
+    rotations.transport(found, ref[:, None], np.eye(3)[None], turns, shifts, np.arange(1))
     rotations.transport(again, again[:0], np.eye(3)[None], turns, shifts, np.arange(1))
-    assert np.abs(found[0] - expected).mean() < 10 / 256 < np.abs(hist - expected).mean() / 4  # One bin.
+    assert np.abs(found[:, 0] - expected).mean() < 10 / 256 < np.abs(hist - expected).mean() / 4  # One bin.
     np.testing.assert_array_equal(again, found)

@@ -1,13 +1,14 @@
-"""MBCn (Cannon 2018) on normal scores (rows, variables, n), from a linear start. A missing day is NaN in all."""
+"""MBCn (Cannon 2018) on normal scores (variables, rows, n), from a linear start. A missing day is NaN in all."""
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled, inner
+from qdm_ext.kernels.jit import Array, compiled, inner, summing
 
 ROTATIONS, NODES = 10, 50
 PROBABILITIES = (np.arange(NODES) + 0.5) / NODES
 _BINS, _REACH = 256, 5.0  # A histogram of scores stands in for a sort.
 _LEAST_EIGENVALUE = 1e-6
+_u = np.uint64
 
 
 def random_rotations(size: int, seed: int) -> Array:
@@ -16,119 +17,140 @@ def random_rotations(size: int, seed: int) -> Array:
     return np.ascontiguousarray(q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None])
 
 
+@summing
 def correlations(z: Array) -> Array:
     """Give the correlation matrices (rows, variables, variables) of scores with a mean of 0."""
-    z = np.where(z == z, z, 0.0)
-    products = z @ z.swapaxes(1, 2) + 1e-12 * np.eye(z.shape[1])
-    sizes = np.sqrt(np.diagonal(products, axis1=1, axis2=2))
-    return np.asarray(products / sizes[:, :, None] / sizes[:, None])
+    out, sizes = np.empty((z.shape[1], len(z), len(z))), np.empty(len(z))
+    for r in range(z.shape[1]):
+        for a in range(len(z)):
+            for b in range(a, -1, -1):
+                first, second, total = z[a, r], z[b, r], 1e-12 * (a == b)
+                for j in range(first.size):
+                    product = first[j] * second[j]
+                    total += product if product == product else 0.0
+                sizes[a] = np.sqrt(total) if a == b else sizes[a]
+                out[r, a, b] = out[r, b, a] = total / (sizes[a] * sizes[b])
+    return out
 
 
-def _power(matrices: Array, exponent: float) -> Array:
+def _powers(matrices: Array, *exponents: float) -> list[Array]:
     values, vectors = np.linalg.eigh(matrices)
-    return np.asarray(vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None] ** exponent @ vectors.swapaxes(1, 2))
+    return [vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None] ** e @ vectors.swapaxes(1, 2) for e in exponents]
 
 
 def least_move(ref: Array, hist: Array) -> Array:
     """Give the linear maps that take the correlations `hist` to `ref`, and move the days least."""
-    root, inverse = _power(hist, 0.5), _power(hist, -0.5)
-    return np.asarray(inverse @ _power(root @ ref @ root, 0.5) @ inverse)
+    root, inverse = _powers(hist, 0.5, -0.5)
+    return np.asarray(inverse @ _powers(root @ ref @ root, 0.5)[0] @ inverse)
+
+
+def transport(z: Array, ref: Array, start: Array, rotations: Array, shifts: Array, rows: Array) -> None:
+    """Move some `rows` of `z` in place: by the maps `start`, and on the axes of each rotation by `shifts`.
+
+    `shifts` (rows, rotations, variables, nodes) are first learned from `ref`, if that has any variables.
+    """
+    backward = rotations.swapaxes(1, 2)
+    onward = np.concatenate([rotations[1:] @ backward[:-1], backward[-1:]])  # Back and on to the next, in one step.
+    _transport(z, ref, rotations[0] @ start, rotations, onward, shifts, rows)
 
 
 @inner
-def _product(matrix: Array, z: Array, n: int, out: Array, is_turned: bool) -> None:
+def _product(matrix: Array, z: Array, n: int, out: Array) -> None:
+    """Three terms at a time spare most of the passes through memory."""
+    last = len(z) - 1
     for a in range(len(z)):
         row = out[a]
-        for j in range(n):
-            row[j] = 0.0
-        for b in range(len(z)):
-            weight, source = matrix[b, a] if is_turned else matrix[a, b], z[b]
+        for b in range(0, len(z), 3):
+            c, d = min(b + 1, last), min(b + 2, last)
+            x, y, w = z[b], z[c], z[d]
+            by_x, by_y, by_w = matrix[a, b], matrix[a, c] * (c > b), matrix[a, d] * (d > c)
             for j in range(n):
-                row[j] += weight * source[j]
+                row[j] = (row[j] if b else 0.0) + by_x * x[j] + by_y * y[j] + by_w * w[j]
 
 
 @inner
-def _packed(z: Array, out: Array) -> int:
-    """Copy the days that are there, and count them."""
+def _packed(z: Array, r: int, days: Array, out: Array) -> int:
+    """Copy the `days` that a row has, and count them."""
     n = 0
-    for j in range(z.shape[1]):
-        for a in range(len(z)):
-            out[a, n] = z[a, j]
-        n += z[0, j] == z[0, j]
+    for j in range(z.shape[2]):
+        days[_u(n)] = j
+        n += z[0, r, j] == z[0, r, j]
+    for a in range(len(z)):
+        for j in range(n):
+            out[a, j] = z[a, r, _u(days[j])]
     return n
 
 
 @inner
-def _place(score: float) -> float:
-    return min(max((score + _REACH) * (_BINS / 2 / _REACH), 0.0), _BINS - 1e-9)
-
-
-@inner
-def _distribution(row: Array, n: int, cdf: Array) -> None:
-    for k in range(_BINS + 1):
-        cdf[k] = 0.0
+def _distribution(row: Array, n: int, bins: Array, below: Array) -> None:
+    """Fill the `bins` of the scores, and how many lie `below` each edge."""
     for j in range(n):
-        cdf[np.uint64(int(_place(row[j])) + 1)] += 1.0
-    for k in range(_BINS):
-        cdf[k + 1] = cdf[k] + cdf[k + 1] / n
+        bins[j] = min(max(np.int32((row[j] + _REACH) * (_BINS / 2 / _REACH)), np.int32(0)), np.int32(_BINS - 1))
+    for k in range(_BINS + 1):
+        below[k] = 0
+    for j in range(n):
+        below[_u(bins[j])] += 1
+    total = 0
+    for k in range(_BINS + 1):
+        below[k], total = total, total + below[k]
 
 
 @inner
-def _add_quantiles(cdf: Array, sign: float, total: Array) -> None:
-    k = 0
+def _add_quantiles(below: Array, sign: float, last: Array, total: Array) -> None:
+    """Add the quantiles of a histogram to `total`. `last` gets the last edge under each, without a search."""
+    n, per_day, k = below[_BINS], NODES / below[_BINS], 0
+    for node in range(NODES + 1):
+        last[node] = 0
+    for edge in range(_BINS):
+        last[_u(np.int32(below[edge] * per_day + 0.5 + 1e-9))] = edge
     for node in range(NODES):
-        p = (node + 0.5) / NODES
-        while cdf[k + 1] < p:
-            k += 1
-        total[node] += sign * (k + (p - cdf[k]) / (cdf[k + 1] - cdf[k])) * (2 * _REACH / _BINS)
+        k = max(k, last[node])
+        part = ((node + 0.5) * (n / NODES) - below[_u(k)]) / (below[_u(k + 1)] - below[_u(k)])
+        total[node] += sign * (k + part) * (2 * _REACH / _BINS)
 
 
 @inner
-def _shift(row: Array, n: int, cdf: Array, shifts: Array) -> None:
-    """Add the shift of each value's own rank. `cdf` is used up."""
-    for k in range(_BINS + 1):
-        place = min(max(cdf[k] * NODES - 0.5, 0.0), NODES - 1.0)
-        node = min(int(place), NODES - 2)
-        cdf[k] = shifts[node] + (place - node) * (np.float64(shifts[node + 1]) - shifts[node])
+def _shift(row: Array, n: int, bins: Array, below: Array, shifts: Array, table: Array) -> None:
+    """Add the shift of each value's own rank, which is the middle one of its bin."""
+    per_day = NODES / (2 * n)
+    for k in range(_BINS):
+        place = (below[k] + below[k + 1]) * per_day - 0.5
+        table[k] = 0.0 if place < 0 else NODES - 1 - 1e-9 if place > NODES - 1 - 1e-9 else place
+    for k in range(_BINS):
+        node = np.int32(table[k])
+        low = np.float64(shifts[_u(node)])
+        table[k] = low + (table[k] - node) * (shifts[_u(node + 1)] - low)
     for j in range(n):
-        place = _place(row[j])
-        edge = int(place)
-        low = cdf[np.uint64(edge)]
-        row[j] += low + (place - edge) * (cdf[np.uint64(edge + 1)] - low)
+        row[j] += table[_u(bins[j])]
 
 
 @compiled
-def transport(z: Array, ref: Array, start: Array, rotations: Array, shifts: Array, rows: Array) -> None:
-    """Move some `rows` of `z` in place: by the maps `start`, and on the axes of each rotation by `shifts`.
-
-    `shifts` (rows, rotations, variables, nodes) are first learned from `ref`, if that has any rows.
-    """
-    size, longest = z.shape[1], max(z.shape[2], ref.shape[2]) + 1
-    own, turned = np.empty((size, longest)), np.empty((size, longest))
+def _transport(z: Array, ref: Array, start: Array, rotations: Array, onward: Array, shifts: Array, rows: Array) -> None:
+    size, longest = len(z), max(z.shape[2], ref.shape[2]) + 1
+    own, spare = np.empty((size, longest)), np.empty((size, longest))
     observed, target = np.empty((size, longest)), np.empty((size, longest))
-    cdf, difference = np.empty(_BINS + 1), np.empty(NODES)
+    days, bins, below = np.empty(longest, np.int32), np.empty(longest, np.int32), np.empty(_BINS + 1, np.int32)
+    table, last, difference = np.empty(_BINS), np.empty(NODES + 1, np.int32), np.empty(NODES)
     for r in rows:
-        n, m = _packed(z[r], turned), _packed(ref[r], observed) if len(ref) else 0
-        _product(start[r], turned, n, own, False)
+        m = _packed(ref, r, days, observed) if len(ref) else 0
+        n = _packed(z, r, days, spare)
+        _product(start[r], spare, n, own)
         for k in range(len(rotations)):
-            _product(rotations[k], own, n, turned, False)
-            _product(rotations[k], observed, m, target, False)
+            _product(rotations[k], observed, m, target)
             for a in range(size):
                 if m:
                     for node in range(NODES):
                         difference[node] = 0.0
-                    _distribution(target[a], m, cdf)
-                    _add_quantiles(cdf, 1.0, difference)
-                _distribution(turned[a], n, cdf)
+                    _distribution(target[a], m, bins, below)
+                    _add_quantiles(below, 1.0, last, difference)
+                _distribution(own[a], n, bins, below)
                 if m:
-                    _add_quantiles(cdf, -1.0, difference)
+                    _add_quantiles(below, -1.0, last, difference)
                     for node in range(NODES):
                         shifts[r, k, a, node] = difference[node]
-                _shift(turned[a], n, cdf, shifts[r, k, a])
-            _product(rotations[k], turned, n, own, True)
-        n = 0
-        for j in range(z.shape[2]):
-            if z[r, 0, j] == z[r, 0, j]:
-                for a in range(size):
-                    z[r, a, j] = own[a, n]
-                n += 1
+                _shift(own[a], n, bins, below, shifts[r, k, a], table)
+            _product(onward[k], own, n, spare)
+            own, spare = spare, own
+        for a in range(size):
+            for j in range(n):
+                z[a, r, _u(days[j])] = own[a, j]

@@ -4,6 +4,7 @@ import calendar
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from qdm_ext.framework.inputs.lookup import variable_parameters
 from qdm_ext.framework.provenance import record
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.reordering import rotations
-from qdm_ext.kernels.reordering.ranking import Ranks, take_line
+from qdm_ext.kernels.reordering.ranking import Ranks, take_line, with_line
 from qdm_ext.kernels.sampling.dry import uniform
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.methods.reordering.base import Arranger, Reordering, Sides, members_of, recorded, reordered
@@ -179,22 +180,30 @@ def _warn_of_short_months(counts: Array, what: str) -> None:
 def _ranked(rows: list[Array]) -> tuple[list[Ranks], Array]:
     """Rank the days that have all variables. Also tell which rows have any value."""
     valid = np.array([np.isfinite(own) for own in rows])
-    is_lacking = ~valid.all(axis=0)
-    return [Ranks.of(np.where(is_lacking, np.nan, own)) for own in rows], np.asarray(valid.any(axis=(0, 2)))
+    if (valid != valid[0]).any():
+        is_lacking = ~valid.all(axis=0)
+        rows = [np.where(is_lacking, np.nan, own) for own in rows]
+    return [Ranks.of(own) for own in rows], np.asarray(valid.any(axis=(0, 2)))
 
 
-def _scores(ranks: list[Ranks], keys: Array, year: Array, chances: list[int]) -> tuple[Array, Array, Array]:
-    """Give scores (rows, variables, n) without their trend and at unit variance, with that trend and their scale.
+@lru_cache(maxsize=32)
+def _chance_order(months: MonthRows, members: int, seed: int) -> Array:
+    """Give the order (12, n) of each month's days in which ties are broken."""
+    keys = np.hstack([months.axis.keys[months.steps] + k for k in range(members)])
+    return uniform(keys, seed).argsort(axis=1).astype(np.int32)
+
+
+def _scores(ranks: list[Ranks], months: MonthRows, chances: list[int]) -> tuple[Array, list[Array]]:
+    """Give scores (variables, rows, n) without their trend and at unit variance, and what was taken from each.
 
     The maps would otherwise hand a part of one variable's trend to the others.
     """
-    scores = [
-        own.untied(uniform(keys, seed).argsort(axis=1)).scores() for own, seed in zip(ranks, chances, strict=True)
+    z, members = np.empty((len(ranks), *ranks[0].days.shape)), ranks[0].days.shape[1] // months.steps.shape[1]
+    year = np.tile(months.year, members)
+    return z, [
+        take_line(own.untied(_chance_order(months, members, seed)).scores(out), year, True)
+        for own, seed, out in zip(ranks, chances, z, strict=True)
     ]
-    trend = np.stack([take_line(own, year) for own in scores], axis=1)
-    z = np.stack(scores, axis=1)
-    scale = np.sqrt(np.nansum(z * z, axis=2, keepdims=True) / np.maximum(ranks[0].count, 1)[:, None, None]) + 1e-12
-    return z / scale, trend, scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,8 +219,7 @@ class _Learning:
         members = [members_of(block, months) for block in blocks]
         ranks, has_values = _ranked([np.hstack([months.rows(member) for member in own]) for own in members])
         ranks = [own.tied_like(other) for own, other in zip(ranks, like, strict=True)] if like else ranks
-        keys = np.hstack([months.axis.keys[months.steps] + k for k in range(len(members[0]))])
-        return ranks, _scores(ranks, keys, np.tile(months.year, len(members[0])), self.chances)[0], has_values
+        return ranks, _scores(ranks, months, self.chances)[0], has_values
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
         observed, modelled, found = handed(inputs, "ref"), handed(inputs, "hist"), Findings()
@@ -226,7 +234,7 @@ class _Learning:
                 is_enough, Status.TRAINED, np.where(in_ref & in_hist, Status.TOO_FEW_VALUES, Status.NO_DATA)
             )
             matrices = rotations.correlations(ref), rotations.correlations(hist)
-            shift = np.zeros((len(ref), *self.turns.shape[:2], rotations.NODES), np.float32)
+            shift = np.zeros((len(status), *self.turns.shape[:2], rotations.NODES), np.float32)
             rotations.transport(
                 hist, ref, rotations.least_move(*matrices), self.turns, shift, np.flatnonzero(is_enough)
             )
@@ -245,17 +253,18 @@ class _Transport:
 
     def __call__(self, rows: list[Array], months: MonthRows, tables: dict[str, Array], found: Findings) -> list[Array]:
         ranks, has_values = _ranked(rows)
-        z, trend, scale = _scores(ranks, months.axis.keys[months.steps], months.year, self.chances)
+        z, lines = _scores(ranks, months, self.chances)
         is_trained, is_enough = tables["status"].ravel() == Status.TRAINED, ranks[0].count >= LEAST_DAYS
-        is_news = is_trained & has_values & ~is_enough & np.resize(months.counts >= LEAST_DAYS, len(z))
+        is_news = is_trained & has_values & ~is_enough & np.resize(months.counts >= LEAST_DAYS, len(is_enough))
         found[_TOO_FEW, "months of cells in `scen`"] += int(is_news.sum())
         acts, size = is_trained & is_enough, len(rows)
         ref, hist = (
             np.where(acts[:, None, None], tables[name].reshape(-1, size, size), np.eye(size))
             for name in ("ref_correlation", "hist_correlation")
         )
-        shift = np.array(tables["shift"], np.float32).reshape(len(z), *self.turns.shape[:2], -1)
+        shift = np.array(tables["shift"], np.float32).reshape(len(acts), *self.turns.shape[:2], -1)
         rotations.transport(z, z[:0], rotations.least_move(ref, hist), self.turns, shift, np.flatnonzero(acts))
-        z = z * scale + trend
-        stay = np.arange(z.shape[2], dtype=np.int32)
-        return [np.where(acts[:, None], own.arranged_by(z[:, k]), stay) for k, own in enumerate(ranks)]
+        sources = [own.arranged_by(with_line(z[k], months.year, lines[k])) for k, own in enumerate(ranks)]
+        for own in sources:
+            own[~acts] = np.arange(z.shape[2])
+        return sources

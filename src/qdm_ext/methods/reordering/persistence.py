@@ -18,7 +18,7 @@ from qdm_ext.framework.inputs.lookup import variable_parameters
 from qdm_ext.framework.inputs.roles import TRAINING_SET
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.reordering import spectra
-from qdm_ext.kernels.reordering.ranking import Ranks, take_line
+from qdm_ext.kernels.reordering.ranking import Ranks, take_line, with_line
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.methods.reordering.base import Arranger, Reordering, Sides, members_of, read_series, recorded, reordered
 from qdm_ext.methods.reordering.months import MonthRows, batches
@@ -106,7 +106,7 @@ class Persistence(Reordering):
 def _spectrum(members: list[Ranks], months: MonthRows) -> spectra.Spectrum:
     found = []
     for ranks in members:
-        take_line(z := ranks.scores(), months.day)  # What is left of the annual cycle within a month.
+        take_line(z := ranks.scores(), months.day, False)  # What is left of the annual cycle within a month.
         found.append(spectra.Spectrum.of(months.in_time(z), months.step_days))
     return spectra.Spectrum.pooled(found)
 
@@ -133,8 +133,8 @@ class _Spectra:
 
 def _arrange(rows: list[Array], months: MonthRows, tables: dict[str, Array], found: Findings) -> list[Array]:
     ranks, gain = Ranks.of(rows[0]), tables["log_gain"]
-    cycle = take_line(z := ranks.scores(), months.day)
+    cycle = take_line(z := ranks.scores(), months.day, False)
     new = months.by_month(spectra.filtered(months.in_time(z), np.nan_to_num(gain), months.step_days))
-    sources = ranks.arranged_by(new + cycle + 0 * z)
+    sources = ranks.arranged_by(with_line(new + 0 * z, months.day, cycle))
     sources[~(np.abs(gain) > 0).any(axis=1).repeat(12)] = np.arange(sources.shape[1])
     return [sources]
