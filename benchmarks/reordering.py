@@ -47,13 +47,13 @@ def per_cell(func, inputs):
 if __name__ == "__main__":
     pin(1)
     announce("xsdba")
-    row("1,024 cells", "`ECDFm` by month (s)", "`Persistence` (s)", "ratio")
+    row("1,296 cells", "`ECDFm` by month (s)", "`Persistence` (s)", "ratio")
     for name in ("tas", "pr"):
         method, step = alternating(
-            monthly, in_time, *(persistent(name, role, 32) for role in range(3)), rounds=3, repeat=1
+            monthly, in_time, *(persistent(name, role, 36) for role in range(3)), rounds=3, repeat=1
         )
         row(f"`{name}`", method, step, step / method)
-    datasets = [six(daily("tas", (32, 32), role)) for role in range(3)]
+    datasets = [six(daily("tas", (36, 36), role)) for role in range(3)]
     stacked = [xsdba.stack_variables(ds.isel(lat=slice(4), lon=slice(8))).copy() for ds in datasets]
     jobs = (by_mbcn, stacked), (partial(monthly, reorder="variables"), datasets)
     theirs, ours = np.min([[per_cell(*job) for job in jobs] for _ in range(2)], axis=0)

@@ -16,8 +16,8 @@ _BATCH_VALUES = 2**18
 
 
 def batches(cells: int, values: int) -> Iterator[slice]:
-    """Cut cells of so many `values` each into batches that stay in cache."""
-    size = max(_BATCH_VALUES // values // 8, 1) * 8
+    """Cut cells of so many `values` each into batches that stay in cache, and use whole lines of it."""
+    size = max(_BATCH_VALUES // values // 16, 1) * 16
     return (slice(start, min(start + size, cells)) for start in range(0, cells, size))
 
 
