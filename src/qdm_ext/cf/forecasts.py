@@ -11,12 +11,13 @@ from qdm_ext.cf.timeaxis import TimeAxis, holds_dates
 
 def valid_time(da: xr.DataArray, start: str) -> xr.DataArray | None:
     """Find the valid time that goes with the coordinate `start`, unless that says it is the time itself."""
-    if da[start].attrs.get("standard_name") == "time":
+    coords = da.coords.variables
+    if coords[start].attrs.get("standard_name") == "time":
         return None
-    for name, coord in da.coords.items():
+    for name, coord in coords.items():
         is_valid = name == "valid_time" or coord.attrs.get("standard_name") == "time"
-        if name != start and is_valid and holds_dates(coord) and set(da[start].dims) <= set(coord.dims):
-            return coord
+        if name != start and is_valid and holds_dates(da[name]) and set(coords[start].dims) <= set(coord.dims):
+            return da[name]
     return None
 
 

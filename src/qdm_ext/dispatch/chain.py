@@ -11,7 +11,7 @@ from qdm_ext import notices
 from qdm_ext.cf.overlaps import coarser_by
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
-from qdm_ext.dispatch.single import adjust_one
+from qdm_ext.dispatch.single import adjust_one, shares_cells
 from qdm_ext.dispatch.steps import Route
 from qdm_ext.engine.graphs import side_by_side
 from qdm_ext.engine.regridding import regrid
@@ -67,6 +67,8 @@ class _Track:
         if self.steps.adds_detail:
             self.scales = Scales.between(self._series("ref"), self._series("sim"), self.variable)
             self.inputs["ref"] = self.scales.averaged.da
+            return
+        if not self.steps.downscale and shares_cells(self.inputs["ref"], self.inputs["sim"]):
             return
         observed = grid_of(Series.of(self.inputs["ref"], "ref", strict=False))
         modelled = observed and grid_of(Series.of(self.inputs["sim"], "sim", strict=False))

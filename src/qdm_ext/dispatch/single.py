@@ -13,7 +13,7 @@ from qdm_ext.engine.ledger import Ledger
 from qdm_ext.framework.runner import Runner
 from qdm_ext.rules.auditing import IS_AUDITED, SHARES_CELLS
 
-_HEAVY_VALUES = 20_000_000
+_HEAVY_VALUES = 100_000_000  # A second of training, beside which a rehearsal costs little.
 
 
 def _hollow(da: Any) -> Any:
@@ -24,7 +24,8 @@ def _hollow(da: Any) -> Any:
     )
 
 
-def _share_cells(ref: Any, hist: Any) -> bool:
+def shares_cells(ref: Any, hist: Any) -> bool:
+    """Tell whether two arrays plainly have the same cells."""
     if not (isinstance(ref, xr.DataArray) and isinstance(hist, xr.DataArray) and ref.dims == hist.dims):
         return False
     dims = [dim for dim in ref.dims if not holds_dates(ref[dim])]
@@ -38,5 +39,5 @@ def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str
             runner.run(_hollow(ref), _hollow(hist), _hollow(sim), given)
     # The tasks of a lazy run have no way to warn, unless a ledger is kept.
     is_heard = Ledger.current() or not any(getattr(da, "chunks", None) for da in (ref, hist, sim))
-    with notices.holding(IS_AUDITED, audit and bool(is_heard)), notices.holding(SHARES_CELLS, _share_cells(ref, hist)):
+    with notices.holding(IS_AUDITED, audit and bool(is_heard)), notices.holding(SHARES_CELLS, shares_cells(ref, hist)):
         return runner.run(ref, hist, sim, given)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
@@ -63,6 +64,12 @@ def inner(func: F) -> F:
 def summing(func: F) -> F:
     """Compile a loop whose sums may be vectorised. NaN keeps its meaning."""
     return _compile(func, fastmath={"reassoc"})
+
+
+def has_wide_vectors() -> bool:
+    """Tell whether kernels are compiled for AVX-512. numba keeps a cache for each set of features."""
+    told = vars(numba.config)["CPU_FEATURES"]
+    return "+avx512f" in (get_host_cpu_features() if told is None else told).split(",")
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.sampling.survey import Survey
 
 _FAR_SHARE = 0.01
 
@@ -39,11 +40,9 @@ class Limits:
                 inward(scen, limit.astype(scen.dtype), out=scen)
 
 
-def far_outside(block: Array, low: float, high: float, any_value: bool) -> Array:
+def far_outside(block: Array, known: Survey, low: float, high: float, any_value: bool) -> Array:
     """Tell which cells (cells,) of `block` (cells, time) have over 1 % of their values, or any, outside a range."""
-    found = np.fmin.reduce(block, axis=1) < low
-    if high < np.inf:
-        found |= np.fmax.reduce(block, axis=1) > high
+    found = (known.lowest < low) | (known.highest[0] > high)
     rows = block[found]
     valid = np.isfinite(rows)
     outside = (valid & ((rows < low) | (rows > high))).sum(axis=1)

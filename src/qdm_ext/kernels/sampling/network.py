@@ -1,4 +1,4 @@
-"""Sort eight rows at once, one in each lane of a vector, with a bitonic network (Batcher 1968).
+"""Sort 8 or 16 rows at once, one in each lane of a vector, with a bitonic network (Batcher 1968).
 
 A network makes the same comparisons whatever the values, so it has no branch and needs only a vector's minimum and
 maximum. Its speed therefore depends little on the processor's instruction set, as that of numpy's sort does.
@@ -13,14 +13,16 @@ from llvmlite import ir
 from numba.core import types
 
 from qdm_ext.kernels.instructions import LANES, instruction, transposed, values_at
-from qdm_ext.kernels.jit import IS_PLAIN_PYTHON, Array, compiled
+from qdm_ext.kernels.jit import IS_PLAIN_PYTHON, Array, compiled, has_wide_vectors
 
 INFINITY = 0x7F800000
 """The bits of a float32 infinity. Integers from 0 up to it are ordered as the floats that they spell."""
 _LAST = 0x7FFFFFFF
-_KEYS = ir.VectorType(ir.IntType(32), LANES)
+ROWS = 2 * LANES if has_wide_vectors() else LANES
+"""The rows that are sorted at once."""
+_KEYS, _STEP = (ir.VectorType(ir.IntType(32), size) for size in (LANES, ROWS))
 _LIKE = np.empty(0, np.int32)
-_PITCH = 4 * LANES
+_PITCH = 4 * ROWS
 _CACHED_STEPS = 512
 _FEWEST_ROWS, _MOST_STEPS = 5, 2**14
 """Fewer rows leave lanes idle, and longer ones leave the cache. numpy is faster there, and for 64 bits."""
@@ -55,7 +57,7 @@ def _exchanging(pairs: _Pairs) -> Any:
     half = (max(map(max, pairs)) + 1) // 2
 
     def twin(first: int, second: int, stride: int) -> None:
-        steps = [values_at(_LIKE, start + k * stride, LANES) for start in (first, second) for k in range(half)]
+        steps = [values_at(_LIKE, start + k * stride, ROWS) for start in (first, second) for k in range(half)]
         for i, j in pairs:
             steps[i][:], steps[j][:] = np.minimum(steps[i], steps[j]), np.maximum(steps[i], steps[j])
 
@@ -63,7 +65,7 @@ def _exchanging(pairs: _Pairs) -> Any:
     def exchange(_context: Any, first: Any, second: Any, stride: Any) -> Any:
         def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
             steps = [builder.add(at, builder.mul(args[2], at.type(k))) for at in args[:2] for k in range(half)]
-            places, held = [builder.inttoptr(at, _KEYS.as_pointer()) for at in steps], dict[int, Any]()
+            places, held = [builder.inttoptr(at, _STEP.as_pointer()) for at in steps], dict[int, Any]()
             for done, pair in enumerate(pairs, 1):  # Loading late and storing early spares registers.
                 a, b = (held[k] if k in held else builder.load(places[k], align=4) for k in pair)
                 in_order = builder.icmp_signed("<", a, b)
@@ -137,11 +139,12 @@ def _schedule(n: int) -> Array:
 @compiled
 def _sort(source: int, target: int, count: int, n: int, lanes: int, schedule: Array) -> None:
     """Sort `count` rows of `n` values, from one address to another. The last rows and tiles overlap earlier ones."""
-    for r in range(0, count, LANES):
-        first = 4 * n * min(r, count - LANES)
-        for j in range(0, n, LANES):
-            j = min(j, n - LANES)
-            _to_lanes(source + first + 4 * j, 4 * n, lanes + _PITCH * j, _PITCH)
+    for r in range(0, count, ROWS):
+        for side in range(0, ROWS, LANES):
+            first = source + 4 * n * min(r + side, count - LANES)
+            for j in range(0, n, LANES):
+                j = min(j, n - LANES)
+                _to_lanes(first + 4 * j, 4 * n, lanes + _PITCH * j + 4 * side, _PITCH)
         for k in range(len(schedule)):
             kind, held, size = schedule[k, 0], schedule[k, 1], _PITCH * schedule[k, 2]
             stride, run = size // held, lanes + _PITCH * schedule[k, 3]
@@ -158,17 +161,19 @@ def _sort(source: int, target: int, count: int, n: int, lanes: int, schedule: Ar
                         _fold_4(low, high, stride) if held == 4 else _fold_2(low, high, stride)
                     low, high = low + _PITCH, high - _PITCH if kind == _FOLD else high + _PITCH
                 run += size
-        for j in range(0, n, LANES):
-            j = min(j, n - LANES)
-            _to_rows(lanes + _PITCH * j, _PITCH, target + first + 4 * j, 4 * n)
+        for side in range(0, ROWS, LANES):
+            first = target + 4 * n * min(r + side, count - LANES)
+            for j in range(0, n, LANES):
+                j = min(j, n - LANES)
+                _to_rows(lanes + _PITCH * j + 4 * side, _PITCH, first + 4 * j, 4 * n)
 
 
 def by_network(values: Array) -> Array:
     """As `sorted_rows`, for values of 32 bits in rows of at least 8."""
     count, n = values.shape
     rows = np.ascontiguousarray(values) if count >= LANES else values.take(np.arange(LANES) % count, axis=0)
-    out, room = np.empty(rows.shape, rows.dtype), np.empty((LANES << max((n - 1).bit_length(), 4)) + 16, np.int32)
-    room[n * LANES :] = _LAST  # No comparison moves the padding, so it serves all rows.
+    out, room = np.empty(rows.shape, rows.dtype), np.empty((ROWS << max((n - 1).bit_length(), 4)) + 16, np.int32)
+    room[n * ROWS :] = _LAST  # No comparison moves the padding, so it serves all rows.
     source, target, lanes = (array.__array_interface__["data"][0] for array in (rows, out, room))
     _sort(source, target, len(rows), n, lanes + -lanes % 64, _schedule(n))
     return out[:count]
