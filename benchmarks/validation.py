@@ -1,6 +1,5 @@
 """Write the tables of docs/validation.md, from the real data in the folder QDM_EXT_REFERENCE_DATA."""
 
-import os
 import re
 import warnings
 from pathlib import Path
@@ -8,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from validation_steps import DATA, between_variables, in_time, neighbours, perfect_model, real_model
 
 import qdm_ext
 
-DATA = Path(os.environ["QDM_EXT_REFERENCE_DATA"]) / "data"
 PAGE = Path(__file__).parents[1] / "docs/validation.md"
 HEADINGS = {"wasserstein": "Wasserstein", "mean_bias": "mean", "std_bias": "sd", "p01_bias": "p1", "p99_bias": "p99"}
 HEADINGS |= {"wet_day_frequency_bias": "wet days", "dry_spell_bias": "dry spell (d)"}
+HEADINGS |= {"area_p99_bias": "p99 of the area", "neighbour_correlation_bias": "correlation of neighbours"}
 HEADINGS |= {"mean_change_bias": "change in mean", "p99_change_bias": "change in p99"}
 VARIABILITY = {
     "interannual_std_bias": "sd of years",
@@ -129,7 +129,9 @@ if __name__ == "__main__":
     tables["split"] = pd.concat(
         {"tasmax (K)": split(obs.tasmax, model.tasmax), "pr (mm/d)": split(obs.pr, model.pr)}, axis=1
     )
-    tables["hourly"] = hourly()
+    tables |= {"hourly": hourly(), "in time": in_time(obs.sel(past), model.sel(past))}
+    tables |= {"between variables": between_variables(), "neighbours": neighbours()}
+    tables |= {"perfect model": perfect_model(), "real model": real_model()}
     text = PAGE.read_text(encoding="utf-8")
     for name, found in tables.items():
         text = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1\n{markdown(found)}\n\n\2", text, flags=re.DOTALL)

@@ -82,6 +82,8 @@ def test_sliding_windows_equal_sorting_each_one(seed, dry):
     sliding = SlidingSample(block, index, reading)
     plain = Sample(*reading.read(block, pool), 4, reading.spread_edge)
     np.testing.assert_allclose(sliding.quantiles(NODES), plain.quantiles(NODES), rtol=1e-12)
+    mixed = rng.permutation(NODES)
+    np.testing.assert_allclose(sliding.quantiles(mixed), plain.quantiles(mixed), rtol=1e-12)
     np.testing.assert_array_equal([sliding.count, sliding.maximum], [plain.count, plain.maximum])
     np.testing.assert_allclose(sliding.ranked(), plain.ranked(), rtol=1e-12)
     if dry:

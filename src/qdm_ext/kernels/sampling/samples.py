@@ -326,8 +326,10 @@ class SlidingSample(Sample):
 
     def quantiles(self, nodes: Array) -> Array:
         """Give the quantiles (rows, nodes)."""
-        out, self.count, self._maximum, self._dry_share = sliding.window_quantiles(*self._windows, nodes, self._edge)
-        return out
+        order = np.argsort(nodes)
+        found = sliding.window_quantiles(*self._windows, nodes[order], self._edge)
+        out, self.count, self._maximum, self._dry_share = found
+        return out if (np.diff(nodes) > 0).all() else out.take(np.argsort(order), axis=1)
 
     def ranked(self) -> tuple[Array, Array]:
         """Give the values to adjust and their probabilities in the window (rows, own)."""

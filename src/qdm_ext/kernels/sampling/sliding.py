@@ -14,6 +14,7 @@ from qdm_ext.kernels.sampling.dry import spread
 from qdm_ext.kernels.sampling.quantiles import count_below
 from qdm_ext.kernels.sampling.ranks import order_row
 
+_PLANS = 32  # Counts of values whose ranks are remembered. Gaps make a window's count wander.
 _u = np.uint64
 _ONES, _TOPS = _u(0x0101010101010101), _u(0x8080808080808080)
 _BIT_IN_BYTE = np.array([([k for k in range(8) if byte >> k & 1] + [0] * 8)[:8] for byte in range(256)], np.int8)
@@ -64,21 +65,45 @@ def _nth_bit(word: Any, n: int) -> int:
 
 
 @inner
-def _order_statistics(line: Array, bits: Array, before: Array, wanted: Array, word_of: Array, out: Array) -> None:
-    """Give the window's values of the ranks `wanted` (n,), and of the ranks after them, in `out` (2, n)."""
-    word_of[:] = 0
-    size = bits.size
-    while size > 1:  # All ranks take each halving of the search together.
-        half = size >> 1
-        for q in range(wanted.size):
-            word_of[q] += half * (before[_u(word_of[q] + half)] <= wanted[q])
-        size -= half
+def _at_rank(line: Array, bits: Array, before: Array, rank: int) -> float:
+    w = count_below(before, bits.size, rank + 1) - 1
+    return np.float64(line[64 * w + _nth_bit(bits[w], rank - before[w])])
+
+
+@inner
+def _plan(n: int, nodes: Array, wanted: Array, reached: Array) -> int:
+    """Fill the ranks that are `wanted` of `n` values, the last included, and how many of them each rank has passed."""
+    for q in range(nodes.size):
+        wanted[q] = int((n - 1) * nodes[q])
+    wanted[-1], q = n - 1, 0
+    for rank in range(n + 1):
+        while q < wanted.size and wanted[q] < rank:
+            q += 1
+        reached[rank] = q
+    return n
+
+
+@inner
+def _order_statistics(
+    line: Array, bits: Array, before: Array, wanted: Array, reached: Array, room: Array, out: Array
+) -> None:
+    """Give the window's values of the rising ranks `wanted` (n,), and of the ranks after them, in `out` (2, n)."""
+    word_of, words, places = room[0], room[1], room[2]
+    for q in range(word_of.size):
+        word_of[q] = 0
+    for w in range(bits.size):  # Each word tells the first rank that it might hold, so nothing is searched for.
+        word_of[_u(reached[_u(before[w])])] = w
+    w = 0
     for q in range(wanted.size):
-        w = word_of[q]
-        bit = _nth_bit(bits[_u(w)], wanted[q] - before[_u(w)])
+        w = max(w, word_of[q])
+        word_of[q], words[q], places[q] = w, bits[_u(w)], wanted[q] - before[_u(w)]
+    for q in range(wanted.size):
+        places[q] = _nth_bit(_u(words[q]), places[q])
+    for q in range(wanted.size):
+        w, bit = word_of[q], places[q]
         out[0, q] = out[1, q] = line[_u(64 * w + bit)]
-        if wanted[q] + 1 < before[bits.size]:
-            word = bits[_u(w)] & (~_u(1) << _u(bit))
+        if wanted[q] < wanted[-1]:
+            word = _u(words[q]) & (~_u(1) << _u(bit))
             while word == 0:
                 w += 1
                 word = bits[_u(w)]
@@ -91,14 +116,15 @@ def window_quantiles(
 ) -> tuple[Array, Array, Array, Array]:
     """Give the quantiles (cells x groups, nodes), count, maximum and dry share (cells x groups,) of every window.
 
-    `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g.
+    `flips[bounds[g]:bounds[g + 1]]` are the steps that enter or leave at group g. The `nodes` must rise.
     """
     groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
     out = np.empty((ordered.shape[0] * groups, nodes.size))
     size, top = np.empty(out.shape[0], np.int64), np.full(out.shape[0], np.nan)
     dry_share = np.full(out.shape[0], np.nan)
     before, pair = np.empty(words + 1, np.int64), np.empty((2, nodes.size + 1))
-    wanted, word_of = np.empty(nodes.size + 1, np.int64), np.empty(nodes.size + 1, np.int64)
+    ranks, room = np.empty((_PLANS, nodes.size + 1), np.int64), np.empty((3, nodes.size + 2), np.int64)
+    reached, planned = np.empty((_PLANS, ordered.shape[1] + 1), np.int32), np.zeros(_PLANS, np.int64)
     for c in range(ordered.shape[0]):
         bits, line, places = np.zeros(words, np.uint64), ordered[c], place[c]
         first_wet = count_below(line, count[c], edge) if edge > 0 else 0
@@ -108,10 +134,10 @@ def window_quantiles(
             if n == 0:
                 out[r] = np.nan
                 continue
-            for q in range(nodes.size):
-                wanted[q] = int((n - 1) * nodes[q])
-            wanted[-1] = n - 1
-            _order_statistics(line, bits, before, wanted, word_of, pair)
+            plan, wanted = n % _PLANS, ranks[n % _PLANS]
+            if planned[plan] != n:
+                planned[plan] = _plan(n, nodes, wanted, reached[plan])
+            _order_statistics(line, bits, before, wanted, reached[plan], room, pair)
             top[r], dry = pair[0, -1], _under(bits, before, first_wet)
             dry_share[r] = dry / n
             for q in range(nodes.size):
@@ -164,16 +190,15 @@ def window_levels(
     """Give each window's quantile at `p` (cells x groups,), or `least` if that is more, and the share under it."""
     groups, words = bounds.size - 1, ordered.shape[1] // 64 + 1
     level, share = least.copy(), np.empty(least.size)
-    before, pair = np.empty(words + 1, np.int64), np.empty((2, 1))
-    wanted, word_of = np.empty(1, np.int64), np.empty(1, np.int64)
+    before = np.empty(words + 1, np.int64)
     for c in range(ordered.shape[0]):
         bits, line = np.zeros(words, np.uint64), ordered[c]
         for g in range(groups):
             r = c * groups + g
             n = _slide(bits, before, place[c], flips, bounds[g], bounds[g + 1])
             if n and p[r] > 0:
-                wanted[0] = int((n - 1) * p[r])
-                _order_statistics(line, bits, before, wanted, word_of, pair)
-                level[r] = max(level[r], pair[0, 0] + ((n - 1) * p[r] - wanted[0]) * (pair[1, 0] - pair[0, 0]))
+                rank = int((n - 1) * p[r])
+                low, high = _at_rank(line, bits, before, rank), _at_rank(line, bits, before, min(rank + 1, n - 1))
+                level[r] = max(level[r], low + ((n - 1) * p[r] - rank) * (high - low))
             share[r] = _under(bits, before, count_below(line, count[c], level[r])) / n
     return level, share
