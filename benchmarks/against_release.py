@@ -55,7 +55,7 @@ def main(commit):
 
         row("case", f"{commit} (s)", "now (s)", "times faster")
         for label in CASES:
-            before, now = map(min, zip(*([timed(s, label) for s in servers] for _ in range(6)), strict=True))
+            before, now = map(min, zip(*([timed(s, label) for s in servers] for _ in range(12)), strict=True))
             row(label, before, now, before / now)
         for server in servers:
             server.communicate()

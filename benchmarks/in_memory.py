@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
 from functools import partial
 
 import qdm_ext
@@ -31,7 +32,8 @@ def first_run(method):
     """Print the time of this process's first call."""
     arrays = [daily(METHODS[method], (4 - role % 2, 4), role, 3) for role in range(3)]
     start = time.perf_counter()
-    qdm_ext.adjust(method, *arrays, group="time.month")
+    with warnings.catch_warnings(action="ignore"):  # Three years are too few for the audit to like.
+        qdm_ext.adjust(method, *arrays, group="time.month")
     print(time.perf_counter() - start)
 
 
@@ -40,7 +42,8 @@ def main():
     announce()
     arrays = trio("tas", 64)
     pin(1)
-    short, long = (seconds(monthly, *trio("tas", 32, years), repeat=8) for years in (15, 150))
+    whole = partial(monthly, window_years=None)  # long_runs.py has the cost of moving windows.
+    short, long = (seconds(whole, *trio("tas", 32, years), repeat=8) for years in (15, 150))
     one, two = alternating(
         lambda *a: (pin(1), monthly(*a)), lambda *a: (pin(2), monthly(*a)), *arrays, rounds=4, repeat=1
     )

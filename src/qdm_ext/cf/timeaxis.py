@@ -164,12 +164,12 @@ class TimeAxis:
         starts = np.cumsum(lengths) - lengths
         return np.searchsorted(starts, days, side="right") - 1, starts, lengths
 
-    @property
+    @cached_property
     def year(self) -> Array:
         """The year of each step."""
         return self.first_year + self._months[0] // 12
 
-    @property
+    @cached_property
     def month(self) -> Array:
         """The month of each step, from 1."""
         return self._months[0] % 12 + 1

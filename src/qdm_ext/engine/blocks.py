@@ -195,7 +195,8 @@ def run_blocks(
         return findings or Counter()
 
     widest = max([*(o.block_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
-    share = max(math.prod(sizes.values()) // (8 * threads), 256 // threads, 2**18 // widest)
+    # Several blocks a thread even out their work. One thread needs only as many as memory asks for.
+    share = max(math.prod(sizes.values()) // (8 * threads - 7), 256 // threads, 2**18 // widest)
     blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1))))
     if threads == 1 or len(blocks) == 1:
         return out, sum(map(run, blocks), Counter())
