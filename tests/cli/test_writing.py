@@ -81,7 +81,7 @@ def test_the_compliance_checker_finds_no_error(case):
 @pytest.mark.parametrize("case", GRIDDED)
 def test_cdo_reads_and_remaps(case):
     written(case)
-    for words in (["sinfon", "out.nc"], ["remapcon,r72x36", "-seltimestep,1/3", "out.nc", "coarse.nc"]):
+    for words in (["sinfon", "out.nc"], ["infon", "-remapcon,r72x36", "-seltimestep,1/3", "out.nc"]):
         done = subprocess.run(["cdo", "-s", "-L", *words], capture_output=True, text=True, check=True)
         assert not done.stderr and "Warning" not in done.stdout
 

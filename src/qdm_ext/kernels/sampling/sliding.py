@@ -96,7 +96,7 @@ def _order_statistics(
     w = 0
     for q in range(wanted.size):
         w = max(w, word_of[q])
-        word_of[q], words[q], places[q] = w, bits[_u(w)], wanted[q] - before[_u(w)]
+        word_of[q], words[q], places[q] = w, np.int64(bits[_u(w)]), wanted[q] - before[_u(w)]
     for q in range(wanted.size):
         places[q] = _nth_bit(_u(words[q]), places[q])
     for q in range(wanted.size):
