@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from qdm_ext.kernels.jit import IS_PLAIN_PYTHON
+from qdm_ext.kernels.jit import IS_PLAIN_PYTHON, inner
 
 LANES = 8
 COMPARED = 32
@@ -51,6 +51,12 @@ def values_at(_context: Any, like: Any, address: Any, count: Any) -> Any:
         return view._getvalue()
 
     return kind(like, types.int64, types.int64), generate
+
+
+@inner
+def anew(value: Any) -> Any:
+    """Give a float as a new number. Storing "this, or what was there" makes a masked store, slow on AMD's cores."""
+    return value + np.float32(0)
 
 
 def placed(block: Any) -> tuple[int, int, int]:

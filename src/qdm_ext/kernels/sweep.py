@@ -149,6 +149,7 @@ def train(fit: Fit, ref: Source, hist: Source, batches: Batches, least: int, out
             widen(own, cells.start, sample.extremes, place.size)
         for name in (filled := out.keys() & fitted.keys()):
             out[name][cells, where] = fitted[name].reshape(-1, place.size, *out[name].shape[2:])
+        del samples, sample, fitted  # The next batch then gets this memory, which is still in cache.
     status[np.isnan(ranges).any(axis=(0, 1))] = Status.NO_DATA
     if (blank := unusable(status, False)).any():
         for name in filled - {"status"}:
@@ -170,6 +171,7 @@ def adjust(apply: Apply, sim: Source, slide: bool, block: Outcome) -> None:
         block.tally.end_batch(cells, steps)
         for name, values in block.out.items():
             scatter(result[name].reshape(-1, steps.size), steps, values[cells])
+        del sample, result
 
 
 def adjust_by_lines(apply: Apply, sim: Source, found: Survey, block: Outcome) -> None:

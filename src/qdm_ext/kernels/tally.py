@@ -1,6 +1,7 @@
 """Which guard or limit changed each value of a block, and how many values each one changed."""
 
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -38,9 +39,14 @@ class Tally:
     """
 
     def __init__(self, shape: tuple[int, ...], edge: float, keeps_places: bool) -> None:
-        self.flags, self.counts = np.zeros(shape, np.int8), np.zeros(len(Flag), np.int64)
+        self._shape, self.counts = shape, np.zeros(len(Flag), np.int64)
         self._edge, self._keeps_places = edge, keeps_places
         self._batch, self._used = np.empty(0, np.int8), set[Flag]()
+
+    @cached_property
+    def flags(self) -> Array:
+        """They take memory only once one is set or asked for."""
+        return np.zeros(self._shape, np.int8)
 
     def mark(self, flag: Flag, before: Array, after: Array) -> None:
         """Flag what differs between two results (cells x groups, n) of the batch at hand."""

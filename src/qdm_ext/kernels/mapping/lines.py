@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qdm_ext.kernels.instructions import CACHE_LINE, placed, prefetch, values_at
+from qdm_ext.kernels.instructions import CACHE_LINE, anew, placed, prefetch, values_at
 from qdm_ext.kernels.jit import Array, compiled
 
 _AHEAD = 4
@@ -28,7 +28,7 @@ def _along_steps(
             for c in range(cells):
                 out[c] = intercept[c] + (x[c] + (x[c] - x[c])) * slope[c]  # An infinity becomes NaN.
         for c in range(cells):
-            value, least, most = out[c], low[c], high[c]
+            value, least, most = out[c], anew(low[c]), anew(high[c])
             low[c], high[c] = value if value < least else least, value if value > most else most
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qdm_ext.kernels.instructions import anew
 from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.quantiles import count_below
 
@@ -86,7 +87,7 @@ def zero_under(values: Array, edge: float) -> None:
     for r in range(values.shape[0]):
         row = values[r]
         for j in range(row.size):
-            row[j] = 0.0 if row[j] < edge else row[j]
+            row[j] = 0.0 if row[j] < edge else anew(row[j])
 
 
 def trace_of(*tables: Array) -> Array:

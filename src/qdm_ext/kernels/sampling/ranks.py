@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qdm_ext.kernels.instructions import anew
 from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.sampling.dry import spread
 from qdm_ext.kernels.sampling.network import INFINITY, sorted_rows
@@ -130,7 +131,7 @@ def spread_dry(values: Array, p: Array, n: int, edge: float) -> None:
     base = spread(0.0, max(dry, 1), n, edge)
     step = (spread(1.0, max(dry, 1), n, edge) - base) * (n - 1)
     for j in range(values.size):
-        value, even = values[j], values.dtype.type(base + p[j] * step)
+        value, even = anew(values[j]), values.dtype.type(base + p[j] * step)
         values[j] = even if value < edge else value
 
 

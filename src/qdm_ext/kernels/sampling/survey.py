@@ -70,8 +70,9 @@ def _take_in_lanes(
             plain = builder.select(finite, values, vector(None))
             plain = plain if vector == wide else builder.fpext(plain, wide)
             builder.store(builder.sub(builder.load(count), builder.sext(finite, counter)), count)
-            for total, term in zip(held[5:], (plain, builder.fmul(plain, plain)), strict=True):
-                builder.store(builder.fadd(builder.load(total), term), total)
+            fused = () if vector == wide else ("contract",)  # A float32's square is exact, so that changes no sum.
+            for total, term in zip(held[5:], (plain, builder.fmul(plain, plain, flags=fused)), strict=True):
+                builder.store(builder.fadd(builder.load(total), term, flags=fused), total)
         builder.store(builder.fadd(builder.load(held[4]), builder.sitofp(builder.load(count), wide)), held[4])
         for place, found in zip(places, held, strict=True):
             builder.store(builder.load(found), place, align=1)
