@@ -77,6 +77,14 @@ def test_values_pile_up_unless_the_kind_is_bounded():
     assert not told(run, "ECDFm", *trio("pr"), wet_day="3 mm/d", preserve_mean_change=True)[1]
 
 
+@pytest.mark.parametrize("years", [2, 3, 5, 20])
+def test_observed_drizzle_that_becomes_dry_is_no_pile(years):
+    ref, hist, _ = trio("pr", **ROW | {"years": years})
+    rng = np.random.default_rng(0)
+    ref = changed(ref, np.where(rng.random(ref.shape) < 0.3, rng.uniform(0.04, 0.05, ref.shape), ref))
+    assert qdm_ext.audit(ref, hist, hist, run("ECDFm", ref, hist, hist, audit=False)).ds.piled.max() < 8
+
+
 @pytest.mark.parametrize("method", ["ECDFm", "QuantileDeltaChange"])
 def test_a_dried_up_river_is_reported(method):
     flow = 20 * np.random.default_rng(0).lognormal(0, 0.4, 3650)

@@ -1,10 +1,8 @@
 """What an audit looks at: a summary of each series, and the four findings that follow from those."""
 
-import itertools
-import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +12,6 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.gather import clean
-from qdm_ext.kernels.sampling.quantiles import quantiles
 from qdm_ext.kernels.sampling.survey import Survey
 from qdm_ext.notices import OUT_OF, SIZE, Findings
 from qdm_ext.rules.long_runs import ONE_CLIMATE, WINDOW_YEARS
@@ -27,6 +24,12 @@ _OF_THE_CHANGE, _OF_THE_DEVIATION, _POINTS = 0.25, 0.1, 0.1
 _BIAS = 0.5
 _CHANGE_NOISE, _BIAS_NOISE = 2.0, 3.0  # Standard errors. A bias has twelve months in which to turn up by chance.
 _LEAST_YEARS = 3
+
+
+@lru_cache(maxsize=16)
+def _drawn_steps(steps: int) -> Array:
+    """Give a random sample of steps. A regular one could stay in some hours of the day."""
+    return np.sort(np.random.default_rng(0).permutation(steps)[:_SORTED_STEPS])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +57,10 @@ class Summary:
             values[:, 12:24] = 1 - valid / np.bincount(sampler.months, minlength=12)
             values[:, _HEAD:] = (total / count).reshape(rows.size, -1)
         if np.isfinite(variable.noise):  # Quantiles serve only to judge the days at a limit.
-            stride = next(k for k in itertools.count(-(-block.shape[1] // _SORTED_STEPS)) if math.gcd(k, 30) == 1)
-            some = np.ascontiguousarray(block[:, ::stride][rows])
-            valid_steps = clean(some, 1.0, 0.0)
-            some.sort(axis=1)
-            values[:, 24:_HEAD] = quantiles(some, valid_steps, _NODES)
+            some = np.ascontiguousarray(block[rows[:, None], _drawn_steps(block.shape[1])])
+            last = clean(some, 1.0, 0.0)[:, None] - 1
+            # They are values that occur. One between a dry day and a wet one would pass for drizzle.
+            values[:, 24:_HEAD] = np.take_along_axis(np.sort(some), np.rint(last * _NODES).astype(int), axis=1)
         values[~valid.any(axis=1)] = np.nan
         return cls(values, int(sampler.groups.axis.year.min())).converted(reading.scale, reading.offset)
 
