@@ -206,3 +206,10 @@ def test_one_lead_and_one_forecast():
     )
     november = qdm_ext.QuantileMatching.train(ref, model[10::12], group="time.month")
     assert "never saw" in told(november.adjust, model[3::12].sel(lead=[1]))[1][0]
+
+
+@pytest.mark.parametrize("years", [4, 8, 20])
+def test_winters_alone_get_no_warning_for_days_that_only_a_window_reaches(years):
+    arrays = [da.sel(time=da.time.dt.season == "DJF") for da in trio("tas", years=years, calendar="standard")]
+    scen, said = told(qdm_ext.adjust, "ECDFm", *arrays, group="auto")
+    assert not said and scen.notnull().all()

@@ -12,6 +12,7 @@ from qdm_ext.cf.periods import Window, within
 from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.samples import GroupIndex
+from qdm_ext.kernels.sweep import MIN_VALUES
 
 GROUPS = ("time", "time.month", "time.season", "time.dayofyear", "time.hour")
 SEASONS = ("DJF", "MAM", "JJA", "SON")
@@ -117,12 +118,13 @@ class Groups:
         return centres, label, place
 
     def seen(self) -> Array:
-        """Tell, for each group of the tables, whether the series has a step in it or in its windows."""
+        """Tell, for each group of the tables, whether the series has a step in it, or enough in its windows."""
         centres, _, place = self._centres
         present = np.append(0, np.cumsum(place >= 0))
         start = np.arange(place.size) - self.window // 2
-        reached = present[np.clip(start + self.window, 0, place.size)] > present[np.clip(start, 0, None)]
-        return np.array([reached[steps].any() for steps in centres])[nearest_days(self.size, self._own_size)]
+        reached = present[np.clip(start + self.window, 0, place.size)] - present[np.clip(start, 0, None)]
+        found = [(place[own] >= 0).any() or self.members * reached[own].sum() >= MIN_VALUES for own in centres]
+        return np.array(found)[nearest_days(self.size, self._own_size)]
 
     def needed(self) -> Array:
         """Give the groups of the tables that adjusting the series uses."""
