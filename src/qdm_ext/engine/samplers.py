@@ -80,9 +80,9 @@ class Sampler:
         """That of a result on the same dates."""
         return Sampler(self.groups, Reading())
 
-    def survey(self, block: Array) -> Survey:
-        """Give the extremes of a block (cells, time), and the sums of each of its months."""
-        return survey(block, self.slots, 12 * self.years)
+    def survey(self, block: Array, cells: Array | None = None) -> Survey:
+        """Give the extremes of a block (cells, time), or of some `cells`, and the sums of each of its months."""
+        return survey(block, self.slots, 12 * self.years, cells)
 
     def means(self, found: Survey, by_year: bool = False, by_value: bool = False) -> Monthly:
         """Give monthly means in the units of the work. Amounts may be weighted `by_value`."""

@@ -19,6 +19,10 @@ MIN_VALUES = 5
 _BATCH_VALUES = 120_000
 _FAR = 2.0**300  # So far out that the intercept of a line is lost in rounding, and the slope is exact.
 
+# glibc keeps free memory up to twice the largest array that it has freed. Without this one, which is never touched,
+# it would hand each batch's memory back to the system, and the next batch would wait for new pages.
+np.empty(2**24, np.uint8)
+
 
 class Status(IntEnum):
     """How training went, per cell and group."""

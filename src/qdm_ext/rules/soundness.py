@@ -48,7 +48,7 @@ class Summary:
     @classmethod
     def of(cls, block: Array, rows: Array, found: Survey | None, sampler: Sampler, variable: Variable) -> "Summary":
         """Summarise some rows of a block (cells, time), in the units of the work. Its survey may be known."""
-        sums = [x[:, rows] for x in found[2:]] if found else sampler.survey(block[rows])[2:]
+        sums = [x[:, rows] for x in found[2:]] if found else sampler.survey(block, rows)[2:]
         (count, total, squares), reading = (x.T.reshape(rows.size, -1, 12) for x in sums), sampler.reading
         values = np.zeros((rows.size, cls.size(sampler)))
         with np.errstate(all="ignore"):

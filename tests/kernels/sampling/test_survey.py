@@ -13,6 +13,10 @@ def test_a_survey_is_numpys_in_either_layout(seed, cells, steps, dtype):
     by_cell, by_step = survey(block, label, 5), survey(np.asfortranarray(block), label, 5)
     for a, b in zip(by_cell, by_step, strict=True):
         np.testing.assert_array_equal(a, b)
+    some = rng.integers(0, cells, rng.integers(1, 20))
+    for layout in "CF":
+        for a, b in zip(survey(np.asarray(block, order=layout), label, 5, some), by_step, strict=True):
+            np.testing.assert_array_equal(a, b[..., some])
     padded = np.pad(np.where(finite, block, -np.inf), [(0, 0), (0, 3)], constant_values=-np.inf)
     np.testing.assert_array_equal(by_step.highest.T, np.sort(padded, axis=1)[:, :-4:-1])
     np.testing.assert_array_equal(by_step.lowest, np.where(finite, block, np.inf).min(axis=1))

@@ -108,6 +108,23 @@ def gather(block: Array, steps: Array) -> Array:
     return out
 
 
+@compiled
+def _pick(block: int, stride: int, cells: Array, out: Array) -> None:
+    for step in range(len(out)):
+        for k in range(cells.size):
+            prefetch(block + stride * (step + _AHEAD // 4) + out.itemsize * cells[k])
+            out[step, k] = values_at(out, block + stride * step, cells[k] + 1)[_u(cells[k])]
+
+
+def time_first(block: Array, cells: Array) -> Array:
+    """Copy some `cells` (n,) of `block` (cells, time) to a block with time first in memory."""
+    if not is_time_first(block):
+        return gather(block.T, cells).T
+    out = np.empty((block.shape[1], cells.size), block.dtype)
+    _pick(*placed(block)[::2], cells, out)
+    return out.T
+
+
 def scatter(values: Array, steps: Array, block: Array) -> None:
     """Write `values` (cells, n) to `steps` (n,) of `block` (cells, time), skipping padding."""
     _move(block, steps, np.require(values, block.dtype, ["C", "W"]), True)

@@ -8,7 +8,7 @@ from numba.core import cgutils, types
 
 from qdm_ext.kernels.instructions import CACHE_LINE, LANES, instruction, placed, prefetch, values_at
 from qdm_ext.kernels.jit import Array, compiled
-from qdm_ext.kernels.sampling.gather import gather, is_time_first
+from qdm_ext.kernels.sampling.gather import is_time_first, time_first
 
 
 class Survey(NamedTuple):
@@ -96,24 +96,25 @@ def _in_lanes(block: int, stride: int, starts: Array, label: Array, ends: Array,
             _take_in_lanes(ends, first + c * size, stride, steps, known + c * size, own + 8 * c, cells, labels)
 
 
-def _of_lanes(block: Array, starts: Array, label: Array, size: int) -> tuple[Array, Array]:
-    ends, sums = np.full((4, len(block)), -np.inf, block.dtype), np.zeros((3, size, len(block)))
+def _empty(cells: int, size: int, dtype: Any) -> tuple[Array, Array]:
+    ends, sums = np.full((4, cells), -np.inf, dtype), np.zeros((3, size, cells))
     ends[0] = np.inf
-    if is_time_first(block):
-        _in_lanes(*placed(block)[::2], starts, label, ends, sums)
     return ends, sums
 
 
-def survey(block: Array, label: Array, size: int) -> Survey:
-    """Survey a block (cells, time) whose steps have a `label` (time,) under `size`. Sums run in time order."""
-    label = label.astype(np.int64)
+def survey(block: Array, label: Array, size: int, cells: Array | None = None) -> Survey:
+    """Survey a block (cells, time), or some `cells`, whose steps have a `label` (time,) under `size`, in time order."""
+    label, wanted = label.astype(np.int64), np.arange(len(block)) if cells is None else cells
     starts = np.flatnonzero(np.diff(label, prepend=-1, append=-1))
-    ends, sums = _of_lanes(block, starts, label, size)
-    done = len(block) // LANES * LANES * is_time_first(block)
-    for first in range(done, len(block), LANES):  # The other cells are brought into lanes first.
-        cells = np.arange(first, first + LANES).clip(max=len(block) - 1)
-        lanes = np.asfortranarray(block[cells]).T if is_time_first(block) else gather(block.T, cells)
-        ends[:, cells], sums[..., cells] = _of_lanes(lanes.T, starts, label, size)
+    ends, sums = _empty(wanted.size, size, block.dtype)
+    if done := len(block) // LANES * LANES * (cells is None and is_time_first(block)):
+        _in_lanes(*placed(block)[::2], starts, label, ends, sums)
+    for first in range(done, wanted.size, 2 * LANES):  # The other cells are brought into lanes first.
+        count = len(own := wanted[part := slice(first, first + 2 * LANES)])
+        lanes = time_first(block, np.resize(own, count + -count % LANES))
+        found = _empty(len(lanes), size, block.dtype)
+        _in_lanes(*placed(lanes)[::2], starts, label, *found)
+        ends[:, part], sums[..., part] = (x[..., :count] for x in found)
     return Survey(ends[0], ends[1:], *sums)
 
 
