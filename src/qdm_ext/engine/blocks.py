@@ -98,9 +98,10 @@ def block_shape(shape: Sequence[int], cells: int) -> list[int]:
     return sizes[::-1]
 
 
-def even_pieces(length: int, most: int) -> list[int]:
-    """Split a length into nearly equal pieces of at most `most`."""
+def even_pieces(length: int, most: int, takers: int = 1) -> list[int]:
+    """Split a length into nearly equal pieces of at most `most`. If there are more than `takers`, each gets as many."""
     count = max(-(-length // most), 1)
+    count = min(count + -count % takers, length) if count > takers else count
     return [length // count + (k < length % count) for k in range(count)]
 
 
@@ -109,9 +110,9 @@ def slices(pieces: Sequence[int]) -> list[slice]:
     return [slice(stop - size, stop) for size, stop in zip(pieces, itertools.accumulate(pieces), strict=True)]
 
 
-def _blocks(sizes: Mapping[str, int], cells: int) -> Iterator[dict[str, slice]]:
+def _blocks(sizes: Mapping[str, int], cells: int, threads: int) -> Iterator[dict[str, slice]]:
     shape = block_shape(list(sizes.values()), cells)
-    parts = [slices(even_pieces(size, most)) for size, most in zip(sizes.values(), shape, strict=True)]
+    parts = [slices(even_pieces(size, most, threads)) for size, most in zip(sizes.values(), shape, strict=True)]
     return (dict(zip(sizes, block, strict=True)) for block in itertools.product(*parts))
 
 
@@ -197,7 +198,7 @@ def run_blocks(
     widest = max([*(o.block_bytes for o in operands.values()), *(r.cell_bytes for r in results.values())])
     # Several blocks a thread even out their work. One thread needs only as many as memory asks for.
     share = max(math.prod(sizes.values()) // (8 * threads - 7), 256 // threads, 2**18 // widest)
-    blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1))))
+    blocks = list(_blocks(sizes, min(share, max(_BLOCK_BYTES // widest, 1)), threads))
     if threads == 1 or len(blocks) == 1:
         return out, sum(map(run, blocks), Counter())
     with ThreadPoolExecutor(threads) as pool:  # An error or Ctrl-C cancels the blocks that have not begun.
