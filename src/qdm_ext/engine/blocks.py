@@ -1,6 +1,7 @@
 """Run a function of plain (cells, values) arrays over arrays in memory, block by block, on all cores."""
 
 import contextlib
+import importlib
 import itertools
 import math
 import os
@@ -78,11 +79,16 @@ class Result:
         return math.prod(self.core.values()) * int(np.dtype(self.dtype).itemsize)
 
 
+def distributed() -> Any:
+    """Give dask's `distributed` if it is in use, or None. Another thread may still be importing it, so wait."""
+    return importlib.import_module("distributed") if sys.modules.get("distributed") else None
+
+
 def cores() -> int:
     """Count the threads to use: dask's `num_workers` setting, else the cores that this process may run on."""
-    if "distributed" in sys.modules:
+    if module := distributed():
         with contextlib.suppress(ValueError):
-            sys.modules["distributed"].get_worker()
+            module.get_worker()
             return 1  # Inside a task, where the cluster has already shared out the cores.
     available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # dask's count keeps to a container's quota, and dates from its import.

@@ -3,7 +3,6 @@
 import itertools
 import math
 import operator
-import sys
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
@@ -25,6 +24,7 @@ from qdm_ext.engine.blocks import (
     Operand,
     Result,
     block_shape,
+    distributed,
     even_pieces,
     run_blocks,
     slices,
@@ -109,10 +109,10 @@ def _cell_chunks(operands: Mapping[str, Operand], results: Mapping[str, Result],
 
 
 def _on_cluster() -> bool:
-    if "distributed" not in sys.modules or dask.config.get("scheduler", "dask.distributed") != "dask.distributed":
+    if not distributed() or dask.config.get("scheduler", "dask.distributed") != "dask.distributed":
         return False
     try:
-        sys.modules["distributed"].default_client()
+        distributed().default_client()
     except ValueError:
         return False
     return True
