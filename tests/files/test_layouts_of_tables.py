@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from qdm_ext import read_table
@@ -55,6 +55,8 @@ def check(found, values, dates=DAYS):
 
 
 @settings(max_examples=120)
+@example("day of the year", ["mm", "DD"], 0, "by station", ("RR", "RR"), "", ",")
+@example("foreign parts", ["issued", "SOUID"], 1, "one", ("RR", "RR"), "", ",")
 @given(
     st.sampled_from(list(DATES)),
     st.lists(st.sampled_from(list(OTHERS)), unique=True, max_size=4),
@@ -132,7 +134,8 @@ def test_months_in_columns_and_variables_in_rows(path):
     ("headings", "are_stations"),
     [
         *[(h, True) for h in ("Windsor,Swansea", "Snow Lake,Wind River", "pr_1,pr_2", "Gauge (C),Gauge (F)", "x,y")],
-        *[(h, False) for h in ("tmax,tmin", "T2M,PRECTOTCORR", "Max Temp,Rain", "a (mm),b (degC)")],
+        *[(h, True) for h in ("RAINY RIVER,OTTAWA", "MO,MI")],
+        *[(h, False) for h in ("tmax,tmin", "T2M,PRECTOTCORR", "Max Temp,Rain", "a (mm),b (degC)", "RR,UX")],
     ],
 )
 def test_a_column_is_a_station_only_if_nothing_says_otherwise(path, headings, are_stations):
@@ -144,6 +147,20 @@ def test_a_column_is_a_station_only_if_nothing_says_otherwise(path, headings, ar
     else:
         with pytest.raises(ValueError, match="variables"):
             read_table(path, name="pr")
+
+
+def test_one_of_many_stations_may_be_named_like_the_variable(path):
+    frame = pd.DataFrame(np.tile(RAIN, 6), DAYS, ["Rain", *(f"G{k}" for k in range(11))])
+    check(read(path, frame.iloc[:, :11].to_csv(), name="pr"), frame.values[:, :11])
+    with pytest.raises(ValueError, match="variables"):
+        read(path, frame.iloc[:, :10].to_csv(), name="pr")
+
+
+def test_the_hour_of_a_reading_is_no_station(path):
+    frame = pd.DataFrame(RAIN, DAYS, STATIONS).assign(HR=np.arange(DAYS.size) % 24)
+    with pytest.raises(ValueError, match="since HR would"):
+        read(path, frame.to_csv(), name="pr")
+    check(read(path, frame.round().to_csv(), name="pr"), frame.round())  # Gauges may all be read in whole numbers.
 
 
 def test_what_cannot_be_guessed_can_be_told(path):
@@ -187,6 +204,14 @@ def test_a_blank_among_aligned_columns_shifts_nothing(path):
 )
 def test_minus_one_is_a_trace_in_tenths_of_a_millimetre(path, units, other, expected):
     assert read(path, f"date,RH\n2001-01-01,-1\n2001-01-02,{other}", units=units)[0] == expected
+
+
+@pytest.mark.parametrize("row", [0, 1, 400])
+@pytest.mark.parametrize("columns", [["date", "note", "pr"], ["note", "date", "pr"], ["date", "pr", "note"]])
+def test_a_line_break_in_a_remark_loses_no_value(path, row, columns):
+    frame = pd.DataFrame({"date": DAYS, "note": "read", "pr": RAIN[:, 0]})[columns]
+    frame.loc[row, "note"] = "gauge\nemptied late"
+    check(read(path, frame.to_csv(index=False), name="pr"), RAIN[:, 0])
 
 
 def test_a_mistyped_station_is_named(path):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qdm_ext import options
+from qdm_ext.files.tables.dates import RANGES, repeated
 from qdm_ext.files.tables.header import outer
 from qdm_ext.files.tables.headings import are_variables, folded, suggests
 from qdm_ext.files.tables.numbers import blank_codes
@@ -51,7 +52,7 @@ def _come_in_turn(codes: Array, labels: list[str]) -> bool:
 
 def station_columns(rows: Rows, free: list[int], dates: Array, told: list[int]) -> tuple[list[int], list[int]]:
     """Give the columns that name the station of each row, and those that were `told` to be stations themselves."""
-    names, repeats = rows.header.names, pd.Series(dates).duplicated(keep=False).mean()
+    names, repeats = rows.header.names, (repeated(dates) | repeated(dates[::-1])[::-1]).mean()
     if told:
         in_turn = len(told) == 1 and _come_in_turn(*rows.labels(*told))
         return (told, []) if repeats > 0.5 or in_turn or (repeats and len(told) == 1) else ([], told)
@@ -64,7 +65,7 @@ def station_columns(rows: Rows, free: list[int], dates: Array, told: list[int]) 
     for place in headed[:20]:
         codes, labels = rows.labels(place)
         if len(labels) > 1 and (_come_in_turn(codes, labels) or (is_long and 2 * len(labels) <= codes.size)):
-            found.append((pd.Series(dates * len(labels) + codes).duplicated().any(), len(found), place))
+            found.append((bool(repeated(dates * len(labels) + codes).any()), len(found), place))
     return [min(found)[2]] if found else [], []
 
 
@@ -81,7 +82,7 @@ def check_are_stations(rows: Rows, owners: Array, labels: list[str]) -> None:
 
 
 def _are_marks(values: Array, names: list[str]) -> Array:
-    """Tell the columns that identify or flag the others: they stay the same, or have only a few whole numbers."""
+    """Tell the columns that identify or flag the others: they stay the same, have a few whole numbers, or the hour."""
     least, most = np.fmin.reduce(values), np.fmax.reduce(values)
     count, distinct = np.isfinite(values).sum(axis=0), np.full(len(names), np.inf)
     for k in np.flatnonzero(~(values != np.floor(values)).any(axis=0, where=np.isfinite(values)) | (least == most)):
@@ -91,6 +92,9 @@ def _are_marks(values: Array, names: list[str]) -> Array:
         n <= _MANY_VALUES and suggests(name, "flag", "station", "identifier")
         for n, name in zip(distinct, names, strict=True)
     ]
+    for role in ("month", "day", "hour", "minute") if np.isinf(distinct).any() else ():
+        fits = np.isfinite(distinct) & (least >= RANGES[role][0]) & (most <= RANGES[role][1])
+        by_values |= fits & np.array([suggests(name, role) for name in names], bool)
     return np.asarray((by_values | by_heading) & (count > 0) & (distinct > _MANY_VALUES).any())
 
 
@@ -119,6 +123,6 @@ def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array |
     )
     if reason:
         raise _choose(name, header.listed(places), reason, ", or list the stations (station=, --station)")
-    if repeated := [heading for heading, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"it has several columns named {repeated[0]!r}. Give each its own name")
+    if twice := [heading for heading, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"it has several columns named {twice[0]!r}. Give each its own name")
     return list(places)

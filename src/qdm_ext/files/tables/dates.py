@@ -30,12 +30,27 @@ _FORMS = [
 ]
 MONTHS = {name: k + 1 for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split())}  # noqa: SIM905
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+RANGES = {
+    "year": (0, 9999),
+    "month": (1, 12),
+    "day": (1, 31),
+    "yearday": (1, 366),
+    "hour": (0, 2400),
+    "minute": (0, 59),
+}
 
 
 def is_date(cell: str) -> bool:
     """Tell whether a cell is written as a date."""
     found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
     return found is not None and (found.groupdict().get("name") or "jan")[:3].lower() in MONTHS
+
+
+def repeated(keys: Array) -> Array:
+    """Tell which keys have come before. Rows are mostly in order, so sorting is linear. Hashing misses the cache."""
+    order, found = np.argsort(keys, kind="stable"), np.zeros(keys.size, bool)
+    found[order[1:]] = np.diff(keys[order]) == 0
+    return found
 
 
 def parts_of(cells: pd.Series, dayfirst: bool | None) -> pd.DataFrame:

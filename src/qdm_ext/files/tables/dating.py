@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qdm_ext.cf.timeaxis import DAY
-from qdm_ext.files.tables.dates import CLOCK, month_and_day, parts_of
+from qdm_ext.files.tables.dates import CLOCK, RANGES, month_and_day, parts_of
 from qdm_ext.files.tables.header import NO_DATES, outer
 from qdm_ext.files.tables.headings import is_number, suggests
 from qdm_ext.files.tables.rows import Rows
@@ -17,14 +17,6 @@ from qdm_ext.files.tables.told import Format
 from qdm_ext.kernels.jit import Array
 
 _Roles = dict[str, int]
-_RANGES = {
-    "year": (0, 9999),
-    "month": (1, 12),
-    "day": (1, 31),
-    "yearday": (1, 366),
-    "hour": (0, 2400),
-    "minute": (0, 59),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +34,23 @@ class Dating:
         return np.asarray(~np.isnan(self.parts).any(axis=0))
 
     @cached_property
+    def dated(self) -> Array:
+        """The `parts` of those rows, as integers."""
+        return (self.parts if self.is_dated.all() else self.parts[:, self.is_dated]).astype(np.int64)
+
+    @cached_property
     def steps(self) -> Array:
         """The seconds between the distinct dates. All months are alike."""
-        year, month, day, second = self.parts[:, self.is_dated].astype(np.int64)
+        year, month, day, second = self.dated
         days = ((year - 1970) * 12 + month - 1).astype("M8[M]").astype("M8[D]").astype(np.int64) + day
-        steps = np.diff(np.unique(days * DAY + second))
+        steps = np.diff(np.sort(days * DAY + second, kind="stable"))
+        steps = steps[steps > 0]
         return np.where((steps >= 28 * DAY) & (steps <= 31 * DAY), 30 * DAY, steps)
+
+    @property
+    def has_days(self) -> bool:
+        """Whether it tells the day. Days of the year that all lie in January are likelier those of the month."""
+        return bool({"date", "day"} & self.roles.keys() or ("yearday" in self.roles and (self.parts[1] > 1).any()))
 
     @cached_property
     def regular(self) -> int:
@@ -63,15 +66,16 @@ class _Reader:
         self.whole, self._date, self._clock = cache(self._whole), cache(self._dates), cache(self._clocks)
 
     def _whole(self, place: int, role: str) -> Array:
-        codes, cells = self._rows.labels(place)
-        values = np.append(pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float), np.nan)
-        least, most = _RANGES[role]
-        return np.where((np.floor(values) == values) & (values >= least) & (values <= most), values, np.nan)[codes]
+        values, (least, most) = self._rows.frame[place].to_numpy(), RANGES[role]
+        if values.dtype.kind not in "fiu":
+            codes, cells = self._rows.labels(place)
+            values = pd.to_numeric(pd.Series([*cells, None], dtype=object), errors="coerce").to_numpy(float)[codes]
+        return np.where((np.floor(values) == values) & (values >= least) & (values <= most), values, np.nan)
 
     def _dates(self, place: int, prefix: str = "") -> Array:
         codes, cells = self._rows.labels(place)
         parts = parts_of(pd.Series([prefix + cell for cell in cells] + [None], dtype=object), self._told.dayfirst)
-        return np.asarray(parts.to_numpy(float).T[:, codes])
+        return np.take(np.ascontiguousarray(parts.to_numpy(float).T), codes, axis=1)
 
     def _clocks(self, place: int) -> Array:
         if self.is_clock(place):
@@ -96,7 +100,8 @@ class _Reader:
             parts[1:3, known] = month_and_day(year, yearday, self._told.calendar)
         parts[3] += self._clock(roles["hour"]) if "hour" in roles else 0
         parts[3] += 60 * self.whole(roles["minute"], "minute") if "minute" in roles else 0
-        return Dating(roles, np.where(parts[3] <= DAY, parts, np.nan))
+        parts[:, ~(parts[3] <= DAY)] = np.nan
+        return Dating(roles, parts)
 
 
 def _told(places: list[int], rows: Rows) -> Iterator[tuple[_Roles, bool]]:
@@ -126,7 +131,7 @@ def _proposed(rows: Rows, reader: _Reader, free: list[int]) -> Iterator[tuple[_R
     days += [({"year": y, "yearday": d}, True) for y, d in product(named["year"], named["day"])]
     days += [({"year": y, "month": m}, True) for y, m in product(named["year"], named["month"])]
     # Where headings say nothing, the columns that follow a year must show what they are by themselves.
-    for y in named["year"] or [k for k in plain[:8] if not dates and (reader.whole(k, "year") >= 1000).any()]:
+    for y in named["year"] or [k for k in plain[:8] if k not in dates and (reader.whole(k, "year") >= 1000).any()]:
         for order in ("year month", "year month day", "year yearday"):
             roles = dict(zip(order.split(), range(y, y + 3), strict=False))
             last, least = max(roles.values()), {"year month": 12, "year month day": 28, "year yearday": 360}[order]
@@ -155,7 +160,7 @@ def dating_of(rows: Rows, told: Format, taken: set[int | None]) -> Dating:
         is_whole = 2 * found.is_dated.sum() >= max(rows.frame[next(iter(roles.values()))].count(), 1)
         is_believed = is_whole and (is_named or found.regular > 0.9 * found.steps.size)
         # Days that are few and irregular are still days: their months alone would be more regular.
-        if best and {"day", "date"} & best.roles.keys() and not {"day", "date"} & roles.keys():
+        if best and best.has_days and not found.has_days:
             is_believed &= found.steps.size >= best.steps.size
         best = found if is_believed and (best is None or found.regular > best.regular) else best
     if doubts and (best is None or 0.9 * max(doubts) > best.steps.size + 1):
@@ -171,7 +176,7 @@ def about_dates(rows: Rows, dating: Dating) -> set[int]:
     for k in outer(len(names)):
         if k in rows.date_like and (suggests(names[k], "date") or not is_number(str(rows.frame[k].iloc[0]).strip())):
             found.add(k)
-        for role, part in zip(("year", "month", "day"), dating.parts[:, dating.is_dated], strict=False):
+        for role, part in zip(("year", "month", "day"), dating.dated, strict=False):
             if suggests(names[k], role) and (len(names[k]) > 2 or np.array_equal(rows.numbers([k]).values[:, 0], part)):
                 found.add(k)
     return found

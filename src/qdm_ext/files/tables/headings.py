@@ -19,6 +19,7 @@ _ROLES = {
     "value": r"(?:.*[ _])?values?",
     "flag": r"(?:.*[ _])?(?:\w?flags?|quality|qual|qc|attributes|status)(?:[ _].*)?|qn?(?:_.*)?",
 }
+_BY_CHANCE = 0.1
 _BRACKETED = re.compile(r"(.+?)\s*([(\[].+[)\]])")
 
 
@@ -55,7 +56,14 @@ def folded(heading: str, bare: bool = False) -> str:
 
 
 def are_variables(headings: Sequence[str], name: str | None) -> bool:
-    """Tell whether headings name variables which differ from each other, or from the one that was asked for."""
+    """Tell whether headings name variables which differ from each other, or from the one that was asked for.
+
+    So they do if one is a plain word for the latter, and the others are not. In a large network that is by chance.
+    """
+    if asked := named_by(name or "")[0]:
+        plain = sum(named_by(heading.title())[0] == asked for heading in headings)
+        if _BY_CHANCE * len(headings) <= plain and any(named_by(heading)[0] != asked for heading in headings):
+            return True
     known = [found for heading in headings if (found := named_by(heading))[0]]
     if 2 * len(known) < len(headings):
         return False

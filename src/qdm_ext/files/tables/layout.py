@@ -93,12 +93,14 @@ def cells_of(line: str, separator: str) -> list[str]:
     return [cell.strip() if cell.isascii() and "\x1a" not in cell else tidy(cell) for cell in cells]
 
 
-def _unbroken(lines: list[str]) -> list[str]:
-    """Join a quoted cell that runs over a few lines. Empty lines take the places of the later ones."""
+def _unbroken(lines: list[str], is_data: Callable[[list[str]], bool]) -> list[str]:
+    """Join a quoted cell that runs over a few lines. Data keep their first line, and a header its last."""
     for k, line in enumerate(lines):
         if line.count('"') % 2 and re.search(r'(?:^|[,;|\t])"[^"]*$', line):
             last = next((j for j in range(k + 1, len(lines))[:3] if '"' in lines[j]), k)
-            lines[k : last + 1] = [""] * (last - k) + [" ".join(lines[k : last + 1])]
+            joined, spare = " ".join(lines[k : last + 1]), [""] * (last - k)
+            has_date = any(is_data(cells_of(joined, s)) for s in _SEPARATORS[:-1])
+            lines[k : last + 1] = [joined, *spare] if has_date else [*spare, joined]
     return lines
 
 
@@ -115,7 +117,7 @@ def head_of(text: Text, is_data: Callable[[list[str]], bool], titles: int = 0) -
     if not any(line.strip() for line in lines):
         raise ValueError("it is empty")
     declared = re.fullmatch(r'"?sep=(.)"?', tidy(lines[0]) or lines[0]) or re.fullmatch(r"sep=(\t)", lines[0])
-    lines = _unbroken(["", *lines[1:]] if declared else lines)
+    lines = _unbroken(["", *lines[1:]] if declared else lines, is_data)
     heads = [
         Head(s, [cells_of(line, s) for line in lines])
         for s in ([declared[1]] if declared else _SEPARATORS)

@@ -13,7 +13,7 @@ import xarray as xr
 from qdm_ext.cf.pairing import COLUMN
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.files.tables import choosing, numbers
-from qdm_ext.files.tables.dates import RowDates
+from qdm_ext.files.tables.dates import RowDates, repeated
 from qdm_ext.files.tables.dating import about_dates, dating_of
 from qdm_ext.files.tables.header import Header, is_data
 from qdm_ext.files.tables.headings import suggests
@@ -67,14 +67,13 @@ def _arranged(rows: Rows, parts: Array, values: Array, owners: Array, calendar: 
     filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), RowDates(*parts)
     calendar = calendar or stamps.calendar(filled)
     exist = stamps.exist(calendar)  # Some tables give every month 31 rows, and leave the spare ones empty.
-    repeated = pd.Series(_ordinal(parts) * (owners.max() + 1) + owners).duplicated().to_numpy()
     for faulty, fault in (
         (
             filled & ~exist,
             f"has values on {{}}, which the {calendar} calendar lacks. Correct it, or give the calendar (--calendar)",
         ),
         (
-            exist & repeated,
+            exist & repeated(_ordinal(parts) * (owners.max() + 1) + owners),
             "repeats the date {}. Remove it, or name the column of the hour (date=, --date) or of the station "
             "(station=, --station)",
         ),
@@ -101,7 +100,7 @@ def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> Stati
     header, asked = whole.header, whole.header.find(name)
     stations = [header.told(heading, "station") for heading in told.station]
     dating = dating_of(whole, told, {asked, whole.only, *stations})
-    rows, parts = whole.where(dating.is_dated), dating.parts[:, dating.is_dated].astype(np.int64)
+    rows, parts = whole.where(dating.is_dated), dating.dated
     rows.check_no_strays()
     last_dated, used = rows.frame.index[-1], {*about_dates(rows, dating), asked, whole.only}
     free = [k for k, heading in enumerate(header.names) if heading and k not in used]

@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,11 @@ from qdm_ext.files.tables.headings import suggests
 from qdm_ext.files.tables.layout import Head, Text, tidy
 from qdm_ext.files.tables.told import Format
 from qdm_ext.kernels.jit import Array
+
+# From pandas 3.1 on every float is read exactly, and the option is deprecated.
+_EXACT_FLOATS: dict[str, Any] = (
+    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+)
 
 
 def _decimal_mark(sample: list[list[str]], asked: int | None, separator: str) -> str | None:
@@ -39,6 +45,7 @@ class Rows:
     """The columns that begin with what could be dates."""
     only: int | None = None
     """The one column of values, in a table that had a column per month."""
+    _labels: dict[tuple[int, ...], tuple[Array, list[str]]] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, text: Text, head: Head, header: Header, told: Format, asked: int | None) -> "Rows":
@@ -61,7 +68,7 @@ class Rows:
                     index_col=False, dtype=dict.fromkeys([*date_like, *labels], object), skip_blank_lines=False,
                     decimal=decimal if decimal and decimal != head.separator else ".", keep_default_na=False,
                     na_values=[*numbers.MISSING_WORDS, *(m for m in map(str, told.missing) if not m.isdigit())],
-                    skipinitialspace=True, float_precision="round_trip", low_memory=width < 200,
+                    skipinitialspace=True, low_memory=width < 200, **_EXACT_FLOATS,
                 )  # fmt: skip
             except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
                 cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + header.first_line), str(error).strip())
@@ -74,11 +81,13 @@ class Rows:
 
     def labels(self, place: int, *more: int) -> tuple[Array, list[str]]:
         """Give which of the distinct cells of a column each row has, or -1, and their text. `more` columns join it."""
+        if (known := self._labels.get((place, *more))) is not None:
+            return known
         others = [self.frame[k].astype(str) for k in more]
         codes, cells = pd.factorize(self.frame[place].astype(str).str.cat(others, " ") if more else self.frame[place])
         tidied = [tidy(str(cell)).strip("'=\"").removesuffix(".0") for cell in cells]
         merged, distinct = pd.factorize(np.array(tidied, object))
-        return np.append(merged, -1)[codes], distinct.tolist()
+        return self._labels.setdefault((place, *more), (np.append(merged, -1)[codes], distinct.tolist()))
 
     def numbers(self, places: list[int]) -> numbers.Numbers:
         """Read some columns as numbers."""
