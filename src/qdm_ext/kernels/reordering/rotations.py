@@ -8,7 +8,7 @@ ROTATIONS, NODES = 10, 50
 PROBABILITIES = (np.arange(NODES) + 0.5) / NODES
 _BINS, _REACH = 256, 5.0  # A histogram of scores stands in for a sort.
 _LEAST_EIGENVALUE = 1e-6
-_u = np.uint64
+_u, _f = np.uint64, np.float32
 
 
 def random_rotations(size: int, seed: int) -> Array:
@@ -51,7 +51,8 @@ def transport(z: Array, ref: Array, start: Array, rotations: Array, shifts: Arra
     """
     backward = rotations.swapaxes(1, 2)
     onward = np.concatenate([rotations[1:] @ backward[:-1], backward[-1:]])  # Back and on to the next, in one step.
-    _transport(z, ref, rotations[0] @ start, rotations, onward, shifts, rows)
+    first, rotations, onward = (own.astype(_f) for own in (rotations[0] @ start, rotations, onward))
+    _transport(z, ref, first, rotations, onward, shifts, rows)
 
 
 @inner
@@ -63,9 +64,9 @@ def _product(matrix: Array, z: Array, n: int, out: Array) -> None:
         for b in range(0, len(z), 3):
             c, d = min(b + 1, last), min(b + 2, last)
             x, y, w = z[b], z[c], z[d]
-            by_x, by_y, by_w = matrix[a, b], matrix[a, c] * (c > b), matrix[a, d] * (d > c)
+            by_x, by_y, by_w = matrix[a, b], matrix[a, c] * _f(c > b), matrix[a, d] * _f(d > c)
             for j in range(n):
-                row[j] = (row[j] if b else 0.0) + by_x * x[j] + by_y * y[j] + by_w * w[j]
+                row[j] = (row[j] if b else _f(0)) + by_x * x[j] + by_y * y[j] + by_w * w[j]
 
 
 @inner
@@ -85,7 +86,7 @@ def _packed(z: Array, r: int, days: Array, out: Array) -> int:
 def _distribution(row: Array, n: int, bins: Array, below: Array) -> None:
     """Fill the `bins` of the scores, and how many lie `below` each edge."""
     for j in range(n):
-        bins[j] = min(max(np.int32((row[j] + _REACH) * (_BINS / 2 / _REACH)), np.int32(0)), np.int32(_BINS - 1))
+        bins[j] = np.int32(min(max((row[j] + _f(_REACH)) * _f(_BINS / 2 / _REACH), _f(0)), _f(_BINS - 1)))
     for k in range(_BINS + 1):
         below[k] = 0
     for j in range(n):
@@ -112,14 +113,13 @@ def _add_quantiles(below: Array, sign: float, last: Array, total: Array) -> None
 @inner
 def _shift(row: Array, n: int, bins: Array, below: Array, shifts: Array, table: Array) -> None:
     """Add the shift of each value's own rank, which is the middle one of its bin."""
-    per_day = NODES / (2 * n)
+    per_day = _f(NODES / (2 * n))
     for k in range(_BINS):
-        place = (below[k] + below[k + 1]) * per_day - 0.5
-        table[k] = 0.0 if place < 0 else NODES - 1 - 1e-9 if place > NODES - 1 - 1e-9 else place
+        table[k] = min(max(_f(np.int32(below[k] + below[k + 1])) * per_day - _f(0.5), _f(0)), _f(NODES - 1 - 1e-5))
     for k in range(_BINS):
         node = np.int32(table[k])
-        low = np.float64(shifts[_u(node)])
-        table[k] = low + (table[k] - node) * (shifts[_u(node + 1)] - low)
+        low = shifts[_u(node)]
+        table[k] = low + (table[k] - _f(node)) * (shifts[_u(node + 1)] - low)
     for j in range(n):
         row[j] += table[_u(bins[j])]
 
@@ -127,10 +127,11 @@ def _shift(row: Array, n: int, bins: Array, below: Array, shifts: Array, table: 
 @compiled
 def _transport(z: Array, ref: Array, start: Array, rotations: Array, onward: Array, shifts: Array, rows: Array) -> None:
     size, longest = len(z), max(z.shape[2], ref.shape[2]) + 1
-    own, spare = np.empty((size, longest)), np.empty((size, longest))
-    observed, target = np.empty((size, longest)), np.empty((size, longest))
+    # float32 is far finer than the bins, and keeps a month's scores in the nearest cache.
+    own, spare = np.empty((size, longest), _f), np.empty((size, longest), _f)
+    observed, target = np.empty((size, longest), _f), np.empty((size, longest), _f)
     days, bins, below = np.empty(longest, np.int32), np.empty(longest, np.int32), np.empty(_BINS + 1, np.int32)
-    table, last, difference = np.empty(_BINS), np.empty(NODES + 1, np.int32), np.empty(NODES)
+    table, last, difference = np.empty(_BINS, _f), np.empty(NODES + 1, np.int32), np.empty(NODES)
     for r in rows:
         m = _packed(ref, r, days, observed) if len(ref) else 0
         n = _packed(z, r, days, spare)
