@@ -86,7 +86,8 @@ def _packed(z: Array, r: int, days: Array, out: Array) -> int:
 def _distribution(row: Array, n: int, bins: Array, below: Array) -> None:
     """Fill the `bins` of the scores, and how many lie `below` each edge."""
     for j in range(n):
-        bins[j] = np.int32(min(max((row[j] + _f(_REACH)) * _f(_BINS / 2 / _REACH), _f(0)), _f(_BINS - 1)))
+        found = np.int32((row[j] + _f(_REACH)) * _f(_BINS / 2 / _REACH))
+        bins[j] = min(max(found, np.int32(0)), np.int32(_BINS - 1))
     for k in range(_BINS + 1):
         below[k] = 0
     for j in range(n):
