@@ -1,5 +1,6 @@
 """How kernels are compiled."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -10,6 +11,8 @@ from numba.core import event
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import register_jitable
 from numpy.typing import NDArray
+
+from qdm_ext.kernels.cache import KernelCache
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,10 +46,11 @@ def _compile(func: F, **options: Any) -> F:
         return cast(F, np.errstate(all="ignore")(func))
     # Never parallel=True: numba's own thread pool can abort when several dask threads enter it.
     options.update(nogil=True, error_model="numpy", no_cfunc_wrapper=True)
-    try:
-        return cast(F, numba.njit(cache=True, **options)(func))
-    except RuntimeError:  # Neither the package folder nor the user's cache folder can be written.
-        return cast(F, numba.njit(**options)(func))
+    kernel = numba.njit(**options)(func)
+    # There is no cache where neither the package folder nor the user's cache folder can be written.
+    with contextlib.suppress(RuntimeError, OSError):
+        kernel._cache = KernelCache(func)
+    return cast(F, kernel)
 
 
 def compiled(func: F) -> F:
