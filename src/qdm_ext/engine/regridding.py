@@ -45,24 +45,43 @@ def grid_frame(like: xr.DataArray | xr.Dataset, dims: Collection[str]) -> xr.Dat
     return frame.drop_dims([dim for dim in frame.dims if dim not in dims])
 
 
-def averaged_onto(da: xr.DataArray, frame: xr.Dataset, overlap: Links) -> xr.DataArray:
-    """Give the means of `da` over the cells of another grid, by their `overlap`."""
-    source, target = (dict(zip(own.dims, own.shape, strict=True)) for own in (Place.of(da), Place.of(frame)) if own)
+def _grid_sizes(obj: xr.DataArray | xr.Dataset) -> dict[str, int]:
+    place = Place.of(obj)
+    assert place is not None
+    return dict(zip(place.dims, place.shape, strict=True))
+
+
+def dims_on_grid(da: xr.DataArray, frame: xr.Dataset) -> tuple[str, ...]:
+    """Give the dimensions that `da` has once it is on the grid of `frame`."""
+    source = _grid_sizes(da)
+    target = _grid_sizes(frame)
     if taken := [dim for dim in da.dims if dim in target and dim not in source]:
         raise ValueError(f"The dimension {taken[0]!r} is a part of one grid, and not of the other. Rename it.")
     names = dict(zip(source, target, strict=True)) if source.keys() != target.keys() else {}
-    dims = tuple(names.get(str(dim), str(dim)) for dim in da.dims)
-    values = replace(operand(da, ()), gathering=Margin(source, target, overlap, averages=True))
-    cells, results = Pair(frame, da, ("like", "da"), ()), {"values": Result(dims, {}, float_type(da.dtype))}
-    data = map_cells("average", _copy, {"values": values}, results, cells)["values"].data
+    return tuple(names.get(str(dim), str(dim)) for dim in da.dims)
+
+
+def labelled_on_grid(values: xr.Variable, da: xr.DataArray, frame: xr.Dataset) -> xr.DataArray:
+    """Give the `values` that `da` has on the grid of `frame` their coordinates and attributes."""
 
     def of_grid(name: Any, coord: xr.DataArray, spatial: Collection[str]) -> bool:
         return bool(set(coord.dims) & set(spatial) or is_location(name, coord) or "grid_mapping_name" in coord.attrs)
 
-    coords = {name: own.variable for name, own in da.coords.items() if not of_grid(name, own, source)}
-    coords |= {name: own.variable for name, own in frame.coords.items() if of_grid(name, own, target)}
-    out = xr.DataArray(data, coords, dims, da.name)
+    source = _grid_sizes(da)
+    target = _grid_sizes(frame)
+    coords = {name: coord.variable for name, coord in da.coords.items() if not of_grid(name, coord, source)}
+    coords |= {name: coord.variable for name, coord in frame.coords.items() if of_grid(name, coord, target)}
+    out = xr.DataArray(values.data, coords, values.dims, da.name)
     return out.assign_attrs(lasting_attrs(da, out.coords.to_dataset()))
+
+
+def _averaged_onto(da: xr.DataArray, frame: xr.Dataset, overlap: Links) -> xr.DataArray:
+    """Give the means of `da` over the cells of another grid, by their `overlap`."""
+    results = {"values": Result(dims_on_grid(da, frame), {}, float_type(da.dtype))}
+    margin = Margin(_grid_sizes(da), _grid_sizes(frame), overlap, averages=True)
+    operands = {"values": replace(operand(da, ()), gathering=margin)}
+    means = map_cells("average", _copy, operands, results, Pair(frame, da, ("like", "da"), ()))["values"]
+    return labelled_on_grid(means, da, frame)
 
 
 def _conservative(da: xr.DataArray, like: xr.DataArray | xr.Dataset, source: Place, target: Place) -> xr.DataArray:
@@ -71,7 +90,7 @@ def _conservative(da: xr.DataArray, like: xr.DataArray | xr.Dataset, source: Pla
         notices.warn(
             f"{outside} of {overlap.starts.size - 1} cells of `like` lie outside the grid of `da`. They are NaN."
         )
-    out = averaged_onto(da, grid_frame(like, target.dims), overlap)
+    out = _averaged_onto(da, grid_frame(like, target.dims), overlap)
     return out.assign_attrs(history=update_history("Values averaged by area to the grid of like", da))
 
 

@@ -39,6 +39,16 @@ class Links:
         inside = (closed[0] | ((y >= 0) & (y < rows))) & (closed[1] | ((x >= 0) & (x < columns)))
         return cls.of_table((y % rows * columns + x % columns).reshape(-1, 9), inside.reshape(-1, 9))
 
+    def as_table(self) -> tuple[Array, Array]:
+        """Give the sources and the weights as arrays (targets, k), filled up with weights of 0."""
+        counts = np.diff(self.starts)
+        is_link = np.arange(counts.max()) < counts[:, None]
+        sources = np.zeros(is_link.shape, np.int64)
+        weights = np.zeros(is_link.shape)
+        sources[is_link] = self.sources
+        weights[is_link] = self.weights
+        return sources, weights
+
     def to(self, targets: Array) -> "Links":
         """Keep some targets."""
         counts = self.starts[targets + 1] - self.starts[targets]

@@ -19,9 +19,15 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand, Result
 from qdm_ext.engine.cells import map_cells, operand, set_aside
 from qdm_ext.engine.margins import Margin
-from qdm_ext.engine.regridding import averaged_onto, grid_frame, onto_obs
+from qdm_ext.engine.regridding import dims_on_grid, grid_frame, labelled_on_grid, onto_obs
 from qdm_ext.kernels.links import Links
-from qdm_ext.methods.downscaling.tasks import AddDetail, FindAnalogues, RestoreMeans, Terms
+from qdm_ext.methods.downscaling.tasks import (
+    AddDetail,
+    AverageObservations,
+    DownscalingOptions,
+    FindAnalogues,
+    RestoreMeans,
+)
 from qdm_ext.rules.impossible import without_impossible
 
 LEAST_REFINEMENT = 1.1
@@ -93,6 +99,29 @@ def _floor(variable: Variable) -> float:
     return (variable.noise / 50 if np.isfinite(variable.noise) else 1e-12) if low == 0 and high == np.inf else 0.0
 
 
+def _area_means(ref: Series, fine: Place, frame: xr.Dataset, coarse: Place, overlap: Links) -> xr.DataArray:
+    """Average the observations over the coarse cells, allowing for the fine cells that have gaps."""
+    sources, areas = overlap.as_table()
+    margin = Margin(_sizes(fine), _sizes(coarse), Links.of_table(sources, areas), averages=False)
+    operands = {
+        "ref": replace(operand(ref.da, ref.core()), gathering=margin),
+        "areas": Operand(areas.reshape(*coarse.shape, -1), (*coarse.dims, "link"), ("link",)),
+    }
+    result = Result(dims_on_grid(ref.da, frame), {ref.time_dim: ref.axis.seconds.size}, ref.dtype)
+    task = AverageObservations(DownscalingOptions(ref.axis, ref.axis, _floor(ref.variable)))
+    means = map_cells("average", task, operands, {"averaged": result}, Pair(frame, ref.da, ("like", ref.role), ()))
+    return labelled_on_grid(means["averaged"], ref.da, frame)
+
+
+def _wet_day(ref: Series) -> float:
+    """Give 1 mm a day in the units of daily precipitation, and NaN for anything else, which has no showers."""
+    variable = ref.variable
+    is_rain = variable.is_precipitation or variable.is_likely_rain
+    if is_rain and ref.axis.step == DAY and np.isfinite(variable.noise):
+        return variable.value_of("1 mm/d", "a wet day")
+    return np.nan
+
+
 @dataclass(frozen=True)
 class Scales:
     """The observations at both scales."""
@@ -115,7 +144,8 @@ class Scales:
         assert coarse is not None
         overlap = Links.of_matrix(overlaps(coarse, fine, model.role, ref.role))
         ref = without_impossible(replace(ref, da=with_positions(ref.da), variable=variable), variable)
-        means = averaged_onto(set_aside(ref.da, *fine.dims), frame, overlap)
+        ref = replace(ref, da=set_aside(ref.da, ref.time_dim))
+        means = _area_means(ref, fine, frame, coarse, overlap)
         return cls(ref, replace(ref, da=set_aside(means, ref.time_dim)), fine, coarse, closed, overlap)
 
     def _on_coarse_cells(self, series: Series) -> Series:
@@ -132,18 +162,19 @@ class Scales:
         both = {"coarse": x, "averaged": self.averaged}
         return {name: replace(operand(own.da, own.core()), gathering=margin) for name, own in both.items()}
 
-    def _analogues(self, x: Series, terms: Terms) -> xr.DataArray:
+    def _analogues(self, x: Series, task: FindAnalogues) -> xr.DataArray:
         sizes = _sizes(self.coarse)
         cells = Pair(self.averaged.da, x.da, (self.ref.role, x.role), {self.ref.time_dim, x.time_dim})
         operands = self._both(x, Margin(sizes, sizes, Links.around(self.coarse.shape, self.closed), averages=False))
         result = Result((*cells.cell_dims, x.time_dim), {x.time_dim: x.axis.seconds.size}, np.int32)
-        found = map_cells("analogues", FindAnalogues(terms), operands, {"analogue": result}, cells)["analogue"]
+        found = map_cells("analogues", task, operands, {"analogue": result}, cells)["analogue"]
         return set_aside(xr.DataArray(found), x.time_dim)
 
     def downscale(self, series: Series, method: str, limits: tuple[float, ...]) -> xr.DataArray:
         """Take a coarse series to the grid of the observations."""
         ref, x = self.ref, self._on_coarse_cells(series)
-        terms = Terms(ref.axis, x.axis, _floor(ref.variable), (float(limits[0]), float(limits[1])))
+        ends = (float(limits[0]), float(limits[1]))
+        terms = DownscalingOptions(ref.axis, x.axis, _floor(ref.variable), ends, _wet_day(ref))
         cells = pair(ref.da, x.da, (ref.role, x.role), {ref.time_dim, x.time_dim}, whole="model")
         cells.warn_outside()
         assert cells.remap is not None
@@ -152,7 +183,11 @@ class Scales:
         operands = {"ref": operand(ref.da, ref.core()), **self._both(x, margin)}
         operands["weights"] = Operand(stencil.weights, (*self.fine.dims, "corner"), ("corner",))
         if method == "analogues":
-            operands["analogue"] = replace(operand(self._analogues(x, terms), x.core(), False), gathering=margin)
+            days = self._analogues(x, FindAnalogues(terms))
+            operands["analogue"] = replace(operand(days, x.core(), as_float=False), gathering=margin)
+        if method == "analogues" and np.isfinite(terms.wet_day):
+            days = self._analogues(self.averaged, FindAnalogues(replace(terms, coarse=ref.axis), from_other_half=True))
+            operands["rebuilding"] = replace(operand(days, ref.core(), as_float=False), gathering=margin)
         own_dims = cells.model_dims(x.da.dims)
         dims = (*(dim for dim in cells.cell_dims if dim not in own_dims), *own_dims)
         result = Result(dims, {x.time_dim: x.axis.seconds.size}, x.dtype)
