@@ -8,7 +8,7 @@ from qdm_ext.methods.base import Method
 
 LAYERS = [
     *("kernels", "notices", "options", "cf", "engine", "files", "display", "rules", "framework", "methods"),
-    *("dispatch", "evaluation", "demo", "cli"),
+    *("auditing", "dispatch", "evaluation", "demo", "cli"),
 ]
 ROOT = Path(qdm_ext.__file__).parent
 

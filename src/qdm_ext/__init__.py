@@ -6,12 +6,12 @@ The names here are the public interface. The subpackages are free to change.
 import sys
 
 from qdm_ext._startup import xsdba
+from qdm_ext.auditing.report import Audit, audit
 from qdm_ext.demo import demo_data
 from qdm_ext.dispatch.api import adjust
 from qdm_ext.dispatch.downscaling import downscale
 from qdm_ext.dispatch.wet_fraction import censor, pwet, wet_threshold
 from qdm_ext.engine.regridding import regrid
-from qdm_ext.evaluation.auditing import Audit, audit
 from qdm_ext.evaluation.comparison import compare, validate
 from qdm_ext.evaluation.results import Comparison, Validation
 from qdm_ext.files.tables.reading import read_table

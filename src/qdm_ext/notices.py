@@ -123,6 +123,10 @@ class Digest:
         with holding(_SINK, lambda message: self.add(message, subject)), holding(SUBJECT, subject):
             yield
 
+    def said_about(self, subject: str) -> list[str]:
+        """List the warnings so far that concern a subject."""
+        return [message for message, subjects in self._subjects.items() if subject in subjects or "" in subjects]
+
     def emit(self) -> None:
         """Give the warnings."""
         for message, subjects in self._subjects.items():

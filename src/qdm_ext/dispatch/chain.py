@@ -1,13 +1,14 @@
 """One run from start to end: the grid to work on, the method, the order of the days, and the fine detail."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import xarray as xr
 
 from qdm_ext import notices
+from qdm_ext.auditing.job import JobAudit
 from qdm_ext.cf.overlaps import coarser_by
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
@@ -40,6 +41,7 @@ class _Track:
     given: dict[str, Any]
     inputs: dict[str, Any]
     scales: Scales | None = None
+    audit: JobAudit | None = None
     result: dict[Any, xr.DataArray] = field(default_factory=dict)
     """`scen`, then any extra output."""
 
@@ -62,11 +64,26 @@ class _Track:
         variable = variable_of(list(self.inputs.values())).told(self.given.get("variable", "auto"))
         return replace(variable, step=self._series("ref").axis.step)
 
-    def choose_grid(self) -> None:
-        """Bring the observations to the model's grid, or a finer model to theirs."""
+    def watch_inputs(self) -> None:
+        """Let the audit choose its cells, on the grid that the result will have."""
+        pooled = self.given.get("add_dims") or getattr(self.given.get("group"), "add_dims", ())
+        self.audit = JobAudit(
+            variable=variable_of(list(self.inputs.values())).told(self.given.get("variable", "auto")),
+            follows_sim=self.runner.roles.corrects,
+            pooled=[pooled] if isinstance(pooled, str) else pooled,
+            checks_inputs=not self.given.get("skip_input_checks"),
+        )
+        self.inputs = self.audit.watch(self.inputs)
+
+    def average_observations(self) -> None:
+        """Bring the observations to the model's grid, if the detail is to be added afterwards."""
         if self.steps.adds_detail:
             self.scales = Scales.between(self._series("ref"), self._series("sim"), self.variable)
             self.inputs["ref"] = self.scales.averaged.da
+
+    def average_model(self) -> None:
+        """Bring a finer model to the grid of the observations if that was asked for, and else warn of it."""
+        if self.steps.adds_detail:
             return
         if not self.steps.downscale and shares_cells(self.inputs["ref"], self.inputs["sim"]):
             return
@@ -88,9 +105,9 @@ class _Track:
                 "that of a whole cell. Pass downscale='average' (--downscale average) to average it by area."
             )
 
-    def adjust(self, audit: bool) -> None:
+    def adjust(self) -> None:
         """Run the method, and correct the persistence."""
-        found = adjust_one(self.runner, self.inputs["ref"], self.inputs["hist"], self.inputs["sim"], self.given, audit)
+        found = adjust_one(self.runner, self.inputs["ref"], self.inputs["hist"], self.inputs["sim"], self.given)
         self.result = {"scen": found["scen"], **found} if isinstance(found, xr.Dataset) else {"scen": found}
         if self.steps.reorder in ("time", "both"):
             _reorder(Persistence.train(*self.training, add_dims=self.resolved("add_dims")), [self])
@@ -120,14 +137,29 @@ def _reorder(trained: Reordering, tracks: list[_Track]) -> None:
         track.result = dict(zip(track.result, moved, strict=True))
 
 
-def run_chain(plans: Plans, inputs: Inputs, audit: bool) -> dict[Any, Any]:
-    """Give each variable's result. Messages name the variable, where there are several."""
-    digest, tracks, results = notices.Digest(), {}, {}
+def _audited(audit: JobAudit, result: Any) -> Any:
+    """Audit a result, which may come with xsdba's extra output."""
+    scen = result["scen"] if isinstance(result, xr.Dataset) else result
+    watched = audit.finish(scen)
+    if watched is not scen and isinstance(result, xr.Dataset):
+        return result.assign(scen=watched)
+    return result if watched is scen else watched
+
+
+def run_chain(plans: Plans, inputs: Inputs, audit: bool, together: Callable[[dict[Any, Any]], Any] = dict) -> Any:
+    """Give each variable's result, in the mapping that `together` makes of them. The audit looks at what that gives.
+
+    Messages name the variable, where there are several.
+    """
+    digest = notices.Digest()
+    tracks = {}
+    results = {}
+    subjects = {name: str(name) if len(plans) > 1 else "" for name in plans}
 
     @contextlib.contextmanager
     def about(name: Any) -> Iterator[None]:
         try:
-            with digest.about(str(name) * (len(plans) > 1)):
+            with digest.about(subjects[name]):
                 yield
         except ValueError as error:
             raise (ValueError(f"{name}: {error}") if len(plans) > 1 else error) from None
@@ -146,8 +178,11 @@ def run_chain(plans: Plans, inputs: Inputs, audit: bool) -> dict[Any, Any]:
     with side_by_side(len(joint)):
         for name, track in tracks.items():
             with about(name):
-                track.choose_grid()
-                track.adjust(audit)
+                track.average_model()
+                if audit:
+                    track.watch_inputs()
+                track.average_observations()
+                track.adjust()
         if joint:
             first, pairs = next(iter(joint.values())), {name: track.training for name, track in joint.items()}
             with digest.about(""):
@@ -156,5 +191,11 @@ def run_chain(plans: Plans, inputs: Inputs, audit: bool) -> dict[Any, Any]:
     for name, track in tracks.items():
         with about(name):
             results[name] = track.finish()
+    finished = together(results)
+    for name, track in tracks.items():
+        if track.audit:
+            track.audit.warnings = digest.said_about(subjects[name])
+            with about(name):
+                finished[name] = _audited(track.audit, finished[name])
     digest.emit()
-    return results
+    return finished

@@ -96,14 +96,18 @@ def plans_of(method: Any, inputs: Inputs, shared: Mapping[str, Any]) -> dict[Any
 def adjust_several(method: Any, inputs: Inputs, shared: Mapping[str, Any], sort: bool, audit: bool) -> xr.Dataset:
     """Adjust each variable, and if asked to `sort`, keep the order that must hold between them."""
     plans = plans_of(method, inputs, shared)
-    results: dict[Any, xr.DataArray] = {}
-    for name, found in run_chain(plans, inputs, audit).items():
-        extra = found.data_vars if isinstance(found, xr.Dataset) else {"scen": found}
-        results |= {name if key == "scen" else f"{name}_{key}": da for key, da in extra.items()}
-    ds, runner = merged(results), [*plans.values()][-1][0]
-    return accounted_for(
-        in_order(ds) if sort else ds, runner.roles.adjusts, {"temperature_order": "sort" if sort else None}
-    )
+
+    def in_one_dataset(results: Mapping[Any, Any]) -> xr.Dataset:
+        arrays: dict[Any, xr.DataArray] = {}
+        for name, result in results.items():
+            outputs = result.data_vars if isinstance(result, xr.Dataset) else {"scen": result}
+            arrays |= {name if key == "scen" else f"{name}_{key}": da for key, da in outputs.items()}
+        ds = merged(arrays)
+        return in_order(ds) if sort else ds
+
+    ds = run_chain(plans, inputs, audit, in_one_dataset)
+    last_runner, _ = list(plans.values())[-1]
+    return accounted_for(ds, last_runner.roles.adjusts, {"temperature_order": "sort" if sort else None})
 
 
 def accounted_for(ds: xr.Dataset, role: str, shared: Mapping[str, Any]) -> xr.Dataset:

@@ -9,9 +9,7 @@ import xarray as xr
 
 from qdm_ext import notices
 from qdm_ext.cf.timeaxis import holds_dates
-from qdm_ext.engine.ledger import Ledger
 from qdm_ext.framework.runner import Runner
-from qdm_ext.rules.auditing import IS_AUDITED, SHARES_CELLS
 
 _HEAVY_VALUES = 100_000_000  # A second of training, beside which a rehearsal costs little.
 
@@ -32,12 +30,9 @@ def shares_cells(ref: Any, hist: Any) -> bool:
     return all(dim in ref.indexes and ref.indexes[dim].equals(hist.indexes.get(dim)) for dim in dims)
 
 
-def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any], audit: bool) -> Any:
+def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
     """Train and adjust. A heavy job is first rehearsed without data, which finds every mistake before training."""
     if any(isinstance(da, xr.DataArray) and not da.chunks and da.size > _HEAVY_VALUES for da in (ref, hist)):
         with notices.silent(), warnings.catch_warnings(action="ignore"):
             runner.run(_hollow(ref), _hollow(hist), _hollow(sim), given)
-    # The tasks of a lazy run have no way to warn, unless a ledger is kept.
-    is_heard = Ledger.current() or not any(getattr(da, "chunks", None) for da in (ref, hist, sim))
-    with notices.holding(IS_AUDITED, audit and bool(is_heard)), notices.holding(SHARES_CELLS, shares_cells(ref, hist)):
-        return runner.run(ref, hist, sim, given)
+    return runner.run(ref, hist, sim, given)

@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -13,6 +13,9 @@ from qdm_ext import notices
 from qdm_ext.notices import Findings
 
 _FOLDER: ContextVar[Path | None] = ContextVar("ledger", default=None)
+LastCheck = Callable[[list[str]], list[str]]
+"""Gets the warnings that the tasks have left about its subject, and gives any further ones."""
+_LAST_CHECKS: ContextVar[list[tuple[str, LastCheck]]] = ContextVar("last_checks")
 
 
 @dataclass(frozen=True)
@@ -44,14 +47,25 @@ def recorded() -> dict[str, Findings]:
     return found
 
 
+def at_the_end(check: LastCheck) -> None:
+    """Have the ledger at hand run a check once its graphs have been computed."""
+    _LAST_CHECKS.get().append((notices.SUBJECT.get() or "", check))
+
+
 @contextmanager
 def keeping(parent: Path) -> Iterator[None]:
     """Warn, on leaving, of what the graphs built and computed in the block found. Workers must reach `parent`."""
+    last_checks: list[tuple[str, LastCheck]] = []
     with (
         tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as name,
         notices.holding(_FOLDER, Path(name)),
+        notices.holding(_LAST_CHECKS, last_checks),
     ):
         yield
-        found = recorded()
-    for subject, findings in sorted(found.items()):
-        notices.report(findings, subject)
+        said = {subject: notices.sentences(findings) for subject, findings in recorded().items()}
+        for subject, check in last_checks:
+            sentences = said.setdefault(subject, [])
+            sentences += check(sentences)
+    for subject, sentences in sorted(said.items()):
+        for sentence in sentences:
+            notices.warn(f"{subject}: {sentence}" if subject else sentence)

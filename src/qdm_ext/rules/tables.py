@@ -9,8 +9,7 @@ import numpy as np
 
 from qdm_ext.rules.setting import Setting
 
-SUMMARIES = ("summary_of_ref", "summary_of_hist")
-TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day", *(f"{name}_entry" for name in SUMMARIES))
+TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day")
 EXTREMES = ("lowest_ref", "highest_ref", "lowest_hist", "highest_hist")
 
 

@@ -33,7 +33,7 @@ def learn(
         "ref": Sampler(ref_groups, setting.reading((1.0, 0.0), scheme.roles.corrects, scheme.stochastic_removal)),
         "hist": Sampler(hist_groups, setting.reading(inputs.conversion, False, scheme.stochastic_removal)),
     }
-    rules = training_rules(scheme, setting, plan, inputs, samplers)
+    rules = training_rules(scheme, setting, plan, inputs)
     # A user's own method may have a table by the name of a later rule's, and then does without that rule.
     rules = tuple(rule for rule in rules if not (rule.tables.keys() & plan.tables.keys()) - {"status", "ceiling"})
     tables = {name: table for rule in rules for name, table in rule.tables.items()} | extreme_tables(

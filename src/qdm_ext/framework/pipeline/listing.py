@@ -1,15 +1,10 @@
 """The rules that apply to a job, in the order in which they act."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
-from qdm_ext.cf.series import Series
-from qdm_ext.engine.samplers import Sampler
 from qdm_ext.framework.inputs.training_inputs import TrainingInputs
 from qdm_ext.framework.plans import Adjusting, Job, Scheme, Training
-from qdm_ext.rules.auditing import IS_AUDITED, SHARES_CELLS, Auditing, Summarising, stride_for
 from qdm_ext.rules.base import Rule
 from qdm_ext.rules.ceiling import Ceiling, Undefined
 from qdm_ext.rules.dry_days import ExactZeros, MembersDryDays, WetShare
@@ -17,10 +12,10 @@ from qdm_ext.rules.impossible import Impossible
 from qdm_ext.rules.mean_change import MeanChange
 from qdm_ext.rules.plausibility import Plausibility
 from qdm_ext.rules.record_limit import RecordLimit
+from qdm_ext.rules.scale import AdjustingScale, ScaleCheck, TrainingScale
 from qdm_ext.rules.screening import Screening
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.short_records import ShortRecords
-from qdm_ext.rules.soundness import Summary
 from qdm_ext.rules.status import Untrained
 from qdm_ext.rules.trace import TraceAmount
 from qdm_ext.rules.trend import KeepTrend
@@ -35,21 +30,14 @@ def _undefined(setting: Setting) -> Undefined:
     return Undefined(setting.variable.units, setting.guards and (setting.multiply or setting.variable.is_precipitation))
 
 
-def _stride(series: Series, corrects: bool, is_training: bool) -> int:
-    """The audit samples the cells once: in training, if that is on the observations' cells, and else later."""
-    samples_now = (corrects or SHARES_CELLS.get()) == is_training
-    return stride_for(series.da.size // series.axis.seconds.size) if samples_now else 1
-
-
-def training_rules(
-    scheme: Scheme, setting: Setting, plan: Training, inputs: TrainingInputs, samplers: Mapping[str, Sampler]
-) -> tuple[Rule, ...]:
+def training_rules(scheme: Scheme, setting: Setting, plan: Training, inputs: TrainingInputs) -> tuple[Rule, ...]:
     """List those of `train`."""
     variable, dry, guards, corrects = setting.variable, bool(setting.dry), setting.guards, scheme.roles.corrects
-    is_audited = IS_AUDITED.get() and not (inputs.ref.stack_dim or inputs.hist.stack_dim)
+    labelled_units = (inputs.ref.variable.units, inputs.hist.variable.units)
     return _applying(
         (True, Impossible.of(inputs.ref, variable, "ref")),
         (True, Impossible.of(inputs.hist, variable, "hist")),
+        (True, TrainingScale(ScaleCheck.of(variable), inputs.ref.role, labelled_units)),
         (corrects, ShortRecords()),
         (guards and dry, TraceAmount(setting, "ref" if corrects else "hist")),
         (guards and dry and scheme.stochastic_removal, WetShare(setting, corrects)),
@@ -58,10 +46,6 @@ def training_rules(
         (True, Untrained()),
         (guards and setting.starts_at_zero and scheme.stochastic_removal and corrects, RecordLimit(variable.units)),
         (True, MeanChange(setting, corrects, plan.parameters.get("max_factor"))),
-        (
-            is_audited,
-            Summarising(variable, _stride(inputs.ref, corrects, True), tuple(map(Summary.size, samplers.values()))),
-        ),
         # A model may overshoot a limit, and is screened only where that would spoil its dry days.
         (np.isfinite(variable.noise) and (corrects or dry), Screening(variable, inputs.ref.role, dry)),
     )
@@ -72,9 +56,11 @@ def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange
     scheme, setting, sim = job.trained.scheme, job.setting, job.sim
     variable, dry, guards, corrects = setting.variable, bool(setting.dry), setting.guards, scheme.roles.corrects
     may_be_nan, nodes = job.options.get("extrapolation") == "nan", ds.coords.get("quantiles")
-    first_years = tuple(job.trained.parameters.get("first_years", ()))
+    trained_on = job.trained.parameters.get("inputs", {})
+    labelled_units = (sim.variable.units, trained_on.get("hist", {}).get("units"))
     listed = _applying(
         (True, Impossible.of(sim, variable)),
+        (True, AdjustingScale(ScaleCheck.of(variable), setting, sim.role, labelled_units, corrects)),
         (guards and dry and corrects, TraceAmount(setting, "ref")),
         (
             job.long_runs.keep_trend,
@@ -90,6 +76,5 @@ def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange
         (by_member, MembersDryDays(is_guard=scheme.stochastic_removal)),
         (True, valid),
         (True, Plausibility(setting)),
-        (not sim.stack_dim, Auditing(setting, corrects, _stride(sim, corrects, False), first_years, may_be_nan)),
     )
     return tuple(rule for rule in listed if set(rule.reads) <= set(ds))

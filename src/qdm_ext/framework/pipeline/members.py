@@ -20,7 +20,6 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.mapping.frequency import fit_threshold
 from qdm_ext.kernels.sampling.samples import Sample
 from qdm_ext.kernels.sweep import Tables
-from qdm_ext.rules.auditing import IS_AUDITED
 from qdm_ext.rules.dry_days import WetShare
 from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import wet_tables
@@ -46,7 +45,7 @@ def member_tables(scheme: Scheme, inputs: TrainingInputs, setting: Setting) -> d
     if not scheme.stochastic_removal:
         names = ["wet_threshold"]
         plan = Training(partial(fit_threshold, dry=setting.dry), {names[0]: wet_tables(setting)[names[0]]})
-    with notices.silent(), notices.holding(IS_AUDITED, False):  # The pooled training says all that there is to say.
+    with notices.silent():  # The pooled training says all that there is to say.
         ds = learn(replace(scheme, slides=False), plan, replace(inputs, group=_without(inputs.group, dims)), setting)[0]
     return {_PREFIX + name: ds[name] for name in names}
 

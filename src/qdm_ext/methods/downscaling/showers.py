@@ -38,7 +38,7 @@ def _quantile_mapped(values: Array, observed: Array, rebuilt: Array) -> Array:
     has_both = np.isfinite(observed + rebuilt)
     rebuilt = np.sort(rebuilt[has_both])
     observed = np.sort(observed[has_both])
-    first_wet = np.searchsorted(rebuilt, 0, side="right")
+    first_wet = int(np.searchsorted(rebuilt, 0, side="right"))
     bands = min(_BANDS, (rebuilt.size - first_wet) // _LEAST_DAYS_IN_BAND)
     if not bands:
         return values

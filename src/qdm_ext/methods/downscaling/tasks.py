@@ -85,8 +85,8 @@ def _linked(inputs: dict[str, Array]) -> tuple[Array, Array]:
     coarse_rows = inputs[rows_of("coarse")]
     averaged_rows = inputs[rows_of("averaged")]
     in_both = (coarse_rows >= 0) & (averaged_rows >= 0)
-    in_both &= np.isfinite(inputs["coarse"]).any(axis=1)[coarse_rows]
-    in_both &= np.isfinite(inputs["averaged"]).any(axis=1)[averaged_rows]
+    in_both &= np.take(np.isfinite(inputs["coarse"]).any(axis=1), coarse_rows)
+    in_both &= np.take(np.isfinite(inputs["averaged"]).any(axis=1), averaged_rows)
     return np.where(in_both, coarse_rows, -1), np.where(in_both, averaged_rows, -1)
 
 
@@ -207,7 +207,7 @@ class AddDetail:
         """Compare each fine cell with its coarse ones on the same days. Count the cells that have too few of them."""
         seasons = self.options.ref_seasons
         is_valid = np.isfinite(observed)
-        coarse_has_gaps = np.isnan(averaged).any(axis=1)[rows] & (rows >= 0)
+        coarse_has_gaps = np.take(np.isnan(averaged).any(axis=1), rows) & (rows >= 0)
         has_gaps = ~is_valid.all(axis=1) | coarse_has_gaps.any(axis=1)
         cells = np.flatnonzero(has_gaps & is_valid.any(axis=1) & (rows >= 0).any(axis=1))
         if not cells.size:
