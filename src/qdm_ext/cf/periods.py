@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qdm_ext.cf.strays import BREAK_YEARS, stray_years, without_strays
 from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.kernels.jit import Array
 from qdm_ext.notices import warn
 
-_BREAK_YEARS = 10
+_RESOLUTION = 0.01
+"""That of a period, in years."""
 
 
 def period_bounds(text: str, flag: str) -> tuple[int, int]:
@@ -41,7 +43,8 @@ def in_period(axis: TimeAxis, text: str, flag: str, subject: str) -> Array:
     """Tell which steps lie in the period that an option gives."""
     first, last = period_bounds(text, flag)
     wanted = (axis.ymd >= first) & (axis.ymd <= last)
-    check_covered([axis.year.min(), axis.year.max()], text, flag, subject, not wanted.any())
+    years = without_strays(axis).year
+    check_covered([years.min(), years.max()], text, flag, subject, not wanted.any())
     return wanted
 
 
@@ -64,11 +67,15 @@ class Period(NamedTuple):
 
     @classmethod
     def of(cls, axis: TimeAxis) -> "Period":
-        """Describe a time axis."""
+        """Describe a time axis, less any stray dates."""
+        axis = without_strays(axis)
         first, last = axis.span
         step = (axis.step or DAY) / (12 * MONTH)
         start, end = round(first - min(step, 1 / 365), 2), round(last + step - min(step, 1 / 365), 2)
         end = min(end, int(axis.year.max()) + 1.0)  # A month that is stamped in its middle ends no later.
+        # Rounding must not move 31 December into the next year, or leave a single day without a length.
+        start = min(start, round(int(axis.year.min()) + 1 - _RESOLUTION, 2))
+        end = max(end, round(start + _RESOLUTION, 2))
         return cls(start, end, min(_years(axis).size, max(int(np.ceil(end - start - 0.05)), 1)))
 
     @property
@@ -77,7 +84,9 @@ class Period(NamedTuple):
         return (self.start + self.end) / 2
 
     def __str__(self) -> str:
-        return f"{int(self.start)}-{int(self.end - 0.005)}"
+        first = int(self.start)
+        last = int(self.end - _RESOLUTION / 2)
+        return f"{first}-{max(first, last)}"  # A period that an earlier release saved may have no length.
 
 
 @dataclass(frozen=True)
@@ -95,13 +104,28 @@ def within(axis: TimeAxis, years: range) -> Array:
 
 def unbroken_parts(axis: TimeAxis) -> list[Array]:
     """Give the years of each part of an axis. Parts lie decades apart, as a past and a future slice do."""
-    present = np.unique(axis.year)
-    return np.split(present, np.flatnonzero(np.diff(present) > _BREAK_YEARS) + 1)
+    present = np.unique(without_strays(axis).year)
+    return np.split(present, np.flatnonzero(np.diff(present) > BREAK_YEARS) + 1)
+
+
+def _including(years: range, year: int) -> range:
+    return range(min(years.start, year), max(years.stop, year + 1))
+
+
+def _with_strays(windows: list[Window], axis: TimeAxis) -> tuple[Window, ...]:
+    """Give each stray date to the nearest window, since every step needs a result."""
+    for year in stray_years(axis).tolist():
+        distances = [max(window.kept[0] - year, year - window.kept[-1]) for window in windows]
+        place = int(np.argmin(distances))
+        nearest = windows[place]
+        windows[place] = Window(_including(nearest.years, year), _including(nearest.kept, year))
+    return tuple(windows)
 
 
 def moving_windows(axis: TimeAxis, length: int, stride: int) -> tuple[Window, ...]:
     """Centre `length` years on each block of `stride`. The first and last whole windows serve each part's ends."""
-    counted, windows = _years(axis), []
+    counted = _years(without_strays(axis))
+    windows = []
     for part in unbroken_parts(axis):
         whole = np.intersect1d(part, counted)
         first, stop = (int(whole[0]), int(whole[-1]) + 1) if whole.size else (int(part[0]), int(part[-1]) + 1)
@@ -112,4 +136,4 @@ def moving_windows(axis: TimeAxis, length: int, stride: int) -> tuple[Window, ..
         for start, own in kept.items():
             years = range(min(start, own[0]), max(min(start + length, stop), own[-1] + 1))
             windows.append(Window(years, range(own[0], own[-1] + 1)))
-    return tuple(windows)
+    return _with_strays(windows, axis)

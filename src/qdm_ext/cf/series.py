@@ -14,6 +14,7 @@ from qdm_ext.cf.forecasts import axes_of_leads, valid_time
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
 from qdm_ext.cf.reanalyses import in_one_version, per_step
+from qdm_ext.cf.strays import main_years
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
 from qdm_ext.cf.units import is_known
 from qdm_ext.cf.variables import Variable, is_from_ecmwf
@@ -187,7 +188,7 @@ class Series:
 
     def moved_to(self, year: int, result: xr.Dataset) -> xr.Dataset:
         """Move a result on this time axis by whole years, to start in `year`, with valid and increasing dates."""
-        steps, axis = self.axis.moved(year - int(self.axis.year.min()))
+        steps, axis = self.axis.moved(year - main_years(self.axis).start)
         if not np.array_equal(steps, np.arange(self.axis.seconds.size)):
             lazy = {name: da.chunksizes for name, da in result.items() if da.chunks}
             result = result.isel({self.time_dim: steps})

@@ -18,6 +18,7 @@ from qdm_ext.cf.missing import masked
 from qdm_ext.cf.periods import check_covered, in_period, period_bounds
 from qdm_ext.cf.runs import Run, mixture
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.strays import without_strays
 from qdm_ext.cf.timeaxis import DAY, find_time
 from qdm_ext.cf.units import repaired
 from qdm_ext.engine.graphs import grown
@@ -216,7 +217,7 @@ class Inputs:
             if da is None:
                 continue
             whole = Series.of(da, f"{flag} {path}", strict=False)
-            axes.append(whole.axis)
+            axes.append(without_strays(whole.axis))
             if (wanted := (whole.axis.ymd >= first) & (whole.axis.ymd <= last)).any():
                 parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), whole.role, strict=False))
                 self._attrs.setdefault(flag, []).append(attrs)

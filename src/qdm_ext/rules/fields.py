@@ -8,6 +8,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series, numeric_array
+from qdm_ext.cf.strays import main_years
 from qdm_ext.cf.timeaxis import DAY, TimeAxis, holds_dates
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
@@ -70,7 +71,7 @@ def _by_date(own: TimeAxis, axis: TimeAxis, year: int | None, name: str) -> Arra
     order = np.argsort(own.keys)
     keys = own.keys[order]
     a_year = 13 * 32 * DAY
-    for moved in (0,) if year is None else (year - int(axis.year.min()), 0):
+    for moved in (0,) if year is None else (year - main_years(axis).start, 0):
         wanted = axis.keys + moved * a_year
         place = np.searchsorted(keys, wanted, side="right") - 1
         # A date that its calendar lacks, such as 29 February, takes the day before.

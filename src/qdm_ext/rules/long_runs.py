@@ -9,6 +9,7 @@ import numpy as np
 from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period, Window, moving_windows
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.strays import without_strays
 
 WINDOW_YEARS = 30
 ONE_CLIMATE = 36
@@ -60,7 +61,7 @@ class LongRuns:
 
 def is_unbroken(series: Series) -> bool:
     """Tell whether no year is absent between the first and the last."""
-    return bool(np.all(np.diff(np.unique(series.axis.year)) == 1))
+    return bool(np.all(np.diff(np.unique(without_strays(series.axis).year)) == 1))
 
 
 def _window_alone(role: str, period: Period, hist: Period | None) -> int | None:

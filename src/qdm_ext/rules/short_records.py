@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from qdm_ext.cf.strays import main_years
 from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.base import Rule, TrainingCells
 
@@ -61,7 +62,10 @@ class ShortRecords(Rule):
         ref, hist = (found.counts > 0 for found in cells.surveys.values())
         if ref_year == hist_year and ref.shape == hist.shape and not (hist & ~ref & ref.any(axis=0)).any():
             return
-        left_out = unobserved(cells.means("ref", True).mean, ref_year, cells.means("hist", True).mean, hist_year)
+        # A stray date would make a `ref` that is simply shorter pass for one that has gaps.
+        observed = main_years(cells.samplers["ref"].groups.axis)
+        ref_means = cells.means("ref", True).mean[:, observed.start - ref_year : observed.stop - ref_year]
+        left_out = unobserved(ref_means, observed.start, cells.means("hist", True).mean, hist_year)
         if left_out.any():
             steps = left_out.reshape(len(left_out), -1)[:, cells.samplers["hist"].slots]
             cells.replace("hist", np.where(steps, np.nan, cells.inputs["hist"]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdm_ext.cf.periods import Window, unbroken_parts
+from qdm_ext.cf.strays import stray_years
 from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.kernels.jit import Array
@@ -35,6 +36,8 @@ class KeepTrend(Rule):
         sampler, setting = cells.sampler, self.setting
         means, weights = (np.moveaxis(x, 1, 2) for x in sampler.means(cells.survey, True, self.multiply))
         curves, first = np.full(means.shape, np.nan), int(sampler.groups.axis.year.min())
+        weights = weights.copy()
+        weights[..., stray_years(sampler.groups.axis) - first] = 0  # A day's weather is not its year's climate.
         for part in unbroken_parts(sampler.groups.axis):
             years = slice(part[0] - first, part[-1] - first + 1)
             values, known = (np.ascontiguousarray(x[..., years]).reshape(12 * len(means), -1) for x in (means, weights))

@@ -9,10 +9,12 @@ from qdm_ext.cf.bounds import has_bounds
 from qdm_ext.cf.periods import Period, Window
 from qdm_ext.cf.runs import Run
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.strays import likely_mistyped, main_years, without_strays
 from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import Groups
 from qdm_ext.notices import warn
+from qdm_ext.options import listed
 
 DATES = "dates"
 """The topic of the warnings about periods."""
@@ -92,13 +94,38 @@ def check_future(series: Series, hist: Period) -> None:
 
 def check_redating(obs: Series, first: int, years: int | None) -> None:
     """Warn where observations would be dated far past the future period whose change they have."""
+    if not years:
+        return
     own = Period.of(obs.axis).years
-    if years and own > 1.5 * years:
+    observed = main_years(obs.axis)
+    middle = int(np.median(obs.axis.year)) - observed.start
+    if own > 1.5 * years:
         warn(
             f"time_axis='future' dates the {own} years of `{obs.role}` to {first}-{first + own - 1}, but they "
             f"have the change of {first}-{first + years - 1} alone. Select about {years} observed years, or keep "
             "their dates.",
             DATES,
+        )
+    elif middle > 1.5 * years:
+        warn(
+            f"time_axis='future' dates half of `{obs.role}` after {first + middle - 1}, though it has the change of "
+            f"{first}-{first + years - 1}: its first year, {observed.start}, lies long before most of the others. "
+            "Check those early dates, select the later years, or keep the observed dates.",
+            DATES,
+        )
+
+
+def check_strays(*inputs: Series) -> None:
+    """Warn of dates that seem to have a mistyped year."""
+    for series in inputs:
+        days = np.unique(series.axis.ymd[likely_mistyped(series.axis)])
+        if not days.size:
+            continue
+        dates = [f"{day // 10_000:04}-{day // 100 % 100:02}-{day % 100:02}" for day in days]
+        warn(
+            f"`{series.role}` covers {Period.of(series.axis)}, but also has {listed(dates, 3)}, apart from all its "
+            "other dates. If the year is mistyped, correct it, and else drop those steps. Their values are used, but "
+            "they do not count for the period of the series."
         )
 
 
@@ -158,4 +185,5 @@ def check_rankable(sim: Series, members: int, windows: tuple[Window, ...]) -> No
 
 def _is_unbroken(series: Series) -> bool:
     """Tell a run of dates from a few seasons, of which two make two years."""
-    return bool(series.axis.number.max() < 1.2 * series.axis.seconds.size)
+    axis = without_strays(series.axis)
+    return bool(axis.number.max() < 1.2 * axis.seconds.size)

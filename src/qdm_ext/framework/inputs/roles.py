@@ -11,6 +11,7 @@ import xarray as xr
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series, period_starts
+from qdm_ext.cf.strays import main_years
 from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.units import is_water
 from qdm_ext.cf.variables import Variable
@@ -124,7 +125,7 @@ class ProjectsObservations(Roles):
         """Give the future's first year and its length."""
         starts = period_starts(first.da, first.time_name)
         several = starts is not None and starts.size > 1  # They keep their common placeholder dates.
-        year = first.da[first.time_name].dt.year.min() if several else first.axis.year.min()
+        year = first.da[first.time_name].dt.year.min() if several else main_years(first.axis).start
         return {"future_year": int(year), "future_years": Period.of(first.axis).years}
 
     def units(self, trained: Variable, series: Series, kind: str) -> WorkingUnits:

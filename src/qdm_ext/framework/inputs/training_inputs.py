@@ -71,6 +71,7 @@ class TrainingInputs:
             groups.check(series.role)
         checks.check_variable(variable)
         checks.check_stamps(ref, hist)
+        checks.check_strays(ref, hist)
         checks.check_same(ref.variable, ref.role, hist)
         (checks.check_reference if roles.corrects else checks.check_future)(ref, Period.of(hist.axis))
         checks.check_group_size(*inputs.groups)

@@ -68,6 +68,7 @@ def _read_series(trained: Adjustment, da: Any, strict: bool) -> Series:
     if strict:
         series.check_step(variable.step, TRAINING_SET)
     checks.check_stamps(series)
+    checks.check_strays(series)
     if trained.hist_period and not roles.corrects:
         checks.check_reference(series, trained.hist_period)
     return series
