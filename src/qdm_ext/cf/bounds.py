@@ -14,6 +14,7 @@ from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis, holds_dates
 from qdm_ext.kernels.jit import Array
 
 _PARENT, _NAME, _DIM = "bounds_of", "bounds_name", "bounds_dim"
+_MOVED = "stamps_moved_by"
 
 
 def vertices(obj: xr.DataArray | xr.Dataset, name: Hashable) -> list[xr.DataArray]:
@@ -56,6 +57,8 @@ def _with_time_bounds(ds: xr.Dataset, name: Hashable, bounds: Array, attrs: dict
     ):
         ds = ds.assign_coords({name: time.variable.copy(data=_shifted(time.values, middle))})
         edges = edges - middle[:, None]
+        if length.max() < DAY and np.ptp(np.rint(middle)) == 0:  # Sub-daily results get their own stamps back.
+            attrs = attrs | {_MOVED: float(middle[0])}
     return ds.assign_coords({f"{name}_vertex{k}": (time.dims, edges[:, k], attrs) for k in (0, 1)})
 
 
@@ -110,6 +113,9 @@ def folded(ds: xr.Dataset) -> xr.Dataset:
         values = np.stack([part.transpose(*ds[name].dims).values for part in parts], axis=-1)
         if holds_dates(ds[name]):
             values = _shifted(ds[name].values[:, None], values)
+            if _MOVED in parts[0].attrs:
+                stamps = _shifted(ds[name].values, np.full(ds[name].shape, -parts[0].attrs[_MOVED]))
+                ds = ds.assign_coords({name: ds[name].variable.copy(data=stamps)})
         key, dim = parts[0].attrs[_NAME], parts[0].attrs[_DIM]
         dim = dim if ds.sizes.get(dim, len(parts)) == len(parts) else f"{dim}{len(parts)}"
         ds = ds.assign_coords({key: ((*ds[name].dims, dim), values)}).copy()

@@ -10,10 +10,11 @@ import xarray as xr
 
 from qdm_ext.cf.attributes import OF_VALUES, in_units_of, lasting_attrs
 from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
-from qdm_ext.cf.forecasts import axes_of_leads, valid_time
+from qdm_ext.cf.forecasts import axes_of_leads, lead_seconds, lone_start, valid_time
 from qdm_ext.cf.grids import is_location
 from qdm_ext.cf.missing import masked
-from qdm_ext.cf.reanalyses import in_one_version, per_step
+from qdm_ext.cf.reanalyses import in_one_version
+from qdm_ext.cf.running_totals import is_worth_computing, may_accumulate, per_lead, per_step
 from qdm_ext.cf.strays import main_years
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
 from qdm_ext.cf.units import is_known
@@ -67,7 +68,7 @@ class Series:
 
     @classmethod
     def of(cls, da: Any, role: str, strict: bool = True) -> "Series":
-        """Read the argument called `role`. It is left as it is, and only ERA5's lazy totals are looked into."""
+        """Read the argument called `role`. It is left as it is, and few lazy totals are looked into."""
         if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
             return da
         da = numeric_array(da, role)
@@ -86,13 +87,30 @@ class Series:
         repeated = {n: c for n, c in da.coords.variables.items() if dim in c.dims and is_location(n, c)}
         da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
         found = cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
-        return found.per_step() if strict and (not da.chunks or is_from_ecmwf(da)) else found
+        if not strict:
+            return found
+        is_forecast = found.lead_dim or (is_from_ecmwf(da) and lone_start(da, [dim]))
+        if not da.chunks or is_forecast or is_worth_computing(da, axis.step):
+            return found.per_step()
+        return found
 
     def per_step(self) -> "Series":
         """Undo an accumulation, which only a look at some of the values can show."""
-        if not (self.variable.is_amount and self.variable.accumulates):
+        if not may_accumulate(self.variable, self.da):
             return self
-        return replace(self, da=per_step(self.da, self.time_dim, self.axis, self.role))
+        if self.lead_dim:
+            return self._per_lead(self.time_name, self.lead_dim)
+        amounts = per_step(self.da, self.time_dim, self.axis, self.role)
+        start = lone_start(self.da, [self.time_dim])
+        if amounts is self.da and start:  # A single forecast may be too short to be judged as a series.
+            return self._per_lead(start, self.time_dim)
+        return replace(self, da=amounts)
+
+    def _per_lead(self, start: str, dim: str) -> "Series":
+        leads = lead_seconds(self.da, start)
+        if leads is None:
+            return self
+        return replace(self, da=per_lead(self.da, dim, leads, self.role))
 
     @property
     def time_dim(self) -> str:

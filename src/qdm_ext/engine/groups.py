@@ -78,6 +78,8 @@ class Groups:
     """For training, the tables' groups to fill. None takes the series' own groups, to adjust them."""
     moving: tuple[Window, ...] = ()
     """For adjusting, the windows of years that are ranked apart."""
+    stamp_shift: int = 0
+    """The seconds that take its stamps to those by which the tables name the same hours."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -101,7 +103,7 @@ class Groups:
         if self.prop == "group":
             return np.zeros(axis.seconds.size, int)
         if self.prop == "hour":
-            return axis.hour
+            return (axis.seconds + self.stamp_shift) % DAY // 3600
         return axis.month % 12 // 3 if self.prop == "season" else getattr(axis, self.prop) - 1
 
     @cached_property

@@ -9,6 +9,7 @@ from xsdba import Grouper
 
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.stamping import Stamping
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.samplers import Monthly
 from qdm_ext.framework.declaring.signatures import Option
@@ -106,6 +107,13 @@ class Adjustment:
         """The training years. The first stored form does not have them."""
         return Period(*period) if (period := self.parameters.get("hist_period")) else None
 
+    @property
+    def stamping(self) -> Stamping | None:
+        """How the steps were stamped whose hours name the groups, if training had time bounds."""
+        if "stamping" not in self.parameters:
+            return None
+        return Stamping(*self.parameters["stamping"])
+
 
 @dataclass(frozen=True)
 class Job:
@@ -122,3 +130,5 @@ class Job:
     options: Mapping[str, Any] = field(default_factory=dict)
     extra_output: bool = False
     member: int = 0
+    where_untrained: LongRuns | None = None
+    """It replaces `long_runs` in the cells that were not trained on all the years of `sim`."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
 _NOTES = ["precipitation", "hist_period", "first_years", "year_days", "hist_calendar", "unseen", "regridded", "outside"]
+_NOTES += ["stamping"]
 
 
 class Trained(TrainAdjust):

@@ -10,11 +10,13 @@ from qdm_ext import notices, options
 from qdm_ext.cf.periods import Period, Window, moving_windows
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.strays import without_strays
+from qdm_ext.kernels.jit import Array
 
 WINDOW_YEARS = 30
 ONE_CLIMATE = 36
 """The longest period that is taken for one climate, as the methods were published."""
 _LONG = 1.5
+_LEEWAY = 0.1  # Years.
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class LongRuns:
     keep_trend: bool = False
     window_years: int | None = None
     stride_years: int = 10
+    is_within_training: bool = False
+    """Whether a long run does without both steps only because it lies within the years of `hist`."""
 
     @classmethod
     def resolved(cls, given: Mapping[str, Any], sim: Series, hist: Period | None) -> "LongRuns":
@@ -35,15 +39,22 @@ class LongRuns:
         if isinstance(keep, str) and keep != "auto":
             raise ValueError(f"keep_trend must be 'auto', True or False, not {keep!r}.")
         is_short = period.years <= ONE_CLIMATE and is_unbroken(sim)
-        was_trained = hist and is_unbroken(sim) and hist.start - 0.1 <= period.start and period.end <= hist.end + 0.1
+        was_trained = hist and is_unbroken(sim) and lies_within(period, hist.start, hist.end)
+        is_within_training = False
         if isinstance(keep, str):
-            keep = isinstance(length, str) and not (is_short or was_trained)
+            is_long = isinstance(length, str) and not is_short
+            is_within_training = is_long and bool(was_trained)
+            keep = is_long and not was_trained
         keep = options.flag("keep_trend", keep)
         if isinstance(length, str):
             length = (None if is_short else WINDOW_YEARS) if keep else _window_alone(sim.role, period, hist)
         if length is not None and stride > (length := options.whole_number("window_years", length, 2)):
             raise ValueError(f"stride_years={stride} is longer than the window of {length} years. Lower it.")
-        return cls(keep, length, stride)
+        return cls(keep, length, stride, is_within_training)
+
+    def outside_training(self) -> "LongRuns":
+        """Give what "auto" comes to in a cell that was trained on fewer years than `hist` has."""
+        return LongRuns(True, WINDOW_YEARS, min(self.stride_years, WINDOW_YEARS))
 
     def windows(self, sim: Series) -> tuple[Window, ...]:
         """Place the windows. There is at least one."""
@@ -57,6 +68,11 @@ class LongRuns:
         windows = self.windows(sim)
         moving = f"ranked in {len(windows)} moving windows of {min(len(w.years) for w in windows)} years"
         return ", ".join([moving] * (len(windows) > 1) + ["with the model's slow change kept"] * self.keep_trend)
+
+
+def lies_within(period: Period, start: float | Array, end: float | Array) -> Array:
+    """Tell whether a period lies between two dates in fractional years, which may be those of each cell."""
+    return np.logical_and(start - _LEEWAY <= period.start, period.end <= end + _LEEWAY)
 
 
 def is_unbroken(series: Series) -> bool:

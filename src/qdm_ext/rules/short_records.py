@@ -1,11 +1,18 @@
 """The rule for a cell that was observed in a part of the training years only."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.strays import main_years
 from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.base import Rule, TrainingCells
+from qdm_ext.rules.long_runs import lies_within
+from qdm_ext.rules.tables import Table
 
+TRAINED_SPAN = ("trained_start", "trained_end")
 _LEAST_YEARS, _LEAST_CHOSEN_YEARS = 10, 20  # Over fewer, the climate changes too little to matter.
 _SMALL_PART = 0.5
 _MOST_OFFSET = 2.0  # Years. At 0.5 K a decade, a bias of 0.1 K is left.
@@ -69,3 +76,50 @@ class ShortRecords(Rule):
         if left_out.any():
             steps = left_out.reshape(len(left_out), -1)[:, cells.samplers["hist"].slots]
             cells.replace("hist", np.where(steps, np.nan, cells.inputs["hist"]))
+
+
+def _trained_span(is_trained: Array) -> tuple[Array, Array]:
+    """Give the start and end (cells,) of the time that the months `is_trained` (cells, years, 12) stand for.
+
+    Both are in years from the first. Months that lie scattered stand for no period, and get one without a length.
+    """
+    years = np.arange(is_trained.shape[1])[:, None]
+    first = is_trained.argmax(axis=1)
+    last = years.size - 1 - is_trained[:, ::-1].argmax(axis=1)
+    between = (years >= first[:, None]) & (years <= last[:, None])
+    has_values = is_trained.any(axis=1)
+    with np.errstate(all="ignore"):
+        is_partial = has_values & _is_short(is_trained, np.ones_like(is_trained), _LEAST_YEARS)
+        is_scattered = has_values & _is_short(is_trained, between, _LEAST_YEARS)
+
+    # A calendar month is covered from just after its last absence, to just before its next.
+    months = np.arange(12)
+    start = np.where(is_partial, first + (months - 11) / 12, 0).max(axis=1).clip(min=0)
+    end = np.where(is_partial, last + (months + 12) / 12, years.size).min(axis=1).clip(max=years.size)
+    return start, np.where(is_scattered.any(axis=1), start, np.maximum(start, end))
+
+
+class TrainedSpan(Rule):
+    """A long run is ranked whole only where training had all of its years, so each cell notes those that it had."""
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        start, end = TRAINED_SPAN
+        return {
+            start: Table("Start of the model's years that were trained on, as a fractional year", by_group=False),
+            end: Table("End of the model's years that were trained on, as a fractional year", by_group=False),
+        }
+
+    def after_training(self, cells: TrainingCells) -> None:
+        axis = cells.samplers["hist"].groups.axis
+        years = main_years(axis)
+        counts = cells.means("hist", by_year=True).size
+        is_trained = counts[:, years.start - axis.year.min() : years.stop - axis.year.min()] > 0
+        for name, bound in zip(TRAINED_SPAN, _trained_span(is_trained), strict=True):
+            cells.tables[name][:, 0] = years.start + bound
+
+
+def outruns_training(period: Period, tables: Mapping[Any, Any]) -> Array:
+    """Tell, for each cell of the `tables`, whether a period has years that the cell was not trained on."""
+    start, end = (np.asarray(tables[name]).ravel() for name in TRAINED_SPAN)
+    return ~lies_within(period, start, end) & np.isfinite(start)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qdm_ext.cf.bounds import has_bounds
+from qdm_ext.cf.forecasts import may_end_its_months
 from qdm_ext.cf.periods import Period, Window
 from qdm_ext.cf.runs import Run
 from qdm_ext.cf.series import Series
@@ -151,6 +152,13 @@ def check_months(first: Series, hist: Series) -> None:
 def check_stamps(*inputs: Series) -> None:
     """Warn where monthly values seem to be stamped at the end of their month, as CESM's are."""
     for series in inputs:
+        if may_end_its_months(series.da, series.time_name):
+            warn(
+                f"The valid times of `{series.role}` may lie at the end of each month, as ECMWF's monthly means have "
+                "March on 1 April, and every month would then meet the wrong one. Move them to the middle of the "
+                "month that was averaged, or give the leads as the coordinate forecastMonth."
+            )
+            continue
         axis, time = series.axis, series.da[series.time_name]
         if (
             series.lead_dim

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.stamping import OTHER_STAMPS
 from qdm_ext.cf.timeaxis import year_days
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import Groups, group_labels
@@ -76,8 +77,11 @@ def serving(ds: xr.Dataset, groups: Groups, unseen: list[Any], role: str) -> xr.
         places = _neighbours(labels, unseen)
         ds, labels = ds.isel(dayofyear=places).assign_coords(dayofyear=labels), labels[places]
     if lacking := [label for label in labels[needed].tolist() if label in unseen]:
-        raise ValueError(
+        message = (
             f"`{role}` has groups that training never saw: {prop} {options.listed(lacking, 12)}. "
             f"Train on them too, or select the trained ones in `{role}`."
         )
+        if prop == "hour":
+            message += f" {OTHER_STAMPS}"
+        raise ValueError(message)
     return ds

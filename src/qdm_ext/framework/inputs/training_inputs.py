@@ -10,6 +10,7 @@ from xsdba import Grouper
 from qdm_ext import options
 from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
+from qdm_ext.cf.stamping import Stamping, stamp_shift
 from qdm_ext.cf.timeaxis import DAY, MONTH
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import Groups, as_grouper, group_labels
@@ -32,6 +33,8 @@ class TrainingInputs:
     """Takes `hist` to the units of `ref`."""
     kind: str
     group: Grouper
+    strict: bool = True
+    """False under `skip_input_checks`."""
 
     @classmethod
     def read(
@@ -66,7 +69,7 @@ class TrainingInputs:
         for dim in group.add_dims:
             if dim not in ref.da.dims and dim not in hist.da.dims:
                 raise ValueError(f"add_dims names {dim!r}, but the dimensions are {options.listed(hist.da.dims)}.")
-        inputs = cls(ref, hist, variable, conversion, kind, group)
+        inputs = cls(ref, hist, variable, conversion, kind, group, strict)
         for series, groups in zip((ref, hist), inputs.groups, strict=True):
             groups.check(series.role)
         checks.check_variable(variable)
@@ -97,10 +100,26 @@ class TrainingInputs:
         return group_labels(self.group.prop, self.ref.axis, self.hist.axis)
 
     @cached_property
+    def stamping(self) -> Stamping | None:
+        """How the steps are stamped whose hours name the groups, if time bounds tell."""
+        if self.group.prop != "hour":
+            return None
+        return Stamping.of(self.ref) or Stamping.of(self.hist)
+
+    @cached_property
     def groups(self) -> list[Groups]:
         """The groups of `ref` and of `hist`."""
-        prop, window, pooled = self.group.prop, self.group.window, self.group.add_dims
-        return [Groups(s.axis, prop, window, s.members(pooled), self.labels.size) for s in (self.ref, self.hist)]
+        return [
+            Groups(
+                series.axis,
+                self.group.prop,
+                self.group.window,
+                series.members(self.group.add_dims),
+                self.labels.size,
+                stamp_shift=stamp_shift(series, self.stamping),
+            )
+            for series in (self.ref, self.hist)
+        ]
 
 
 def _automatic_group(variable: Variable, window: Any, days: int) -> tuple[str, Any]:

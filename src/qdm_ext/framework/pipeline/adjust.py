@@ -8,6 +8,7 @@ from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext import notices
 from qdm_ext.cf.forecasts import lone_start, with_start_axis
+from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
 from qdm_ext.framework.declaring.shared_options import sorted_out
 from qdm_ext.framework.inputs import checks
@@ -19,6 +20,7 @@ from qdm_ext.framework.plans import Adjusting, Adjustment, Job
 from qdm_ext.framework.provenance import history, record
 from qdm_ext.rules.long_runs import LongRuns
 from qdm_ext.rules.setting import Setting, dry_days, resolve_kind
+from qdm_ext.rules.short_records import TRAINED_SPAN, outruns_training
 from qdm_ext.rules.valid_range import SIDES
 
 
@@ -39,22 +41,24 @@ def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
     parts: list[Applied] = []
     for series in units.series.parts(apart=bool(setting.dry) and scheme.stochastic_removal):
         plan = trained.plan_adjusting(setting, series, own)
-        long_runs = _long_runs(trained, plan, series, chosen)
+        long_runs, where_untrained = _by_trained_years(_long_runs(trained, plan, series, chosen), series, tables)
         job = Job(
             trained, series, setting, units.of_series, parameters["group"], long_runs,
-            parameters["unseen"] + left_out, chosen, OPTIONS[EXTRA_OUTPUT],
+            parameters["unseen"] + left_out, chosen, OPTIONS[EXTRA_OUTPUT], where_untrained=where_untrained,
         )  # fmt: skip
         parts.append(apply_plan(plan, tables, job, least_wet(tables, job)))
     out = _in_units_of_result(units.series.restacked([part.ds for part in parts]), sim, units)
 
-    notes = [
-        parameters["regridded"],
-        parts[0].note,
-        long_runs.described(series),
-        history.shares(p.findings for p in parts),
-    ]
+    if where_untrained:
+        # No one value holds for all cells, so the record keeps "auto", which gives this result again.
+        resolved = chosen
+        long_run_note = f"{where_untrained.described(series)} in any cell that was trained on fewer years"
+    else:
+        resolved = {**chosen, **vars(long_runs)}
+        long_run_note = long_runs.described(series)
+    notes = [parameters["regridded"], parts[0].note, long_run_note, history.shares(p.findings for p in parts)]
     out["scen"].attrs |= history.of_call(trained.label, scheme.adjust_options, given, sim, notes)
-    out["scen"].attrs |= record.of_result(trained, chosen | vars(long_runs), sim)
+    out["scen"].attrs |= record.of_result(trained, resolved, sim)
     if plan.year is not None:
         checks.check_redating(sim, plan.year, parameters.get("future_years"))
         out = sim.moved_to(plan.year, out)
@@ -92,6 +96,20 @@ def _long_runs(trained: Adjustment, plan: Adjusting, series: Series, chosen: Map
     if ranks:
         checks.check_rankable(series, series.members(trained.parameters["group"].add_dims), resolved.windows(series))
     return resolved if ranks or (chosen["preserve_mean_change"] and trained.scheme.roles.corrects) else LongRuns()
+
+
+def _by_trained_years(long_runs: LongRuns, series: Series, tables: xr.Dataset) -> tuple[LongRuns, LongRuns | None]:
+    """Give the choice for all cells, and any other for those whose training a short record has cut."""
+    if not long_runs.is_within_training or not all(name in tables for name in TRAINED_SPAN):
+        return long_runs, None
+    is_lazy = any(tables[name].chunks for name in TRAINED_SPAN)
+    if not is_lazy:
+        is_untrained = outruns_training(Period.of(series.axis), tables)
+        if not is_untrained.any():
+            return long_runs, None
+        if is_untrained.all():
+            return long_runs.outside_training(), None
+    return long_runs, long_runs.outside_training()
 
 
 def _in_units_of_result(out: xr.Dataset, sim: Series, units: WorkingUnits) -> xr.Dataset:

@@ -1,12 +1,14 @@
 """Run a plan of adjusting over the cells of a series."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.stamping import stamp_shift
 from qdm_ext.cf.units import quantity_text
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
@@ -14,13 +16,14 @@ from qdm_ext.engine.groups import Groups
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.framework.inputs.lookup import serving
 from qdm_ext.framework.pipeline.listing import adjusting_rules
-from qdm_ext.framework.pipeline.tasks import AdjustTask
+from qdm_ext.framework.pipeline.tasks import AdjustTask, SplitTask
 from qdm_ext.framework.plans import Adjusting, Job
 from qdm_ext.kernels.tally import Flag
 from qdm_ext.notices import Findings
 from qdm_ext.rules.fields import read_field
 from qdm_ext.rules.impossible import Impossible
 from qdm_ext.rules.mean_change import MeanChange
+from qdm_ext.rules.short_records import TRAINED_SPAN
 from qdm_ext.rules.tables import TABLE_DIMS, flag_attrs
 from qdm_ext.rules.valid_range import SIDES, ValidRange
 
@@ -52,7 +55,8 @@ def apply_plan(plan: Adjusting, ds: xr.Dataset, job: Job, least_wet: xr.DataArra
     sim, setting, scheme, prop = job.sim, job.setting, job.trained.scheme, job.group.prop
     members, core = sim.members(job.group.add_dims), sim.core(job.group.add_dims)
     window, windows = 1 if plan.pointwise else job.group.window, job.long_runs.windows(sim)
-    groups = Groups(sim.axis, prop, window, members, ds.sizes[prop], moving=windows)
+    shift = stamp_shift(sim, job.trained.stamping)
+    groups = Groups(sim.axis, prop, window, members, ds.sizes[prop], moving=windows, stamp_shift=shift)
     groups.check(sim.role)
     matching = _mean_change(job, ds)
     valid = ValidRange.read(job.options, setting.variable, plan.finish, matching)
@@ -64,6 +68,8 @@ def apply_plan(plan: Adjusting, ds: xr.Dataset, job: Job, least_wet: xr.DataArra
     rules = adjusting_rules(job, plan, ds, valid, least_wet is not None)
     wanted = [*plan.optional, *(name for rule in rules for name in (*rule.reads, *rule.may_read))]
     wanted += matching.tables if matching else ()
+    if job.where_untrained:
+        wanted += TRAINED_SPAN
     wanted = [name for name in wanted if name in ds and (scheme.roles.corrects or name != "limited")]
     ds = serving(ds[list(dict.fromkeys([*plan.tables, *wanted]))], groups, job.unseen, sim.role)
     placed = scheme.roles.place(sim, core, ds, (prop, *TABLE_DIMS), job.trained.parameters["outside"])
@@ -92,8 +98,18 @@ def apply_plan(plan: Adjusting, ds: xr.Dataset, job: Job, least_wet: xr.DataArra
     # With dry days, nothing is under zero by the time that the limits come.
     twice = not (setting.dry and valid.ends[0] <= 0 and valid.ends[1] == np.inf and least_wet is None and not matching)
     task = AdjustTask(rules, shapes, scheme.slides, setting.trace, plan, sampler, fields, bool(counts), twice)
+    cell_function: AdjustTask | SplitTask = task
+    if job.where_untrained:
+        long_job = replace(job, long_runs=job.where_untrained)
+        long_groups = replace(groups, moving=job.where_untrained.windows(sim))
+        long_task = replace(
+            task,
+            rules=adjusting_rules(long_job, plan, ds, valid, least_wet is not None),
+            sampler=replace(sampler, groups=long_groups),
+        )
+        cell_function = SplitTask(Period.of(sim.axis), task, long_task)
     findings: Findings = Counter()
-    variables = map_cells(f"{scheme.name}-adjust", task, operands, results, placed.cells, findings)
+    variables = map_cells(f"{scheme.name}-adjust", cell_function, operands, results, placed.cells, findings)
     if "sim_q" in variables:
         variables["sim_q"].attrs = {"long_name": f"Group-wise probabilities of `{sim.role}`", "units": "1"}
     if "guarded" in variables:

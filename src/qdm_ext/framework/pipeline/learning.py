@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext.cf.pairing import pair
+from qdm_ext.cf.stamping import OTHER_STAMPS
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.samplers import Sampler
@@ -26,6 +27,8 @@ def learn(
     """Give the tables of the plan and of the rules, and what `adjust` must know of how they were made."""
     ref, hist, group, labels = inputs.ref, inputs.hist, inputs.group, inputs.labels
     seen = inputs.groups[0].seen() & inputs.groups[1].seen()
+    if not seen.any() and group.prop == "hour":
+        raise ValueError(f"`{ref.role}` and `{hist.role}` share no hour. {OTHER_STAMPS}")
     if not seen.any():
         raise ValueError(f"`{ref.role}` and `{hist.role}` share no {group.prop}. Select the same seasons in both.")
     ref_groups, hist_groups = (replace(g, trained=tuple(np.flatnonzero(seen).tolist())) for g in inputs.groups)
@@ -68,4 +71,6 @@ def learn(
     ds = cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(variables)
     notes = {"unseen": labels[~seen].tolist(), "regridded": cells.note(hist.role), "outside": outside}
     notes["first_years"] = [int(series.axis.year.min()) for series in (ref, hist)]
+    if inputs.stamping:
+        notes["stamping"] = list(inputs.stamping)
     return ds, notes | ({"year_days": labels.size} if group.prop == "dayofyear" else {})

@@ -14,12 +14,14 @@ from qdm_ext.rules.base import Rule
 from qdm_ext.rules.ceiling import Ceiling, Undefined
 from qdm_ext.rules.dry_days import ExactZeros, MembersDryDays, WetShare
 from qdm_ext.rules.impossible import Impossible
+from qdm_ext.rules.long_runs import ONE_CLIMATE
 from qdm_ext.rules.mean_change import MeanChange
 from qdm_ext.rules.plausibility import Plausibility
 from qdm_ext.rules.record_limit import RecordLimit
+from qdm_ext.rules.running_totals import NoRunningTotal, could_be_running_total
 from qdm_ext.rules.screening import Screening
 from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.short_records import ShortRecords
+from qdm_ext.rules.short_records import ShortRecords, TrainedSpan
 from qdm_ext.rules.soundness import Summary
 from qdm_ext.rules.status import Untrained
 from qdm_ext.rules.trace import TraceAmount
@@ -50,7 +52,11 @@ def training_rules(
     return _applying(
         (True, Impossible.of(inputs.ref, variable, "ref")),
         (True, Impossible.of(inputs.hist, variable, "hist")),
+        (inputs.strict and could_be_running_total(inputs.ref, variable), NoRunningTotal(inputs.ref.role, "ref")),
+        (inputs.strict and could_be_running_total(inputs.hist, variable), NoRunningTotal(inputs.hist.role, "hist")),
         (corrects, ShortRecords()),
+        # Only a run of over so many years is asked whether it lies within the training years.
+        (corrects and np.ptp(inputs.hist.axis.year) >= ONE_CLIMATE, TrainedSpan()),
         (guards and dry, TraceAmount(setting, "ref" if corrects else "hist")),
         (guards and dry and scheme.stochastic_removal, WetShare(setting, corrects)),
         (guards and dry and corrects, Ceiling(variable.units)),
@@ -73,8 +79,10 @@ def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange
     variable, dry, guards, corrects = setting.variable, bool(setting.dry), setting.guards, scheme.roles.corrects
     may_be_nan, nodes = job.options.get("extrapolation") == "nan", ds.coords.get("quantiles")
     first_years = tuple(job.trained.parameters.get("first_years", ()))
+    strict = not job.options.get("skip_input_checks", True)
     listed = _applying(
         (True, Impossible.of(sim, variable)),
+        (strict and could_be_running_total(sim, variable), NoRunningTotal(sim.role, "sim")),
         (guards and dry and corrects, TraceAmount(setting, "ref")),
         (
             job.long_runs.keep_trend,

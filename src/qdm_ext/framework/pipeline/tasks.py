@@ -1,12 +1,14 @@
 """Run a plan and its rules on one block of cells."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from qdm_ext.cf.periods import Period
 from qdm_ext.engine.samplers import Sampler
 from qdm_ext.framework.plans import Adjusting, Training
 from qdm_ext.framework.provenance.history import counted
@@ -19,6 +21,7 @@ from qdm_ext.kernels.tally import Tally
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 from qdm_ext.rules.fields import Field
+from qdm_ext.rules.short_records import outruns_training
 from qdm_ext.rules.tables import EXTREMES
 
 
@@ -124,3 +127,30 @@ class AdjustTask(_Task):
         for rule in self.rules:
             rule.correct(cells, sim, tables, result)
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class SplitTask:
+    """Adjust each cell of a block by one of two tasks, as it was trained on all the years of `sim` or not."""
+
+    period: Period
+    trained: AdjustTask
+    untrained: AdjustTask
+
+    def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
+        """Fill the outputs."""
+        is_untrained = outruns_training(self.period, inputs)
+        findings: Findings = Counter()
+        for task, cells in ((self.trained, ~is_untrained), (self.untrained, is_untrained)):
+            if cells.all():
+                return task(inputs, outputs)
+            if not cells.any():
+                continue
+            some_inputs = {name: block[cells] for name, block in inputs.items()}
+            for block in some_inputs.values():
+                block.flags.writeable = False  # As blocks are, or each kernel would be compiled again.
+            some_outputs = {name: block[cells] for name, block in outputs.items()}
+            findings += task(some_inputs, some_outputs)
+            for name, block in some_outputs.items():
+                outputs[name][cells] = block
+        return findings

@@ -147,6 +147,13 @@ def _settings(method: str, given: dict[str, Any], references: list[str]) -> list
         ]
     elif wet_day:
         given["wet_day"] = wet_day
+    if given.get("keep_trend") == "auto":  # Each cell was decided by itself.
+        said += [
+            "In any cell that was trained on only a part of the run's years, the run was adjusted in moving windows, "
+            "with the model's slow change removed before and restored after."
+        ]
+        given["keep_trend"] = False
+        given["window_years"] = None
     years, stride = given.pop("window_years", None), given.pop("stride_years", None)
     said += [f"The run was adjusted in blocks of {stride} years, each within a moving window of {years} years."] * bool(
         years
