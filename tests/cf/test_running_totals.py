@@ -59,9 +59,15 @@ def test_monthly_totals_and_buckets_are_refused(seed, freq, wet, is_bucket):
         Series.of(total, "hist")
 
 
-def test_daily_totals_at_twelve_hours():
-    amounts = rain(0, 0.4, 200, 2)
-    series, said = told(Series.of, along_time(amounts.cumsum(axis=1).ravel(), "12h"), "ref")
+@given(SEEDS, st.sampled_from([6, 8, 12]), st.floats(0.1, 0.6))
+def test_daily_totals_at_long_steps_are_undone_and_afternoon_showers_are_not(seed, hours, wet):
+    amounts = rain(seed, wet, 700, 24 // hours)
+    showers = amounts.round()
+    showers[:, :-1] *= np.random.default_rng(seed).random((700, 1)) < 0.03
+    da = along_time(showers.ravel(), f"{hours}h")
+    np.testing.assert_array_equal(Series.of(da, "ref").da, da)
+
+    series, said = told(Series.of, along_time(amounts.cumsum(axis=1).ravel(), f"{hours}h"), "ref")
     assert "each day" in said[0]
     np.testing.assert_allclose(series.da, amounts.ravel(), atol=1e-12)
 

@@ -31,6 +31,7 @@ _ROUNDING = 1e-3  # Of the largest value. Packing makes a total that stands stil
 _RARE_FALLS = 0.01
 _FEW_FALLS = 0.25
 _SOME_RESTS = 0.05
+_MANY_RESTS = 0.2
 
 
 class Growth(Enum):
@@ -82,7 +83,7 @@ def is_worth_computing(da: xr.DataArray, step: int | None) -> bool:
     return _is_from_wrf(da) or (is_from_ecmwf(da) and (step or DAY) < DAY)
 
 
-def _daily_restart(size: Array, seconds: Array, step: int, noise: float) -> int | None:
+def _growth_through_each_day(size: Array, seconds: Array, step: int, noise: float) -> Accumulation:
     """Find the step of the day at which totals (steps, cells) start anew, if they fall at no other."""
     follows = np.diff(seconds) == step
     change = np.diff(size, axis=0)[follows]
@@ -96,17 +97,23 @@ def _daily_restart(size: Array, seconds: Array, step: int, noise: float) -> int 
     rests = by_step_of_day((change == 0) & (size[1:][follows] > noise))
     restart = int(falls.argmax())
     later_rises = np.delete(rises, restart)
-    if later_rises.sum() < _LEAST_RISES or falls.sum() - falls[restart] > _RARE_FALLS * rises.sum():
-        return None
+    undecided = Accumulation(Growth.TOO_FEW_CHANGES)
+    if falls.sum() - falls[restart] > _RARE_FALLS * rises.sum():
+        return Accumulation(Growth.NONE)
+    if later_rises.sum() < _LEAST_RISES:
+        return undecided
     if 2 * falls[restart] <= rises[restart] + rests[restart] or falls[restart] <= _RARE_FALLS * rises.sum():
-        return None  # The total lasts through most days.
+        return undecided  # The total lasts through most days.
     if 3 * np.count_nonzero(later_rises) <= rises.size:
-        return None  # A shower that comes at the same hour every day never falls before it ends either.
+        return undecided  # A shower that comes at the same hour every day never falls before it ends either.
     # Sunshine at long steps may rise and then fall once too, but neither rises all day nor rests above zero.
-    rises_all_day = step <= _SHORT_STEP and later_rises.all()
-    if rises_all_day or rests.sum() > _SOME_RESTS * rises.sum():
-        return restart
-    return None
+    if step <= _SHORT_STEP:
+        is_total = later_rises.all() or rests.sum() > _SOME_RESTS * rises.sum()
+    else:  # Rain of the afternoons alone rises once a day too, and its rounded amounts may repeat by chance.
+        is_total = rests.sum() > max(_MANY_RESTS * rises.sum(), _LEAST_RISES)
+    if is_total:
+        return Accumulation(Growth.THROUGH_EACH_DAY, noise, restart)
+    return undecided
 
 
 def _growth_through_the_run(size: Array, seconds: Array, noise: float) -> Growth:
@@ -139,11 +146,13 @@ def _judged(values: Array, seconds: Array, step: int) -> Accumulation:
     size = np.abs(values.reshape(len(values), -1).astype(float))  # ECMWF's evaporation is negative.
     size[np.isinf(size)] = np.nan
     noise = _ROUNDING * float(np.fmax.reduce(size, axis=None, initial=0))
-    if step < DAY and DAY % step == 0:
-        restart = _daily_restart(size, seconds, step, noise)
-        if restart is not None:
-            return Accumulation(Growth.THROUGH_EACH_DAY, noise, restart)
-    return Accumulation(_growth_through_the_run(size, seconds, noise), noise)
+    through_the_run = Accumulation(_growth_through_the_run(size, seconds, noise), noise)
+    if step >= DAY or DAY % step:
+        return through_the_run
+    daily = _growth_through_each_day(size, seconds, step, noise)
+    if daily.is_running_total or through_the_run.growth is Growth.NONE:
+        return daily
+    return through_the_run
 
 
 def accumulation(values: xr.Variable, axis: TimeAxis) -> Accumulation:
