@@ -5,11 +5,15 @@ vertex, which then follows every selection and pairing, and are folded again for
 """
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from qdm_ext import notices
+from qdm_ext.cf import containment
+from qdm_ext.cf.axes import axis_of, is_grid_axis
 from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis, holds_dates
 from qdm_ext.kernels.jit import Array
 
@@ -59,6 +63,95 @@ def _with_time_bounds(ds: xr.Dataset, name: Hashable, bounds: Array, attrs: dict
     return ds.assign_coords({f"{name}_vertex{k}": (time.dims, edges[:, k], attrs) for k in (0, 1)})
 
 
+def _centres_and_bounds(ds: xr.Dataset, name: Hashable) -> tuple[Array, Array]:
+    """Give a coordinate (n,) and its bounds (n, vertices), with radians as degrees."""
+    centres = ds[name].values.astype(float).ravel()
+    columns = [vertex.transpose(*ds[name].dims).values.ravel() for vertex in vertices(ds, name)]
+    bounds = np.stack(columns, axis=-1).astype(float)
+    if str(ds[name].attrs.get("units")).startswith("rad"):
+        return np.degrees(centres), np.degrees(bounds)
+    return centres, bounds
+
+
+def _is_longitude(name: Hashable, coord: xr.DataArray) -> bool:
+    is_rotated = name == "rlon" or coord.attrs.get("standard_name") == "grid_longitude"
+    return is_rotated or axis_of(name, coord) == "longitude"
+
+
+def _without_bounds(ds: xr.Dataset, names: list[Hashable]) -> xr.Dataset:
+    for name in names:
+        parts = vertices(ds, name)
+        notices.warn(
+            f"The bounds {parts[0].attrs[_NAME]!r} do not hold the cells of {name!r}, and are ignored. Correct or drop "
+            f"them, and check that {name!r} itself is right."
+        )
+        ds = ds.drop_vars([part.name for part in parts])
+    return ds
+
+
+def _with_sound_axis(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Check the bounds along one axis of a grid. The right ones in a wrong order are put back."""
+    centres, bounds = _centres_and_bounds(ds, name)
+    is_longitude = _is_longitude(name, ds[name])
+    if containment.axis_holds(centres, bounds, is_longitude).all():
+        return ds
+    order = containment.in_order_of_centres(centres, bounds, is_longitude)
+    if order is None:
+        return _without_bounds(ds, [name])
+    parts = vertices(ds, name)
+    notices.warn(
+        f"The bounds {parts[0].attrs[_NAME]!r} are not in the order of {name!r}, and were put in that order. "
+        f"Correct them, and check that {name!r} itself is right."
+    )
+    return ds.assign_coords({part.name: part.variable.copy(data=part.values[order]) for part in parts})
+
+
+def _with_sound_intervals(ds: xr.Dataset, name: Hashable) -> xr.Dataset:
+    """Check the bounds of one coordinate of cells that are not in rows and columns."""
+    centres, bounds = _centres_and_bounds(ds, name)
+    cells = containment.sample_of(np.isfinite(centres + bounds.sum(axis=1)))
+    if containment.mostly(containment.intervals_hold(centres[cells], bounds[cells], _is_longitude(name, ds[name]))):
+        return ds
+    return _without_bounds(ds, [name])
+
+
+def _with_sound_polygons(ds: xr.Dataset, lat_name: Hashable, lon_name: Hashable) -> xr.Dataset:
+    """Check the corners of a curvilinear or unstructured grid, which need both coordinates at once."""
+    lat, lat_corners = _centres_and_bounds(ds, lat_name)
+    lon, lon_corners = _centres_and_bounds(ds, lon_name)
+    cells = containment.sample_of(np.isfinite(lat + lon + lat_corners.sum(axis=1) + lon_corners.sum(axis=1)))
+    if containment.mostly(containment.polygons_hold(lat[cells], lon[cells], lat_corners[cells], lon_corners[cells])):
+        return ds
+    return _without_bounds(ds, [lat_name, lon_name])
+
+
+def _with_sound_cells(ds: xr.Dataset) -> xr.Dataset:
+    """Mend or drop horizontal bounds that do not hold their cells. The centres are believed, as they are elsewhere."""
+    latitudes = [name for name, coord in ds.coords.items() if axis_of(name, coord) == "latitude"]
+    longitudes = [name for name, coord in ds.coords.items() if axis_of(name, coord) == "longitude"]
+    axes = [name for name, coord in ds.coords.items() for axis in "XY" if is_grid_axis(axis, name, coord)]
+    horizontal = list(dict.fromkeys([*latitudes, *longitudes, *axes]))
+    unchecked = [name for name in horizontal if has_bounds(ds, name)]
+
+    for lat, lon in product(latitudes, longitudes):
+        if lat not in unchecked or lon not in unchecked or ds[lat].dims != ds[lon].dims:
+            continue
+        if len(vertices(ds, lat)) == len(vertices(ds, lon)) > 2:
+            ds = _with_sound_polygons(ds, lat, lon)
+            unchecked.remove(lat)
+            unchecked.remove(lon)
+
+    for name in unchecked:
+        dims = ds[name].dims
+        # Along a list of stations or cells, two may well share a latitude.
+        is_list = name not in dims and any(ds[other].dims == dims for other in horizontal if other != name)
+        if ds[name].size == 1 or (len(dims) == 1 and not is_list):
+            ds = _with_sound_axis(ds, name)
+        else:
+            ds = _with_sound_intervals(ds, name)
+    return ds
+
+
 def unfolded(ds: xr.Dataset) -> xr.Dataset:
     """Turn bounds into coordinates that a DataArray can carry. Those of time decide the day or month of each step."""
     for name, coord in list(ds.coords.items()):
@@ -82,7 +175,7 @@ def unfolded(ds: xr.Dataset) -> xr.Dataset:
             ds = ds.assign_coords(
                 {f"{name}_vertex{k:02}": (coord.dims, values[..., k], attrs) for k in range(values.shape[-1])}
             )
-    return ds
+    return _with_sound_cells(ds)
 
 
 def with_regular_bounds(ds: xr.Dataset, name: Hashable) -> xr.Dataset:

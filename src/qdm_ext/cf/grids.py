@@ -5,28 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from cf_xarray.criteria import coordinate_criteria
 
+from qdm_ext.cf.axes import GEOGRAPHIC_NAMES, axis_of, evidence
 from qdm_ext.cf.bounds import vertices
 from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, Grid, Nearest, Rectilinear, Row, Stencil, wrapped
 from qdm_ext.kernels.jit import Array
-
-_NAMES = {
-    "latitude": ("lat", "latitude", "nav_lat", "lats", "xlat"),
-    "longitude": ("lon", "longitude", "nav_lon", "lons", "long", "xlong"),
-}
-
-
-def _evidence(axis: str, name: Hashable, coord: xr.DataArray | xr.Variable) -> int:
-    if coord.dtype.kind not in "fiu" or str(coord.attrs.get("standard_name")).startswith(("grid_", "projection_")):
-        return 0
-    by_cf = any(str(coord.attrs.get(key)) in values for key, values in coordinate_criteria[axis].items())
-    return 2 * (str(name).lower() in _NAMES[axis]) + by_cf
-
-
-def axis_of(name: Hashable, coord: xr.DataArray | xr.Variable) -> str | None:
-    """Tell whether a coordinate is a "latitude", a "longitude" or neither."""
-    return next((axis for axis in _NAMES if _evidence(axis, name, coord)), None)
 
 
 def is_location(name: Hashable, coord: xr.DataArray | xr.Variable) -> bool:
@@ -49,11 +32,11 @@ class Place:
     def of(cls, obj: xr.DataArray | xr.Dataset, ignore: Collection[str] = ()) -> "Place | None":
         """Find the latitudes and longitudes, or None. Those along the dimensions `ignore` do not count."""
         found, edges, variables = [], [], obj.coords.variables
-        for axis in _NAMES:
-            coords = [(n, c) for n, c in variables.items() if not set(c.dims) & set(ignore) and _evidence(axis, n, c)]
+        for axis in GEOGRAPHIC_NAMES:
+            coords = [(n, c) for n, c in variables.items() if not set(c.dims) & set(ignore) and evidence(axis, n, c)]
             if not coords:
                 return None
-            name, coord = max(coords, key=lambda item: (_evidence(axis, *item), item[1].ndim))  # noqa: B023
+            name, coord = max(coords, key=lambda item: (evidence(axis, *item), item[1].ndim))  # noqa: B023
             corners = [vertex.values for vertex in vertices(obj, name)] if coord.ndim < 2 or coord.size == 1 else []
             scale = np.degrees(1.0) if str(coord.attrs.get("units")).startswith("rad") else 1.0
             found.append(coord)

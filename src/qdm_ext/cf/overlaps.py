@@ -1,10 +1,13 @@
 """The areas that the cells of two grids share, and the sizes of cells."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from qdm_ext import notices
+from qdm_ext.cf.containment import axis_holds
 from qdm_ext.cf.grids import Place
 from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, on_sphere, wrapped
 from qdm_ext.kernels.jit import Array
@@ -173,8 +176,24 @@ def coarser_by(first: Place, second: Place) -> float:
     return _size_near(first, middle) / _size_near(second, middle)
 
 
+def _with_sound_edges(place: Place, role: str) -> Place:
+    """Drop bounds that no longer hold their cells. An array keeps them when its coordinates are given new values."""
+    if len(place.dims) != 2 or not is_plain(place):
+        return place
+    edges = list(place.edges)
+    for k, (axis, centres) in enumerate((("latitude", place.lat), ("longitude", place.lon))):
+        bounds = edges[k]
+        if bounds is None or axis_holds(centres.ravel(), bounds.reshape(centres.size, -1), axis == "longitude").all():
+            continue
+        notices.warn(f"The bounds of `{role}` do not hold the cells of its {axis}, and are ignored. Correct them.")
+        edges[k] = None
+    return replace(place, edges=(edges[0], edges[1]))
+
+
 def overlaps(target: Place, source: Place, target_role: str, source_role: str) -> sparse.csr_array:
     """Give the area (target cells, source cells) that each two cells share. None at all is an error."""
+    target = _with_sound_edges(target, target_role)
+    source = _with_sound_edges(source, source_role)
     for place, role in ((target, target_role), (source, source_role)):
         if not is_grid(place):
             raise ValueError(

@@ -6,33 +6,21 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from qdm_ext.cf.grids import Place, axis_of
+from qdm_ext.cf.axes import axis_of, is_grid_axis
+from qdm_ext.cf.grids import Place
 from qdm_ext.cf.units import repaired, size_in
 from qdm_ext.kernels.jit import Array
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
-_AXES = {
-    "X": (("projection_x_coordinate", "grid_longitude"), ("x", "rlon", "xc", "easting")),
-    "Y": (("projection_y_coordinate", "grid_latitude"), ("y", "rlat", "yc", "northing")),
-}
 
 
 def _axis(obj: Any, axis: str) -> xr.DataArray | None:
-    standard, names = _AXES[axis]
-    for name, coord in obj.coords.items():
-        says = (
-            coord.attrs.get("standard_name") in standard
-            or coord.attrs.get("axis") == axis
-            or str(name).lower() in names
-        )
-        if says and coord.ndim <= 1 and coord.dtype.kind in "fiu":
-            return coord
-    return None
+    return next((coord for name, coord in obj.coords.items() if is_grid_axis(axis, name, coord)), None)
 
 
 def is_unplaced(obj: Any) -> bool:
     """Tell whether an array has the axes of a projection, and no latitudes and longitudes."""
-    return all(_axis(obj, axis) is not None for axis in _AXES) and Place.of(obj) is None
+    return all(_axis(obj, axis) is not None for axis in ("X", "Y")) and Place.of(obj) is None
 
 
 def _size(axis: xr.DataArray, unit: str, default: float) -> float:
