@@ -12,10 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-from qdm_ext.files.tables import workbook
+import numpy as np
 
-Text = Callable[[], IO[str]]
-"""Opens a table, with any kind of line end read as a newline."""
+from qdm_ext.files.tables import workbook
+from qdm_ext.kernels.jit import Array
+
 MAX_BYTES, MAX_COLUMNS = 2 * 10**9, 100_000
 _HEAD_LINES, _LONGEST_LINE, _HEAD_CHARACTERS = 300, 2**25, 2**22
 _MARKS = {
@@ -24,6 +25,22 @@ _MARKS = {
 }  # fmt: skip
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """A comma comes late, since it may be a decimal mark beside any of the others."""
+
+
+@dataclass(frozen=True)
+class Text:
+    """A table as lines of text."""
+
+    open: Callable[[], IO[str]]
+    """Opens it, with any kind of line end read as a newline."""
+    sheet_rows: list[int] | None = None
+    """The row of each line, in a workbook, whose long gaps are left out."""
+
+    def line_numbers(self, skipped: int, count: int) -> Array:
+        """Give the numbers by which the user knows some lines, which follow the `skipped` ones."""
+        if self.sheet_rows is None:
+            return np.arange(skipped + 1, skipped + count + 1)
+        return np.array(self.sheet_rows[skipped : skipped + count])
 
 
 def _binary(path: Path) -> Any:
@@ -54,13 +71,15 @@ def _encoding_of(path: Path, given: str | None) -> str:
     return marked or given or next(iter(decoders), "latin-1")
 
 
-def text_of(path: Path, encoding: str | None, is_data: Callable[[list[str]], bool]) -> Text:
-    """Give a file as text."""
+def text_of(path: Path, encoding: str | None, is_data: Callable[[list[str]], bool], titles: int = 0) -> Text:
+    """Give a file as text. Its first `titles` lines keep their numbers."""
     with path.open("rb") as file:
-        if file.read(4) in workbook.MARKS:
-            return partial(io.StringIO, workbook.sheet_text(path, is_data))
+        is_workbook = file.read(4) in workbook.MARKS
+    if is_workbook:
+        sheet, sheet_rows = workbook.sheet_text(path, is_data, titles)
+        return Text(partial(io.StringIO, sheet), sheet_rows)
     encoding = _encoding_of(path, encoding)
-    return lambda: io.TextIOWrapper(_binary(path), encoding)
+    return Text(lambda: io.TextIOWrapper(_binary(path), encoding))
 
 
 def tidy(cell: str) -> str:
@@ -107,7 +126,7 @@ def _unbroken(lines: list[str], is_data: Callable[[list[str]], bool]) -> list[st
 def head_of(text: Text, is_data: Callable[[list[str]], bool], titles: int = 0) -> Head:
     """Read the first lines past some `titles`, with the first separator that makes most of them rows of data."""
     lines: list[str] = []
-    with text() as file:
+    with text.open() as file:
         while (size := len(lines) - titles) < _HEAD_LINES and (size < 8 or sum(map(len, lines)) < _HEAD_CHARACTERS):
             if not (line := file.readline(_LONGEST_LINE)):
                 break

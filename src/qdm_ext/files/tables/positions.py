@@ -27,7 +27,7 @@ def _rows(path: Path) -> list[list[str]]:
         return sum(_degrees(cell) is not None for cell in row) >= 2
 
     head = head_of(text := text_of(path, None, is_data), is_data)
-    with text() as file:
+    with text.open() as file:
         return [row for line in file if any(row := cells_of(line.rstrip("\n"), head.separator))]
 
 

@@ -93,7 +93,7 @@ def _arranged(rows: Rows, parts: Array, values: Array, owners: Array, calendar: 
 
 
 def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> StationTable | None:
-    text = text_of(path, told.encoding, is_data)
+    text = text_of(path, told.encoding, is_data, told.header or 0)
     head = head_of(text, is_data, told.header or 0)
     header = Header.of(head, told)
     whole = Rows.of(text, head, header, told, header.find(name)).by_month()

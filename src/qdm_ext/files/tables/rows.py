@@ -57,7 +57,7 @@ class Rows:
         labels = [k for k in outer(len(header.names)) if suggests(header.names[k], "station", "identifier")]
         labels += [header.told(name, "station") for name in told.station]
         width = max(len(header.names), *map(len, head.rows[header.first_line :])) + (8 if is_aligned else 1)
-        with text() as file, warnings.catch_warnings():
+        with text.open() as file, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
             for _ in range(header.first_line):
@@ -73,7 +73,8 @@ class Rows:
             except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
                 cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + header.first_line), str(error).strip())
                 raise ValueError(f"its rows differ in length, or a quotation mark is not closed ({cause})") from None
-        return cls(frame.set_axis(frame.index + header.first_line + 1), header, head.separator, decimal, date_like)
+        lines = text.line_numbers(header.first_line, len(frame))
+        return cls(frame.set_axis(lines), header, head.separator, decimal, date_like)
 
     def where(self, wanted: Array) -> "Rows":
         """Keep some rows."""
@@ -125,8 +126,9 @@ class Rows:
             return
         last = len(self.header.names) - 1  # A last column of remarks may well be empty.
         least = last + (not self.numbers([last]).is_text[0]) if self.only is None else self.header.names.index("") + 12
-        with text() as file:
-            counts = np.array([0, *(len(line.split()) for line in file)])[self.frame.index]
+        with text.open() as file:
+            all_counts = [len(line.split()) for line in file]
+        counts = pd.Series(all_counts, text.line_numbers(0, len(all_counts))).loc[self.frame.index].to_numpy()
         for line in self.frame.index[(counts > bare) & (counts < least)][:1]:
             raise ValueError(
                 f"line {line} has fewer values than the header has names, and spaces do not show which is absent. "
