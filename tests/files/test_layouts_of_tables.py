@@ -1,12 +1,14 @@
 """One known series in the layouts of weather services. It comes back, or is refused; it never gives other numbers."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from qdm_ext import read_table
+from qdm_ext import AdjustmentWarning, read_table
 
 STATIONS = ["Ashwick", "Brayford"]
 DATES = {
@@ -153,7 +155,41 @@ def test_one_of_many_stations_may_be_named_like_the_variable(path):
     frame = pd.DataFrame(np.tile(RAIN, 6), DAYS, ["Rain", *(f"G{k}" for k in range(11))])
     check(read(path, frame.iloc[:, :11].to_csv(), name="pr"), frame.values[:, :11])
     with pytest.raises(ValueError, match="variables"):
-        read(path, frame.iloc[:, :10].to_csv(), name="pr")
+        read(path, frame.iloc[:, :10].rename(columns={"Rain": "RR"}).to_csv(), name="pr")
+
+
+@settings(max_examples=15)
+@given(st.sampled_from([("Rain", "pr"), ("RAIN", "pr"), ("Snow", "snd"), ("Wind", "sfcWind")]), st.integers(1, 9))
+def test_a_station_named_like_the_variable_is_read_with_a_warning(path, names, others):
+    heading, name = names
+    frame = pd.DataFrame(np.tile(RAIN, 5)[:, : others + 1], DAYS, [*(f"Moss {k}" for k in range(others)), heading])
+    with pytest.warns(AdjustmentWarning, match=f"{heading}.*--var.*--station"):
+        check(read(path, frame.to_csv(), name=name), frame.values)
+    with warnings.catch_warnings(action="error", category=AdjustmentWarning):
+        check(read_table(path, name=name, station=list(frame)), frame.values)
+
+
+@pytest.mark.parametrize("headings", ["Rain,Temp,Moss,Oslo,Bergen", "Rain,Sunshine", "Precipitation,Moss", "Rain,RR,x"])
+def test_rain_among_variables_is_no_station(path, headings):
+    names = headings.split(",")
+    with pytest.raises(ValueError, match="variables"):
+        read(path, pd.DataFrame(np.tile(RAIN, 3)[:, : len(names)], DAYS, names).to_csv(), name="pr")
+
+
+@settings(max_examples=25)
+@given(
+    st.sampled_from(["DAY", "date", "when"]),
+    st.sampled_from(["date", "yyyymmdd", "", "-"]),
+    st.sampled_from(["kJ/m2/day or hours", "W/m2", ""]),
+    st.sampled_from(["Celsius", "degC", "Grad", "(°C)"]),
+    st.sampled_from(TITLES),
+)
+def test_a_row_of_units_is_not_the_header(path, date, under_date, under_sun, degrees, title):
+    lines = [f"{date},IRRAD,TMIN,TMAX,RAIN", f"{under_date},{under_sun},{degrees},{degrees},mm"]
+    lines += [f"{day:%F},900,1.5,7.5,{rain}" for day, rain in zip(DAYS[:30], RAIN[:, 0], strict=False)]
+    found = read(path, title + "\n".join(lines), name="RAIN")
+    check(found, RAIN[:30, 0], DAYS[:30])
+    assert found.units == "mm"
 
 
 def test_the_hour_of_a_reading_is_no_station(path):
@@ -218,6 +254,14 @@ def test_a_mistyped_station_is_named(path):
     frame = pd.concat([pd.DataFrame({"site": name, "date": DAYS, "pr": RAIN[:, 0]}) for name in STATIONS])
     with pytest.raises(ValueError, match="line 2 names 'ASHWICK'"):
         read(path, frame.to_csv(index=False).replace("Ashwick", "ASHWICK", 1), name="pr")
+
+
+@pytest.mark.parametrize("spelling", ["ASHWICK", "Ashwick.", "Ａshwick"])
+def test_two_spellings_are_not_two_stations(path, spelling):
+    frame = pd.concat([pd.DataFrame({"site": name, "date": DAYS[:20], "pr": RAIN[:20, 0]}) for name in STATIONS])
+    with pytest.raises(ValueError, match="Spell them alike"):
+        read(path, frame.to_csv(index=False).replace("Ashwick", spelling, 10), name="pr")
+    assert read(path, frame.to_csv(index=False).replace("Brayford", spelling), name="pr").shape == (20, 2)
 
 
 def test_a_workbook(tmp_path):

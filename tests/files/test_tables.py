@@ -85,6 +85,37 @@ def test_a_doubt_is_named_and_never_guessed(path, rows, message):
         read(path, f"date,a,b\n{rows}\n")
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "keyword", "flag"),
+    [
+        ("date,a\n01/02/1981,1\n01/03/1981,1", {}, "dayfirst", "day-first"),
+        ("date,a\n1981-01-01,1\n1981-01-02,T", {}, "missing", "missing"),
+        ("date,a\n1981-01-01,T\n1981-01-02,T", {}, "missing", "missing"),
+        ("date;a\n1981-01-01;1,5\n1981-01-02;2,5", {"decimal": "."}, "decimal", "decimal"),
+        ("date,a\n1981-02-28,1\n1981-02-29,1", {}, "calendar", "calendar"),
+        ("date,a,a\n1981-01-01,1,2\n1981-01-02,1,2", {}, "columns", "columns"),
+        ("date,a,a\n1981-01-01,1,2\n1981-01-02,1,2", {"name": "a"}, "header", "header"),
+        ("1981-01-01,1\n1981-01-02,1", {}, "columns", "columns"),
+        ("a,b\n1,2\n3,4", {}, "date", "date"),
+        ("date,a\n1981-01-01,1\n1981-01-02,1\n1981-0l-03,1\n1981-01-04,1", {}, "date", "date"),
+        ("date,a\n1981-01-01,1\n1981-01-01,2", {}, "station", "station"),
+        (
+            "date,site,a\n1981-01-01,x,1\n1981-01-01,y,2\n1981-01-01,,2",
+            {"name": "a", "station": "site"},
+            "station",
+            "station",
+        ),
+        ("date,tmax,tmin\n1981-01-01,1,2\n1981-01-02,1,2", {}, "name", "var"),
+        ("date,Tromsø\n1981-01-01,1\n1981-01-02,1", {"encoding": "ascii"}, "encoding", "encoding"),
+        ("date,a\n1981-01-01,1\n1981-01-02,1", {"encoding": "utf-9"}, "encoding", "encoding"),
+        ("date,a\n1981-01-01,1\n1981-01-02,1", {"positions": "absent.csv"}, "positions", "positions"),
+    ],
+)
+def test_a_refusal_names_the_keyword_and_the_flag_that_help(path, text, options, keyword, flag):
+    with pytest.raises(ValueError, match=f"{keyword}=.*--{flag}"):
+        read(path, text, **options)
+
+
 def test_options_settle_doubts(path):
     text = 'date,a\n01/02/1981,"1,234"\n01/03/1981,T\n'
     found = read(path, text, dayfirst=True, decimal=",", missing=["T"])

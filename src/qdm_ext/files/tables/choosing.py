@@ -1,5 +1,6 @@
 """Choose the rows and columns that were asked for. A column is a station only if nothing says otherwise."""
 
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 
 from qdm_ext import options
 from qdm_ext.files.tables.dates import RANGES, repeated
-from qdm_ext.files.tables.header import outer
-from qdm_ext.files.tables.headings import are_variables, folded, suggests
+from qdm_ext.files.tables.header import RENAME, outer
+from qdm_ext.files.tables.headings import are_variables, folded, namesakes, suggests
 from qdm_ext.files.tables.numbers import blank_codes
 from qdm_ext.files.tables.rows import Rows
+from qdm_ext.files.tables.told import Warn
 from qdm_ext.kernels.jit import Array
 
 _MANY_ROWS, _FEW_VALUES, _MANY_VALUES = 100, 4, 20
@@ -69,7 +71,22 @@ def station_columns(rows: Rows, free: list[int], dates: Array, told: list[int]) 
     return [min(found)[2]] if found else [], []
 
 
-def check_are_stations(rows: Rows, owners: Array, labels: list[str]) -> None:
+def station_columns_of_steps(rows: Rows, free: list[int], dates: Array, told: list[int]) -> list[int]:
+    """Give the columns that name the station, where a row is a whole month or day, so that few rows make a record."""
+    if told:
+        return told
+    if keys := station_columns(rows, free, dates, told)[0]:
+        return keys
+    for place in free:
+        heading = rows.header.names[place]
+        codes, labels = rows.labels(place)
+        is_in_blocks = np.count_nonzero(np.diff(codes)) == len(labels) - 1 and 2 * len(labels) <= codes.size
+        if len(labels) > 1 and (suggests(heading, "station") or (suggests(heading, "identifier") and is_in_blocks)):
+            return [place]
+    return []
+
+
+def check_are_stations(rows: Rows, owners: Array, labels: list[str], dates: Array) -> None:
     """Refuse names that were taken for those of stations, if they are variables, or one looks mistyped."""
     if are_variables(labels, None):
         raise _choose(None, options.listed(labels, 40), "its rows are of several variables")
@@ -79,6 +96,16 @@ def check_are_stations(rows: Rows, owners: Array, labels: list[str]) -> None:
             f"line {rows.frame.index[owners == lone][0]} names {labels[lone]!r}, as hardly any other does. Correct it, "
             "or if that is a station, name the column of the stations (station=, --station)"
         )
+
+    # Two spellings of one name share no date. Two stations, such as 1a and 1A, would.
+    first_spellings: dict[str, int] = {}
+    for owner, label in enumerate(labels):
+        first = first_spellings.setdefault(folded(unicodedata.normalize("NFKC", label)).rstrip("."), owner)
+        if first != owner and not np.isin(dates[owners == owner], dates[owners == first]).any():
+            raise ValueError(
+                f"it names both {labels[first]!r} and {label!r}. Spell them alike, or if they are two stations, name "
+                "the column of the stations (station=, --station)"
+            )
 
 
 def _are_marks(values: Array, names: list[str]) -> Array:
@@ -98,7 +125,7 @@ def _are_marks(values: Array, names: list[str]) -> Array:
     return np.asarray((by_values | by_heading) & (count > 0) & (distinct > _MANY_VALUES).any())
 
 
-def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array | None) -> list[int]:
+def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array | None, warn: Warn) -> list[int]:
     """Take all columns of numbers, where none has the name: they are stations, or there is only one."""
     header, read = rows.header, rows.numbers(free)
     blank_codes(read.values, ())
@@ -108,7 +135,10 @@ def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array |
         wanted &= pd.DataFrame(read.values).groupby(owners).nunique().max().to_numpy() > 1
     places = np.array(free)[wanted].tolist()
     if not places:
-        raise ValueError("it has no named column of numbers beside its dates")
+        raise ValueError(
+            "it has no named column of numbers beside its dates. Give the header's line (header=, --header), name the "
+            "columns (columns=, --columns), or name the words that mark a missing value (missing=, --missing)"
+        )
     names = [header.names[k] for k in places]
     marks = np.array(places)[_are_marks(read.values[:, wanted], names)].tolist()
     marks += [k for k in _wordy(rows, free) if k not in places and suggests(header.names[k], "station")]
@@ -124,5 +154,10 @@ def value_columns(rows: Rows, free: list[int], name: str | None, owners: Array |
     if reason:
         raise _choose(name, header.listed(places), reason, ", or list the stations (station=, --station)")
     if twice := [heading for heading, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"it has several columns named {twice[0]!r}. Give each its own name")
+        raise ValueError(f"it has several columns named {twice[0]!r}. {RENAME}")
+    for word in namesakes(names, name):
+        warn(
+            f"its column {word!r} was read as one of {len(names)} stations. If it is the variable, name it (name=, "
+            "--var, or --ref-var and the like). If it is a station, list them all with station= (--station)"
+        )
     return list(places)

@@ -29,6 +29,21 @@ _FORMS = [
     re.compile(r"(?P<year>[12]\d{3})(?P<month>[01]\d)(?P<day>[0-3]\d)T?(?P<hour>[0-2]\d):?(?P<minute>[0-5]\d)?(?:00)?")
 ]
 MONTHS = {name: k + 1 for k, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split())}  # noqa: SIM905
+_MONTH_NAMES = (
+    "jan|january|januar|jänner|jän|janv|janvier|ene|enero|janeiro|gen|gennaio|januari",
+    "feb|february|februar|f[ée]vr?|f[ée]vrier|febrero|fevereiro|febbraio|februari",
+    "mar|march|mär|märz|maerz|mrz|mars|marzo|mar[çc]o|mrt|maart",
+    "apr|april|avr|avril|abr|abril|aprile",
+    "may|mai|mayo|maio|mag|maggio|mei|maj",
+    "jun|june|juni|juin|junio|junho|giu|giugno",
+    "jul|july|juli|juil|juillet|julio|julho|lug|luglio",
+    "aug|august|ao[uû]t?|ago|agosto|augustus|augusti",
+    "sep|sept|september|septembre|septiembre|set|setembro|settembre",
+    "oct|october|okt|oktober|octobre|octubre|out|outubro|ott|ottobre",
+    "nov|november|novembre|noviembre|novembro",
+    "dec|december|dez|dezember|déc|d[ée]cembre|dic|diciembre|dezembro|dicembre|des|desember",
+)
+_MONTH_NAME = re.compile("|".join(f"({names})" for names in _MONTH_NAMES), re.IGNORECASE)
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 RANGES = {
     "year": (0, 9999),
@@ -44,6 +59,12 @@ def is_date(cell: str) -> bool:
     """Tell whether a cell is written as a date."""
     found = next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
     return found is not None and (found.groupdict().get("name") or "jan")[:3].lower() in MONTHS
+
+
+def month_named(word: str) -> int | None:
+    """Give the month that a word names, in English or a language of western Europe."""
+    match = _MONTH_NAME.fullmatch(word.rstrip("."))
+    return match.lastindex if match else None
 
 
 def repeated(keys: Array) -> Array:
@@ -68,7 +89,8 @@ def parts_of(cells: pd.Series, dayfirst: bool | None) -> pd.DataFrame:
     )
     if (short := text["year"].map(len) == 2).any():
         raise ValueError(
-            f"the date {cells[short.idxmax()]!r} has a year of two digits, and no century. Save it with four"
+            f"the date {cells[short.idxmax()]!r} has a year of two digits, and no century. Save it with four, or if "
+            "other columns hold the dates, name them with date= (--date)"
         )
     parts = text.drop(columns=["name", "half"]).astype(float)
     parts["month"] = parts["month"].fillna(
@@ -89,7 +111,8 @@ def _day_comes_first(parts: pd.DataFrame, cells: pd.Series, dayfirst: bool | Non
     over = [parts[side] > 12 for side in ("first", "then")]
     if over[0].any() and over[1].any():
         raise ValueError(
-            f"its dates are both day-first ({cells[over[0].idxmax()]}) and month-first ({cells[over[1].idxmax()]})"
+            f"its dates are both day-first ({cells[over[0].idxmax()]}) and month-first ({cells[over[1].idxmax()]}). "
+            "Write them all in one way, such as 1981-01-31"
         )
     differing = parts["first"].notna() & (parts["first"] != parts["then"])
     if not (over[0] | over[1]).any() and differing.any():

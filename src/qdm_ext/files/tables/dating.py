@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qdm_ext.cf.timeaxis import DAY
-from qdm_ext.files.tables.dates import CLOCK, RANGES, month_and_day, parts_of
+from qdm_ext.files.tables.dates import CLOCK, RANGES, month_and_day, month_named, parts_of
 from qdm_ext.files.tables.header import NO_DATES, outer
 from qdm_ext.files.tables.headings import is_number, suggests
 from qdm_ext.files.tables.rows import Rows
@@ -69,6 +69,8 @@ class _Reader:
         values, (least, most) = self._rows.frame[place].to_numpy(), RANGES[role]
         if values.dtype.kind not in "fiu":
             codes, cells = self._rows.labels(place)
+            if role == "month":
+                cells = [str(month_named(cell) or cell) for cell in cells]
             values = pd.to_numeric(pd.Series([*cells, None], dtype=object), errors="coerce").to_numpy(float)[codes]
         return np.where((np.floor(values) == values) & (values >= least) & (values <= most), values, np.nan)
 

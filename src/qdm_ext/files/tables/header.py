@@ -2,18 +2,20 @@
 
 import re
 import statistics
+from collections import Counter
 from dataclasses import dataclass
 
 from qdm_ext import options
 from qdm_ext.files.tables.dates import is_date
-from qdm_ext.files.tables.headings import folded, is_number, split_units, suggests, units_in
+from qdm_ext.files.tables.headings import folded, is_number, is_plainly_units, split_units, suggests, units_in
 from qdm_ext.files.tables.layout import Head
 from qdm_ext.files.tables.told import Format, Misfit
 
 NO_DATES = (
     "no dates were found. It needs a column of dates such as 1981-01-31, or columns of the year, month and day. "
-    "Name them with date= (--date)"
+    "Name them with date= (--date), or give the header's line (header=, --header)"
 )
+RENAME = "Give each its own name, in the file or with header= and columns= (--header, --columns)"
 
 
 def outer(count: int) -> list[int]:
@@ -47,6 +49,25 @@ def _is_units(row: list[str]) -> bool:
     return not _names_dates(row) and all(units_in(cell) for cell in row[1:][-3:] if cell.strip("()[]- "))
 
 
+def _describes(row: list[str], upper: list[str]) -> bool:
+    """Tell whether a row gives the units of the headings above it, even if it has "date" under the dates."""
+    pairs = [
+        (cell, heading)
+        for cell, heading in zip(row[1:], upper[1:], strict=False)
+        if cell.strip("()[]- ") and not suggests(heading, "date", "year", "month", "day", "hour", "minute")
+    ]
+    if not pairs or not all(heading for _, heading in pairs):
+        return False
+    cells = [cell for cell, _ in pairs]
+    counts = Counter(cells)
+    # Headings differ from each other, and units often do not.
+    is_repeated = len(counts) < len(cells) and len({heading for _, heading in pairs}) == len(pairs)
+    if not (is_repeated or _names_dates(upper)) or any(is_date(heading) for _, heading in pairs):
+        return False
+    like_units = sum(is_plainly_units(cell) or (is_repeated and counts[cell] > 1) for cell in cells)
+    return 2 * like_units >= len(cells)
+
+
 def _first_data(rows: list[list[str]]) -> int:
     """Find the first row of data. A title may hold a date too, so they follow a row that names the column of dates."""
     dated = [len(row) > 1 and is_data(row) and not row[0].startswith("#") for row in rows]
@@ -71,8 +92,10 @@ def _header_among(above: list[list[str]], lines: list[int], width: int) -> int |
     wide = [k for k, row in enumerate(above) if sum(map(bool, row)) >= max(width - 2, 1 + (width > 2))]
     wide = wide or [k for k, row in enumerate(above) if _names_dates(row)]
     block = [k for n, k in enumerate(wide) if lines[wide[-1]] - lines[k] == len(wide) - 1 - n]
+    of_units = [k for k in block[1:] if _describes(above[k], above[k - 1])]
+    block = [k for k in block if k not in of_units]
     named = [k for k in block if _names_dates(above[k])] or [
-        k for k in wide if _names_dates(above[k]) and abs(_width(above[k]) - width) <= 1
+        k for k in wide if k not in of_units and _names_dates(above[k]) and abs(_width(above[k]) - width) <= 1
     ]
     return max(named or [k for k in block if k == block[0] or not _is_units(above[k])], default=None)
 
@@ -120,11 +143,13 @@ class Header:
                 raise Misfit(f"it has {width} columns, and columns= (--columns) names {len(told.columns)}")
             return cls._named(lines[start], list(told.columns), [])
         if place is None:
-            raise ValueError("it has no header. Add one, or name its columns with columns= (--columns)")
+            raise ValueError(
+                "it has no header. Give its line (header=, --header), or name its columns with columns= (--columns)"
+            )
         written = _written(above[place], head.separator)
         if len(written) == max(map(_width, data)) - 1 and _lacks_first_heading(written, data):
             written = ["", *written]
-        units = next((row for row in above[place + 1 :] if _is_units(row)), [])
+        units = next((row for row in above[place + 1 :] if _is_units(row) or _describes(row, written)), [])
         if head.separator == " " and (blank := len(written) - len(units)):  # Only the dates can be without units.
             is_clear = blank > 0 and all(suggests(h, "date", "year", "month", "day", "hour") for h in written[:blank])
             units = [""] * blank + units if is_clear else []
@@ -142,7 +167,7 @@ class Header:
             return None
         for labels in (self.written, self.names):
             if labels.count(name) > 1:
-                raise ValueError(f"it has several columns named {name!r}. Give each its own name, with columns=")
+                raise ValueError(f"it has several columns named {name!r}. {RENAME}")
             if name in labels:
                 return labels.index(name)
         for ours, theirs in ((False, False), (False, True), (True, False)):

@@ -20,6 +20,12 @@ _ROLES = {
     "flag": r"(?:.*[ _])?(?:\w?flags?|quality|qual|qc|attributes|status)(?:[ _].*)?|qn?(?:_.*)?",
 }
 _BY_CHANCE = 0.1
+_UNIT_WORDS = (
+    "mm", "cm", "inch", "inches", "millimeters", "millimetres", "celsius", "kelvin", "fahrenheit", "hpa", "kpa",
+    "percent", "hours",
+)  # fmt: skip
+_SHORT_WORDS = ("rain", "snow", "wind", "gust", "melt", "cloud", "solar")
+_OTHER_QUANTITY = re.compile(r"sun(?:shine)?|press(?:ure)?|slp|mslp|stage|level|visibility|vapou?r", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.+?)\s*([(\[].+[)\]])")
 
 
@@ -39,6 +45,13 @@ def units_in(cell: str) -> str | None:
     return units if units and not is_number(units) and is_known(units) else None
 
 
+def is_plainly_units(cell: str) -> bool:
+    """Tell whether a cell can hardly be a heading. Most letters and many names, such as Gal, are units too."""
+    if cell.strip("()[] ").lower() in _UNIT_WORDS:
+        return True
+    return re.search(r"[/%°]|[a-z]-\d|^[(\[]|^deg|^0?\.1", cell, re.IGNORECASE) is not None and bool(units_in(cell))
+
+
 def split_units(heading: str) -> tuple[str, str | None]:
     """Take the units off a heading. Most letters are units too, and "Gauge (C)" has none."""
     if not (parts := _BRACKETED.fullmatch(heading)):
@@ -55,14 +68,31 @@ def folded(heading: str, bare: bool = False) -> str:
     return "".join((parts[1] if parts else heading).casefold().split())
 
 
+def namesakes(headings: Sequence[str], name: str | None) -> list[str]:
+    """Give the headings that are words for the variable, where others are not. A few in a network are chance."""
+    asked = named_by(name or "")[0]
+    if not asked or all(named_by(heading)[0] == asked for heading in headings):
+        return []
+    words = [heading for heading in headings if named_by(heading.title())[0] == asked]
+    return words if len(words) >= _BY_CHANCE * len(headings) else []
+
+
+def _could_be_a_place(heading: str) -> bool:
+    """Rain is a town in Bavaria. RR and Precipitation are nowhere."""
+    is_short_name = heading.isalpha() and heading.istitle() and len(heading) <= 5
+    return is_short_name or heading.lower() in _SHORT_WORDS
+
+
 def are_variables(headings: Sequence[str], name: str | None) -> bool:
     """Tell whether headings name variables which differ from each other, or from the one that was asked for.
 
-    So they do if one is a plain word for the latter, and the others are not. In a large network that is by chance.
+    So they do if one is a word for the latter, unless that could be a place among others that name no variable.
     """
-    if asked := named_by(name or "")[0]:
-        plain = sum(named_by(heading.title())[0] == asked for heading in headings)
-        if _BY_CHANCE * len(headings) <= plain and any(named_by(heading)[0] != asked for heading in headings):
+    if words := namesakes(headings, name):
+        others = [heading for heading in headings if heading not in words]
+        if any(named_by(heading)[0] or _OTHER_QUANTITY.fullmatch(heading) for heading in others):
+            return True
+        if len(words) > 1 or not _could_be_a_place(words[0]):
             return True
     known = [found for heading in headings if (found := named_by(heading))[0]]
     if 2 * len(known) < len(headings):

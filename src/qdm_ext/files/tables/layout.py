@@ -84,7 +84,7 @@ def text_of(path: Path, encoding: str | None, is_data: Callable[[list[str]], boo
 
 def tidy(cell: str) -> str:
     """Take from a cell the spaces and marks that a reader does not see."""
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a]", "", cell)).strip()
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\x1a\x00]", "", cell)).strip()
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def _positions(rows: list[list[str]], stations: list[str], lone: bool) -> dict[s
         if len(found) == 2:
             break
     else:
-        raise ValueError("it has no columns named lat and lon")
+        raise ValueError("it has no columns named lat and lon. Give them those headings")
     rows = [row + [""] * (len(header) - len(row)) for row in rows[start + 1 :]]
     wanted, others = set(stations), [k for k in range(len(header)) if k not in found.values()]
     names = max(
@@ -79,9 +79,8 @@ def located(da: xr.DataArray, path: Path) -> xr.DataArray:
     try:
         places = _positions(_rows(path), stations, not labels.ndim)
     except (ValueError, OSError, csv.Error) as error:
-        raise ValueError(
-            f"its positions cannot be read from '{path}': {getattr(error, 'strerror', None) or error}"
-        ) from None
+        cause = getattr(error, "strerror", None) or error
+        raise ValueError(f"its positions (positions=, --positions) cannot be read from '{path}': {cause}") from None
     values = np.array([places[name] for name in stations]).T.reshape(2, *labels.shape)
     attrs = {axis: {"standard_name": about[1], "units": about[2]} for axis, about in _AXES.items()}
     return da.assign_coords({axis: (labels.dims, own, attrs[axis]) for axis, own in zip(_AXES, values, strict=True)})

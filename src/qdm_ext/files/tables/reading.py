@@ -1,26 +1,28 @@
 """Read a station table into a DataArray."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from qdm_ext import notices
 from qdm_ext.cf.pairing import COLUMN
 from qdm_ext.cf.timeaxis import DAY
-from qdm_ext.files.tables import choosing, numbers
+from qdm_ext.files.tables import choosing, numbers, steps
 from qdm_ext.files.tables.dates import RowDates, repeated
-from qdm_ext.files.tables.dating import about_dates, dating_of
+from qdm_ext.files.tables.dating import Dating, about_dates, dating_of
 from qdm_ext.files.tables.header import Header, is_data
 from qdm_ext.files.tables.headings import suggests
-from qdm_ext.files.tables.layout import MAX_BYTES, head_of, text_of
+from qdm_ext.files.tables.layout import MAX_BYTES, Text, head_of, text_of
 from qdm_ext.files.tables.positions import located
 from qdm_ext.files.tables.rows import Rows
-from qdm_ext.files.tables.told import Format, Misfit
+from qdm_ext.files.tables.told import Format, Misfit, Warn
+from qdm_ext.files.tables.years import with_a_row_per_step
 from qdm_ext.kernels.jit import Array
 
 StrPath = str | os.PathLike[str]
@@ -46,15 +48,21 @@ class StationTable:
         return located(da, positions) if positions else da
 
 
-def _values(rows: Rows, places: list[int], told: Format) -> Array:
+def _values(rows: Rows, places: list[int], told: Format, is_padding: Array | None = None) -> Array:
+    """Read some columns (rows, places). A cell that `is_padding` is on no date, and may hold any text."""
     values, unread, _ = rows.numbers(places)
+    if is_padding is not None:
+        unread &= ~is_padding.reshape(unread.shape)
     for row, column in np.argwhere(unread)[:1]:
-        raise ValueError(
-            f"line {rows.frame.index[row]} has {rows.frame[places[column]].iloc[row]!r} in the column "
-            f"{rows.header.names[places[column]]!r}, which is not a number. "
-            "Correct it, or name it as missing (--missing)"
+        cell = rows.frame[places[column]].iloc[row]
+        message = (
+            f"line {rows.frame.index[row]} has {cell!r} in the column {rows.header.names[places[column]]!r}, which is "
+            "not a number. Correct it, or name it as missing (missing=, --missing)"
         )
-    numbers.blank_codes(values, pd.to_numeric(pd.Series(told.missing, dtype=object), errors="coerce").tolist())
+        if re.fullmatch(r"[-+\d\s]*[.,][\d.,]*", str(cell)):
+            message += ", or give the decimal mark (decimal=, --decimal)"
+        raise ValueError(message)
+    numbers.blank_codes(values, told.missing_numbers)
     return values
 
 
@@ -62,80 +70,200 @@ def _ordinal(parts: Array) -> Array:
     return np.asarray(((parts[0] * 13 + parts[1]) * 40 + parts[2]) * DAY + parts[3])
 
 
-def _arranged(rows: Rows, parts: Array, values: Array, owners: Array, calendar: str | None) -> tuple[Array, Array]:
-    """Give the dates, and the values (dates, stations). Each row is of one of the `owners`, counted from 0."""
-    filled, stamps = np.asarray(~np.isnan(values).all(axis=1)), RowDates(*parts)
-    calendar = calendar or stamps.calendar(filled)
+@dataclass(frozen=True)
+class _Records:
+    """The values of a table, with one date and one owner for each of their rows."""
+
+    lines: Array
+    parts: Array
+    """(4, records): the year, month, day and second."""
+    values: Array
+    """(records, columns)."""
+    owners: Array
+    """The station of each, counted from 0, or -1."""
+    calendar: str | None
+
+
+def _arranged(records: _Records) -> tuple[Array, Array]:
+    """Give the dates, and the values (dates, stations)."""
+    parts = records.parts
+    owners = records.owners
+    filled = np.asarray(~np.isnan(records.values).all(axis=1))
+    stamps = RowDates(*parts)
+    calendar = records.calendar or stamps.calendar(filled)
     exist = stamps.exist(calendar)  # Some tables give every month 31 rows, and leave the spare ones empty.
     for faulty, fault in (
         (
             filled & ~exist,
-            f"has values on {{}}, which the {calendar} calendar lacks. Correct it, or give the calendar (--calendar)",
+            f"has values on {{}}, which the {calendar} calendar lacks. Correct it, give the calendar (calendar=, "
+            "--calendar), or name the value as missing (missing=, --missing)",
         ),
         (
             exist & repeated(_ordinal(parts) * (owners.max() + 1) + owners),
             "repeats the date {}. Remove it, or name the column of the hour (date=, --date) or of the station "
-            "(station=, --station)",
+            "(station=, --station), or the variable of the rows (name=, --var)",
         ),
-        (filled & (owners < 0), "has values on {}, and names no station"),
+        (
+            filled & (owners < 0),
+            "has values on {}, and names no station. Fill it in, or name another column (station=, --station)",
+        ),
     ):
         for row in np.flatnonzero(faulty)[:1]:
-            raise ValueError(
-                f"line {rows.frame.index[row]} " + fault.format("{:04}-{:02}-{:02}".format(*parts[:3, row]))
-            )
+            raise ValueError(f"line {records.lines[row]} " + fault.format("{:04}-{:02}-{:02}".format(*parts[:3, row])))
     kept = np.flatnonzero(exist & (owners >= 0))
     _, first, step = np.unique(_ordinal(parts)[kept], return_index=True, return_inverse=True)
     if first.size * (owners.max() + 1) > MAX_BYTES // 4:
-        raise ValueError("its stations have too few dates in common to share one array. Split it by station")
-    table = np.full((first.size, owners.max() + 1, values.shape[1]), np.nan)
-    table[step, owners[kept]] = values[kept]
+        raise ValueError(
+            "its stations have too few dates in common to share one array. Split it by station, or if another column "
+            "names them, give that (station=, --station)"
+        )
+    table = np.full((first.size, owners.max() + 1, records.values.shape[1]), np.nan)
+    table[step, owners[kept]] = records.values[kept]
     return RowDates(*parts[:, kept[first]]).stamps(calendar), table.reshape(first.size, -1)
 
 
-def _read(path: Path, told: Format, name: str | None, needs_name: bool) -> StationTable | None:
+def _padding(parts: Array, told: Format) -> Array:
+    """Tell the dates that the given calendar lacks, or else the standard one."""
+    dates = RowDates(*parts)
+    if told.calendar:
+        return ~dates.exist(told.calendar)
+    return ~dates.exist("proleptic_gregorian")
+
+
+def _by_row(rows: Rows, parts: Array, owners: Array, places: list[int], told: Format, warn: Warn) -> _Records:
+    """Read a table in which each row has one date."""
+    if rows.only is None:
+        return _Records(rows.frame.index.to_numpy(), parts, _values(rows, places, told), owners, told.calendar)
+    values = _values(rows, places, told, _padding(parts, told))
+    dates = RowDates(*parts)
+    calendar = told.calendar
+    if not calendar and steps.calendar_of_padded(dates, values[:, 0]) == "360_day":
+        calendar = "360_day"
+    steps.blank_padding(dates, values[:, 0], calendar, warn)
+    return _Records(rows.frame.index.to_numpy(), parts, values, owners, calendar)
+
+
+def _by_cell(rows: Rows, parts: Array, owners: Array, spread: steps.StepColumns, told: Format, warn: Warn) -> _Records:
+    """Read a table in which each column is a day of its row's month, or an hour of its day."""
+    places = spread.columns.places
+    parts = spread.dates(parts)
+    values = _values(rows, places, told, _padding(parts, told)).ravel()
+    calendar = told.calendar
+    if spread.are_days:
+        dates = RowDates(*parts)
+        calendar = calendar or steps.calendar_of_padded(dates, values)
+        steps.blank_padding(dates, values, calendar, warn)
+        steps.warn_of_absent_days(spread.columns, calendar, warn)
+    lines = rows.frame.index.to_numpy().repeat(len(places))
+    return _Records(lines, parts, values[:, None], owners.repeat(len(places)), calendar)
+
+
+def _check_no_blanks(
+    rows: Rows, text: Text, dating: Dating, spread: steps.StepColumns | None, records: _Records
+) -> None:
+    bare = max(dating.roles.values()) + 1 if rows.only is None else 0
+    ragged = None
+    if spread and spread.are_days:
+        places = spread.columns.places
+        if places == list(range(places[0], len(rows.header.names))):
+            exist = RowDates(*records.parts).exist(records.calendar or "proleptic_gregorian")
+            ragged = places[0] + exist.reshape(-1, len(places)).sum(axis=1)
+    rows.check_no_blanks(text, bare, ragged)
+
+
+def _check_not_months(rows: Rows, dating: Dating, places: list[int]) -> None:
+    """Refuse rows that are the days of a month which nothing names, beside what must be the months."""
+    if "yearday" in dating.roles and not dating.has_days and len(places) in (12, 13):
+        raise ValueError(
+            f"its rows are days up to 31, and its columns seem to be months: {rows.header.listed(places)}. Rename them "
+            "Jan to Dec with header= and columns= (--header, --columns). If they are stations, list them with station= "
+            "(--station)"
+        )
+
+
+def _read(path: Path, told: Format, name: str | None, needs_name: bool, warn: Warn) -> StationTable | None:
     text = text_of(path, told.encoding, is_data, told.header or 0)
     head = head_of(text, is_data, told.header or 0)
     header = Header.of(head, told)
-    whole = Rows.of(text, head, header, told, header.find(name)).by_month()
-    header, asked = whole.header, whole.header.find(name)
+    whole = with_a_row_per_step(Rows.of(text, head, header, told, header.find(name)), told, name)
+    header = whole.header
+    asked = header.find(name)
     stations = [header.told(heading, "station") for heading in told.station]
-    dating = dating_of(whole, told, {asked, whole.only, *stations})
-    rows, parts = whole.where(dating.is_dated), dating.dated
+
+    # The dates of the rows, and whether the columns go on to divide them.
+    families = steps.candidates(header, asked, stations)
+    numbered = {place for family in families for place in family.places}
+    dating = dating_of(whole, told, {asked, whole.only, *stations, *numbered})
+    rows = whole.where(dating.is_dated)
+    parts = dating.dated
     rows.check_no_strays()
-    last_dated, used = rows.frame.index[-1], {*about_dates(rows, dating), asked, whole.only}
+    last_dated = rows.frame.index[-1]
+    spread = steps.step_columns(rows, parts, families, name, told, warn)
+    used = {*about_dates(rows, dating), asked, whole.only}
+    if spread:  # Flags may stand between the values.
+        used |= {*numbered, *range(min(spread.columns.places), max(spread.columns.places))}
     free = [k for k, heading in enumerate(header.names) if heading and k not in used]
-    if named := asked is None and choosing.rows_named(rows, free, name):
-        rows, parts, free = rows.where(named[1]), parts[:, named[1]], [k for k in free if k != named[0]]
-    elif asked is None and needs_name:
+
+    # The rows of the variable.
+    named_rows = choosing.rows_named(rows, free, name) if asked is None else None
+    if named_rows:
+        element, is_wanted = named_rows
+        rows = rows.where(is_wanted)
+        parts = parts[:, is_wanted]
+        free.remove(element)
+    elif needs_name and asked is None and not (spread and steps.has_name(spread.columns, name)):
         return None
     choosing.check_one_variable(rows, free, name)
 
-    keys, listed = choosing.station_columns(rows, free, _ordinal(parts), stations)
+    # The station of each row.
+    if spread:
+        keys = choosing.station_columns_of_steps(rows, free, _ordinal(parts), stations)
+        places = spread.columns.places
+        steps.check_variable(spread.columns, [header.names[k] for k in free if k not in keys], name)
+    else:
+        keys, places = choosing.station_columns(rows, free, _ordinal(parts), stations)
     owners, labels = rows.labels(*keys) if keys else (np.zeros(len(rows.frame), int), [])
     free = [k for k in free if k not in keys]
-    places = listed or [k for k in (asked, whole.only) if k is not None][:1]
-    places = places or [k for k in free if named and suggests(header.names[k], "value")][:1]
-    places = places or choosing.value_columns(rows, free, None if named else name, owners if keys else None)
+
+    # The columns of the values.
+    places = places or [k for k in (asked, whole.only) if k is not None][:1]
+    places = places or [k for k in free if named_rows and suggests(header.names[k], "value")][:1]
+    if not places:
+        places = choosing.value_columns(rows, free, None if named_rows else name, owners if keys else None, warn)
+        _check_not_months(rows, dating, places)
     whole.where(~dating.is_dated).check_are_remarks(places, list(dating.roles.values()), last_dated)
-    values = _values(rows, places, told)
-    rows.check_no_blanks(text, max(dating.roles.values()) + 1 if whole.only is None else 0)
+
+    if spread:
+        records = _by_cell(rows, parts, owners, spread, told, warn)
+        headings = ["value"]
+    else:
+        records = _by_row(rows, parts, owners, places, told, warn)
+        headings = [header.names[k] for k in places]
+    _check_no_blanks(rows, text, dating, spread, records)
     if keys and not stations:
-        choosing.check_are_stations(rows, owners, labels)
-    labels = labels or [header.names[k] for k in places]
-    time, table = _arranged(rows, parts, values, owners, told.calendar)
+        choosing.check_are_stations(rows, owners, labels, _ordinal(parts))
+    time, table = _arranged(records)
     units = {header.units.get(k) for k in places}
     return StationTable(
-        xr.DataArray(table, {"time": time, "station": labels}), units.pop() if len(units) == 1 else None
+        xr.DataArray(table, {"time": time, "station": labels or headings}), units.pop() if len(units) == 1 else None
     )
 
 
 def table_of(path: Path, told: Format, name: str | None, needs_name: bool = False) -> StationTable | None:
     """Read what has that `name`, or else all stations. Give None if it `needs_name`, and nothing has it."""
+    doubts: list[str] = []
     try:
-        return _read(path, told, name, needs_name)
+        table = _read(path, told, name, needs_name, doubts.append)
     except _UNREADABLE as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, UnicodeError) or cause.startswith("unknown encoding"):
+            cause += ". Give the encoding that it was saved in (encoding=, --encoding)"
         kind = Misfit if isinstance(error, Misfit) else ValueError
-        raise kind(f"The table '{path}' cannot be read: {getattr(error, 'strerror', None) or error}.") from None
+        raise kind(f"The table '{path}' cannot be read: {cause}.") from None
+    if table is not None:
+        for doubt in doubts:
+            notices.warn(f"The table '{path}' leaves a doubt: {doubt}.")
+    return table
 
 
 def _several(given: Any) -> Any:
@@ -158,7 +286,7 @@ def read_table(
     date: str | Sequence[str] | None = None,
     station: str | Sequence[str] | None = None,
 ) -> xr.DataArray:
-    """Read a station table: a column per station, per variable or per month, or a row per station and date.
+    """Read a station table: a column per station, variable, month, day or hour, or a row per station and date.
 
     The separator, the encoding, decimal commas, title rows and the usual marks of a missing value are recognised.
 
@@ -192,7 +320,7 @@ def read_table(
         may follow.
     station : str or sequence of str, optional
         The column, or columns, that name the station of each row. Where each date has one row, the columns that are
-        stations.
+        stations, even if their headings look like days or hours.
 
     Returns
     -------

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qdm_ext.files.tables import numbers
-from qdm_ext.files.tables.dates import MONTHS, is_date
+from qdm_ext.files.tables.dates import is_date
 from qdm_ext.files.tables.header import Header, is_data, outer
 from qdm_ext.files.tables.headings import suggests
 from qdm_ext.files.tables.layout import Head, Text, tidy
@@ -45,6 +45,8 @@ class Rows:
     """The columns that begin with what could be dates."""
     only: int | None = None
     """The one column of values, in a table that had a column per month."""
+    full_width: int = 0
+    """How many cells a whole line had, in such a table."""
     _labels: dict[tuple[int, ...], tuple[Array, list[str]]] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -72,7 +74,10 @@ class Rows:
                 )  # fmt: skip
             except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
                 cause = re.sub(r"(?<=line )\d+", lambda line: str(int(line[0]) + header.first_line), str(error).strip())
-                raise ValueError(f"its rows differ in length, or a quotation mark is not closed ({cause})") from None
+                raise ValueError(
+                    f"its rows differ in length, or a quotation mark is not closed ({cause}). Correct that line, or if "
+                    "a title was taken for the header, give the header's line (header=, --header)"
+                ) from None
         lines = text.line_numbers(header.first_line, len(frame))
         return cls(frame.set_axis(lines), header, head.separator, decimal, date_like)
 
@@ -94,22 +99,6 @@ class Rows:
         """Read some columns as numbers."""
         return numbers.numbers_of(self.frame[places], self.decimal, self.separator)
 
-    def by_month(self) -> "Rows":
-        """Give each month a row, where it has a column."""
-        names, count = self.header.names, len(self.header.names)
-        months = [MONTHS.get(name[:3].lower()) for name in names[:30]]
-        first = next((k for k in range(len(months)) if months[k : k + 12] == list(range(1, 13))), None)
-        if first is None or not any(suggests(name, "year") for name in names[:first]):
-            return self
-        self.check_no_strays()
-        frame = self.frame.iloc[np.arange(len(self.frame)).repeat(12), :count].copy()
-        frame[count] = np.tile(np.arange(1, 13), len(self.frame))
-        frame[count + 1] = self.frame.iloc[:, first : first + 12].to_numpy(object).ravel()
-        names = [*names[:first], *[""] * (count - first), "month", "value"]
-        units = self.header.units.get(first)
-        header = Header(self.header.first_line, names, names, {count + 1: units} if units else {})
-        return replace(self, frame=frame, header=header, date_like=[], only=count + 1)
-
     def check_no_strays(self) -> None:
         """Refuse values to the right of the header, which a decimal comma or a stray separator has pushed there."""
         last = max(k for k, heading in enumerate(self.header.written) if heading or k in self.date_like)
@@ -120,15 +109,23 @@ class Rows:
                     "comma, or give the header's line (header=, --header)"
                 )
 
-    def check_no_blanks(self, text: Text, bare: int) -> None:
-        """Refuse short rows of over `bare` cells, where only spaces part those: nothing tells which one is empty."""
+    def check_no_blanks(self, text: Text, bare: int, ragged: Array | None = None) -> None:
+        """Refuse short rows of over `bare` cells, where only spaces part those: nothing tells which one is empty.
+
+        Rows that all end with the last day of their month are whole. `ragged` gives the lengths that they then have.
+        """
         if self.separator != " ":
             return
-        last = len(self.header.names) - 1  # A last column of remarks may well be empty.
-        least = last + (not self.numbers([last]).is_text[0]) if self.only is None else self.header.names.index("") + 12
+        least = self.full_width
+        if self.only is None:
+            least = len(self.header.names)
+            if self.numbers([least - 1]).is_text[0]:  # A last column of remarks may well be empty.
+                least -= 1
         with text.open() as file:
             all_counts = [len(line.split()) for line in file]
         counts = pd.Series(all_counts, text.line_numbers(0, len(all_counts))).loc[self.frame.index].to_numpy()
+        if ragged is not None and np.array_equal(counts, ragged):
+            return
         for line in self.frame.index[(counts > bare) & (counts < least)][:1]:
             raise ValueError(
                 f"line {line} has fewer values than the header has names, and spaces do not show which is absent. "
@@ -143,4 +140,7 @@ class Rows:
             is_header = all(cell.lstrip("'").startswith(self.header.names[k]) for k, cell in cells.items())
             is_remark = str(row[0]).startswith("#") or (line > last_dated and not date[:1].isdigit())
             if not (is_header or is_remark) and any(re.search(r"\d", cell) for cell in cells.values()):
-                raise ValueError(f"line {line} has values, but {date!r} is not a date. Correct it, or remove the row")
+                raise ValueError(
+                    f"line {line} has values, but {date!r} is not a date. Correct it or remove the row, or if other "
+                    "columns hold the dates, name them with date= (--date)"
+                )

@@ -1,10 +1,15 @@
 """What a user may tell of a table."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+
+import pandas as pd
 
 from qdm_ext import options
 from qdm_ext.files.tables.dates import CALENDARS
+
+Warn = Callable[[str], None]
+"""Tells the user of a doubt that does not stop the reading."""
 
 
 class Misfit(ValueError):
@@ -34,7 +39,13 @@ class Format:
         if self.header is not None:
             options.whole_number("header, a line counted from 1,", self.header, 1)
         if len(self.date) > 5:
-            raise ValueError("date names at most five columns: the year, month, day, hour and minute.")
+            raise ValueError("date= (--date) names at most five columns: the year, month, day, hour and minute.")
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        """The marks of a missing value that are numbers."""
+        marks = pd.Series(self.missing, dtype=object)
+        return list(pd.to_numeric(marks, errors="coerce").dropna())
 
     @property
     def without_layout(self) -> "Format":

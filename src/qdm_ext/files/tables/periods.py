@@ -1,0 +1,143 @@
+"""Recognise headings that stand for months, days or hours. The rows and the values must then bear them out."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from qdm_ext import options
+from qdm_ext.cf.timeaxis import DAY
+from qdm_ext.files.tables.dates import MONTHS, month_named
+from qdm_ext.files.tables.headings import suggests
+
+SEVERAL_SETS = (
+    "it has several sets of columns for the months or the days. Rename all but one with header= and columns= "
+    "(--header, --columns)"
+)
+_HOUR = 3600
+_MOST_COLUMNS = 2000
+"""A wider table is a network, whose numbered stations are not worth searching."""
+_CLOCK = re.compile(r"(?P<before>\D*)(?P<hour>\d\d?):(?P<minute>\d\d)(?::00)?(?P<after>\D*)")
+_NUMBERED = re.compile(r"(?P<before>.*?)(?P<number>\d+)(?:st|nd|rd|th)?(?P<after>\D*)", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class NumberedColumns:
+    """Columns whose headings differ only in a number, such as VALUE1 to VALUE31."""
+
+    stem: str
+    """What the headings share, without punctuation."""
+    places: list[int]
+    numbers: list[int]
+    """In increasing order. For times of day written as 06:30 they are seconds."""
+    is_clock: bool = False
+
+    def says(self, role: Literal["month", "day", "hour"]) -> bool:
+        """Tell whether the headings have the word, its initial or the look of that part of a date."""
+        if self.is_clock:
+            return role == "hour"
+        if role == "hour" and self.stem.lower() in ("z", "utc", "uhr", "he"):
+            return True
+        return self.stem.lower() == role[0] or self.spells(role)
+
+    def spells(self, role: Literal["month", "day", "hour"]) -> bool:
+        """Tell whether the headings have the whole word. An initial may as well begin the number of a station."""
+        return any(suggests(word, role) and word.lower() != "mm" for word in self.stem.split())
+
+    @property
+    def are_days(self) -> bool:
+        """Whether the numbers could be the days of a month."""
+        if self.is_clock or self.numbers[0] < 1 or self.numbers[-1] > 31:
+            return False
+        if self.spells("day"):  # DD10 and DD18 are degree days.
+            return len(self.numbers) >= 10
+        return len(self.numbers) >= 28 and self.numbers[-1] >= 30
+
+    @property
+    def seconds(self) -> list[int] | None:
+        """The times of day that the numbers could be."""
+        if self.is_clock:
+            return self.numbers
+        if self.numbers[-1] <= 24:
+            seconds = [number * _HOUR for number in self.numbers]
+        elif self.numbers[-1] <= 2400 and all(number % 100 in (0, 30) for number in self.numbers):
+            seconds = [number // 100 * _HOUR + number % 100 * 60 for number in self.numbers]
+        else:
+            return None
+        fills_the_day = len(seconds) >= 4 and bool(np.all(np.diff(seconds) * len(seconds) == DAY))
+        # Some of the hours need a plain word: HR1 may be a station, and "rain 6 hour" a duration.
+        if fills_the_day or (suggests(self.stem, "hour") and len(self.stem) > 3):
+            return seconds
+        return None
+
+
+def numbered_columns(names: Sequence[str]) -> list[NumberedColumns]:
+    """Group the headings that differ only in a number. A heading that comes again begins another group."""
+    if len(names) > _MOST_COLUMNS:
+        return []
+    groups: dict[tuple[str, bool, int], dict[int, int]] = defaultdict(dict)
+    seen: Counter[tuple[str, int]] = Counter()
+    for place, name in enumerate(names):
+        if parts := _CLOCK.fullmatch(name):
+            number = int(parts["hour"]) * _HOUR + int(parts["minute"]) * 60
+        elif parts := _NUMBERED.fullmatch(name.removesuffix(".0")):
+            number = int(parts["number"])
+        else:
+            continue
+        stem = " ".join(re.findall(r"[^\W_]+", f"{parts['before']} {parts['after']}"))
+        is_clock = parts.re is _CLOCK
+        if is_clock and stem.lower().endswith(("am", "pm")):
+            number %= 12 * _HOUR
+            if stem.lower().endswith("pm"):
+                number += 12 * _HOUR
+            stem = stem[:-2].strip()
+        groups[stem.lower(), is_clock, seen[stem.lower(), number]][number] = place
+        seen[stem.lower(), number] += 1
+
+    families = []
+    for (stem, is_clock, _), places in groups.items():
+        numbers = sorted(places)
+        if len(numbers) > 1:
+            families.append(NumberedColumns(stem, [places[number] for number in numbers], numbers, is_clock))
+    return families
+
+
+def named_months(names: Sequence[str], name: str | None) -> dict[int, int]:
+    """Give the month of each column, by its place, if the headings name months. Of several sets, `name` picks one."""
+    if len(names) > _MOST_COLUMNS:
+        return {}
+    # Twelve in a row need only begin like the months.
+    beginnings = [MONTHS.get(heading[:3].lower()) for heading in names]
+    firsts = [first for first in range(len(names)) if beginnings[first : first + 12] == list(range(1, 13))]
+    if len(firsts) == 1:
+        return {firsts[0] + k: k + 1 for k in range(12)}
+
+    by_stem: dict[str, dict[int, int]] = defaultdict(dict)
+    for place, heading in enumerate(names):
+        words = re.findall(r"[^\W_]+", heading.lower())
+        for word in words:
+            if month := month_named(word):
+                stem = " ".join(other for other in words if other != word)
+                by_stem[stem][place] = month
+    families = {
+        stem: months
+        for stem, months in by_stem.items()
+        if len(set(months.values())) >= 3 and not suggests(stem, "flag")
+    }
+    if not families:
+        return {}
+    if name and name.lower() in families:
+        months = families[name.lower()]
+    elif len(families) == 1:
+        (months,) = families.values()
+    else:
+        raise ValueError(
+            "it has a column for each month of several variables. Name one (name=, --var, or --ref-var and the like): "
+            + options.listed(families)
+        )
+    if len(set(months.values())) < len(months):
+        raise ValueError(SEVERAL_SETS)
+    return months
