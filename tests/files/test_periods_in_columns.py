@@ -207,6 +207,12 @@ def test_months_that_cannot_be_placed_are_refused(path, headings, cause):
         read_table(write(path, ["Year", "Day", *headings], rows), name="pr")
 
 
+def test_twelve_numbered_columns_of_yearly_dates_are_in_doubt(path):
+    rows = [[f"{year}-01-01", *np.arange(12) + 0.5] for year in range(2001, 2006)]
+    with pytest.warns(AdjustmentWarning, match="If they are months"):
+        read_table(write(path, ["date", *range(1, 13)], rows))
+
+
 def test_one_of_several_variables_by_month_is_named(path):
     series = rain(pd.date_range("2003", periods=36, freq="MS"))
     rows = [[2003 + year, *[25.5] * 12, *values] for year, values in enumerate(series.values.reshape(3, 12))]

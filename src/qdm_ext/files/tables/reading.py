@@ -19,6 +19,7 @@ from qdm_ext.files.tables.dating import Dating, about_dates, dating_of
 from qdm_ext.files.tables.header import Header, is_data
 from qdm_ext.files.tables.headings import suggests
 from qdm_ext.files.tables.layout import MAX_BYTES, Text, head_of, text_of
+from qdm_ext.files.tables.periods import numbered_columns
 from qdm_ext.files.tables.positions import located
 from qdm_ext.files.tables.rows import Rows
 from qdm_ext.files.tables.told import Format, Misfit, Warn
@@ -171,13 +172,22 @@ def _check_no_blanks(
     rows.check_no_blanks(text, bare, ragged)
 
 
-def _check_not_months(rows: Rows, dating: Dating, places: list[int]) -> None:
-    """Refuse rows that are the days of a month which nothing names, beside what must be the months."""
-    if "yearday" in dating.roles and not dating.has_days and len(places) in (12, 13):
+def _check_not_months(rows: Rows, dating: Dating, places: list[int], warn: Warn) -> None:
+    """Doubt twelve stations, perhaps with their total, whose rows do not tell the months apart."""
+    if len(places) not in (12, 13):
+        return
+    if "yearday" in dating.roles and not dating.has_days:
         raise ValueError(
             f"its rows are days up to 31, and its columns seem to be months: {rows.header.listed(places)}. Rename them "
             "Jan to Dec with header= and columns= (--header, --columns). If they are stations, list them with station= "
             "(--station)"
+        )
+    year, month = dating.dated[:2]
+    is_yearly = np.ptp(month) == 0 and np.unique(year).size == year.size > 1
+    if is_yearly and any(family.numbers == list(range(1, 13)) for family in numbered_columns(rows.header.names)):
+        warn(
+            "its rows are years, and its columns 1 to 12 were read as stations. If they are months, date the rows by "
+            "the year alone. If they are stations, list them with station= (--station)"
         )
 
 
@@ -230,7 +240,7 @@ def _read(path: Path, told: Format, name: str | None, needs_name: bool, warn: Wa
     places = places or [k for k in free if named_rows and suggests(header.names[k], "value")][:1]
     if not places:
         places = choosing.value_columns(rows, free, None if named_rows else name, owners if keys else None, warn)
-        _check_not_months(rows, dating, places)
+        _check_not_months(rows, dating, places, warn)
     whole.where(~dating.is_dated).check_are_remarks(places, list(dating.roles.values()), last_dated)
 
     if spread:
