@@ -179,6 +179,53 @@ def named_by(heading: str) -> tuple[str | None, str]:
     return None, ""
 
 
+_EXTREME_NAMES = {
+    "minimum": r"^min(?:imum)?|min(?:imum)?$|_min_|^(?:tn|tmn|tmmn|mn2t\d*)$",
+    "maximum": r"^max(?:imum)?|max(?:imum)?$|_max_|^(?:tx|tmx|tmmx|mx2t\d*)$",
+}
+_MOIST_TEMPERATURES = {
+    "dew point": r"dew\w*|tdps\w*|tdew\w*|td(?:min|max|mean|as)?|dpt|d m",
+    "wet bulb": r"wet ?bulb|twb\w*|twet\w*|wbt",
+}
+# The first three are differences from the air's temperature, and the others may well lie over it.
+_NOT_MOIST = r"depression|spread|deficit|globe|wbgt\w*|potential"
+
+
+def _plain_name(name: Any) -> str:
+    return str(name or "").lower().removesuffix("adjust")
+
+
+def statistic_of(name: Any, attrs: Mapping[Any, Any]) -> str:
+    """Tell by its labels whether a series is the "minimum" or the "maximum" of each step, or else its "mean"."""
+    for statistic, pattern in _EXTREME_NAMES.items():
+        if re.search(pattern, _plain_name(name)):
+            return statistic
+    if method := re.search(r"time: (minimum|maximum|mean)", str(attrs.get("cell_methods"))):
+        return method[1]
+    long_name = str(attrs.get("long_name")).lower()
+    if word := re.search(r"(?<!\d[ -])\b(min|max)(?:imum)?\b", long_name):  # "10 min" is a duration.
+        return f"{word[1]}imum"
+    return "mean"
+
+
+def without_statistic(name: Any) -> str:
+    """Give what the names of a mean and of its extremes share: "hurs" for hursmin, hurs_max and hurs_mean."""
+    return re.sub(r"^(?:min|max|mean)(?:imum)?_?|_?(?:min|max|mean)(?:imum)?$", "", _plain_name(name))
+
+
+def moist_temperature(name: Any, attrs: Mapping[Any, Any]) -> str | None:
+    """Tell whether the labels of a temperature say "dew point" or "wet bulb", which the air's own is never under."""
+    labels = [_words(label) for label in (attrs.get("standard_name"), attrs.get("long_name"), name)]
+    if any(_says(_NOT_MOIST, words) for words in labels):
+        return None
+    # The name comes first: a series that was computed from the temperature may still have its attributes.
+    for words in reversed(labels):
+        for kind, pattern in _MOIST_TEMPERATURES.items():
+            if _says(pattern, words):
+                return kind
+    return None
+
+
 def is_likely_rain(standard_name: str | None, units: str | None) -> bool:
     """Tell whether a series that no entry fits has the units of rain, and no standard name to say otherwise."""
     if units is None or "_" in (standard_name or ""):

@@ -12,6 +12,7 @@ from qdm_ext import options
 from qdm_ext.files.opening import open_file
 from qdm_ext.framework.provenance import record
 from qdm_ext.framework.trained import OUR_CLASSES
+from qdm_ext.rules.ordering import LIMITED_MOISTURE, SORTED_EXTREMES
 
 _CANNON = "Cannon, Sobie and Murdock (2015), J. Climate 28, 6938-6959."
 _THEIRS = {
@@ -163,6 +164,16 @@ def _settings(method: str, given: dict[str, Any], references: list[str]) -> list
     return said + [f"The other settings were {options.listed(rest)}."] * bool(rest) + steps
 
 
+def _moisture_and_extremes(history: str) -> list[str]:
+    """Say how humidity and wind were kept in order, from the notes in a history."""
+    said = []
+    for order in dict.fromkeys(re.findall(rf"{SORTED_EXTREMES} where (.+) failed", history)):
+        said.append(f"On days where {order} did not hold, the values were sorted.")
+    for name, ceilings in dict.fromkeys(re.findall(rf"(\S+) {LIMITED_MOISTURE} \((.+?)\)", history)):
+        said.append(f"The variable {name} was lowered to the temperature ({ceilings}) on days where it lay above it.")
+    return said
+
+
 def _paragraph(result: xr.DataArray | xr.Dataset, called: str) -> str:
     arrays = result.data_vars if isinstance(result, xr.Dataset) else {result.name: result}
     references: list[str] = []
@@ -179,6 +190,7 @@ def _paragraph(result: xr.DataArray | xr.Dataset, called: str) -> str:
     history = str(result.attrs.get("history")) if isinstance(result, xr.Dataset) else ""
     if "Values sorted on the days" in history:
         said += ["On days where the minimum, mean and maximum temperature came out of order, they were sorted."]
+    said += _moisture_and_extremes(str(result.attrs.get("history")))
     said += ["Snowfall was limited to the total precipitation of its day."] * (" was lowered to " in history)
     return "\n".join([" ".join(said), *["", "References"] * bool(references), *sorted(set(references))])
 
