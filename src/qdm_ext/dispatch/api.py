@@ -9,6 +9,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.bounds import folded, unfolded
 from qdm_ext.dispatch.chain import run_chain
+from qdm_ext.dispatch.routing import for_lone_variable
 from qdm_ext.dispatch.several import adjust_several
 from qdm_ext.dispatch.steps import Downscale, Reorder
 from qdm_ext.dispatch.trees import adjust_runs, is_tree
@@ -17,6 +18,7 @@ from qdm_ext.framework.provenance import record
 from qdm_ext.framework.runner import Runner
 
 Period = Sequence[str | int] | slice | str | None
+ByVariable = Mapping[Any, Any]
 Runs = xr.DataTree | dict[Any, Any]
 
 
@@ -27,9 +29,9 @@ def adjust(
     hist: xr.DataArray,
     sim: xr.DataArray,
     *,
-    train_period: Period = None,
-    reorder: Reorder | None = None,
-    downscale: Downscale | None = None,
+    train_period: Period | ByVariable = None,
+    reorder: Reorder | ByVariable | None = None,
+    downscale: Downscale | ByVariable | None = None,
     audit: bool = True,
     **kwargs: Any,
 ) -> xr.DataArray: ...
@@ -40,9 +42,9 @@ def adjust(
     hist: xr.Dataset,
     sim: xr.Dataset,
     *,
-    train_period: Period = None,
-    reorder: Reorder | None = None,
-    downscale: Downscale | None = None,
+    train_period: Period | ByVariable = None,
+    reorder: Reorder | ByVariable | None = None,
+    downscale: Downscale | ByVariable | None = None,
     temperature_order: Literal["sort"] | None = "sort",
     audit: bool = True,
     **kwargs: Any,
@@ -54,9 +56,9 @@ def adjust(
     hist: Runs | xr.Dataset | xr.DataArray,
     sim: Runs,
     *,
-    train_period: Period = None,
-    reorder: Reorder | None = None,
-    downscale: Downscale | None = None,
+    train_period: Period | ByVariable = None,
+    reorder: Reorder | ByVariable | None = None,
+    downscale: Downscale | ByVariable | None = None,
     temperature_order: Literal["sort"] | None = "sort",
     audit: bool = True,
     **kwargs: Any,
@@ -67,9 +69,9 @@ def adjust(
     hist: Any,
     sim: Any,
     *,
-    train_period: Period = None,
-    reorder: Reorder | None = None,
-    downscale: Downscale | None = None,
+    train_period: Period | ByVariable = None,
+    reorder: Reorder | ByVariable | None = None,
+    downscale: Downscale | ByVariable | None = None,
     temperature_order: Any = "sort",
     audit: bool = True,
     **kwargs: Any,
@@ -99,12 +101,14 @@ def adjust(
         for a model that is finer than `ref`. By default the model is interpolated, and corrected cell by cell.
     temperature_order : {"sort", None}
         For Datasets. On days where the adjusted minimum, mean and maximum temperature are out of order, sort them.
-        Snowfall is likewise kept to the total precipitation.
+        The dew point and the wet-bulb temperature are lowered to the temperature where they are over it, and snowfall
+        to the total precipitation.
     audit : bool, default True
         Look at the result as `audit` does, on a sample of cells, and warn of each finding. Lazy input is not audited.
     **kwargs
         Options of the method. Each goes to `train` or to `adjust`, as the method needs, and to those variables of a
-        Dataset that can take it.
+        Dataset that it suits: ``kind="*"`` leaves temperatures additive. Any of them, and `train_period`, `reorder`
+        and `downscale`, may be a dict by variable, such as ``kind={"pr": "*"}``, whose key ``...`` serves the rest.
 
     Returns
     -------
@@ -133,4 +137,5 @@ def _adjust_run(method: Any, ref: Any, hist: Any, sim: Any, given: Mapping[str, 
             return folded(adjust_several(method, inputs, given, sort, audit))
     if isinstance(method, Mapping):
         raise ValueError("A method for each variable needs three Datasets. Pass them whole, or name one method.")
+    given = for_lone_variable(given, (ref, hist, sim))
     return run_chain({"": (Runner.of(method), given)}, {"": (ref, hist, sim)}, audit)[""]

@@ -18,8 +18,10 @@ from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.dispatch.chain import Inputs, Plans, run_chain
-from qdm_ext.dispatch.several import merged, options_for
+from qdm_ext.dispatch.routing import GROUP_OPTIONS, SortedOptions, hand_out, warn_of_unused
+from qdm_ext.dispatch.several import merged
 from qdm_ext.dispatch.steps import STEP_OPTIONS, Route, takes
+from qdm_ext.dispatch.suitability import Recipient
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
 from qdm_ext.evaluation.correlations import correlation_errors
@@ -159,29 +161,61 @@ def _entries(methods: Any, kinds: set[bool]) -> dict[str, tuple[Any, Mapping[str
     return found
 
 
-def _plans(methods: Any, shared: Mapping[str, Any], subjects: Mapping[Any, _Subject]) -> dict[str, Plans]:
+def _plans(methods: Any, common: SortedOptions, subjects: Mapping[Any, _Subject]) -> dict[str, Plans]:
     """Give each label the method and the options of each variable."""
-    plans, known = dict[str, Plans](), dict[str, None]()
-    for label, (method, own) in _entries(methods, {s.ref.variable.is_precipitation for s in subjects.values()}).items():
-        runners = {n: Runner.of(_method_of(n, method)) for n in subjects}
-        valid = {
-            name: None
-            for runner in runners.values()
-            for name in (*runner.options, *STEP_OPTIONS)
-            if takes(runner, name)
-        }
-        known |= valid
-        given = {n: v for n, v in shared.items() if n in valid and not ("group" in own and n in ("window", "add_dims"))}
-        plans[label] = {}
-        for name, subject in subjects.items():
-            variable = replace(subject.ref.variable, step=DAY)
-            suited = (
-                options_for(runners[name], {}, given | dict(own), variable) if len(subjects) > 1 else given | dict(own)
-            )
-            unknown = {n: v for n, v in own.items() if n not in valid}  # Its error says why.
-            plans[label] |= {name: (runners[name], subject.told | suited | unknown)}  # type: ignore[operator]
-    options.only_known(shared, known, "these methods")
+    kinds = {subject.ref.variable.is_precipitation for subject in subjects.values()}
+    plans: dict[str, Plans] = {}
+    known: dict[str, None] = {}
+    unused: set[str] = set()
+    used: set[str] = set()
+    for label, (method, label_options) in _entries(methods, kinds).items():
+        runners = {name: Runner.of(_method_of(name, method)) for name in subjects}
+        for runner in runners.values():
+            known |= {option: None for option in (*runner.options, *STEP_OPTIONS) if takes(runner, option)}
+        recipients, shared = _recipients(runners, label_options, common, subjects)
+        left_over = hand_out(shared, recipients)
+        unused.update(left_over)
+        used.update(shared.keys() - left_over)
+        plans[label] = {name: (r.runner, subjects[name].told | r.options) for name, r in recipients.items()}
+
+    for name in subjects:
+        options.only_known(common.for_variable(name), known, "these methods")
+    for option in sorted(unused - used):
+        warn_of_unused(option, next(iter(subjects)))
     return plans
+
+
+def _recipients(
+    runners: Mapping[Any, Runner],
+    label_options: Mapping[str, Any],
+    common: SortedOptions,
+    subjects: Mapping[Any, _Subject],
+) -> tuple[dict[Any, Recipient], dict[str, Any]]:
+    """Give the variables of one label the options that name them, and also the options that they are to share."""
+    arrays = {name: [s.da for s in (own.ref, own.hist, own.sim) if s] for name, own in subjects.items()}
+    of_label = SortedOptions.of(label_options, arrays)
+    of_label.settle_variable({name: subject.ref.variable for name, subject in subjects.items()})
+    # What a label says for all of its variables takes the place of what `compare` is told.
+    replaced = set(of_label.shared)
+    if "group" in replaced:
+        replaced.update(GROUP_OPTIONS)
+
+    def is_inherited(option: str, takers: Iterable[Runner]) -> bool:
+        return option not in replaced and any(takes(runner, option) for runner in takers)
+
+    shared = {option: value for option, value in common.shared.items() if is_inherited(option, runners.values())}
+    shared |= of_label.shared
+    recipients = {}
+    for name, runner in runners.items():
+        named = {option: value for option, value in common.named[name].items() if is_inherited(option, [runner])}
+        for option, value in shared.items():
+            # A lone variable does as it is told, and an option that no method knows is left to the method's error.
+            if len(runners) == 1 or not any(takes(other, option) for other in runners.values()):
+                named.setdefault(option, value)
+        named |= of_label.named[name]
+        variable = replace(subjects[name].ref.variable, step=DAY).told(named.get("variable", "auto"))
+        recipients[name] = Recipient(runner, variable, named)
+    return recipients, shared
 
 
 def _method_of(name: Any, method: Any) -> Any:
@@ -299,8 +333,8 @@ def compare(
         The size of a permutation test on whole years, which marks the scores that exceed natural variability.
         0 leaves it out.
     **kwargs
-        Options such as `group`, `reorder` and `downscale`. Each goes to the methods that take it.
-        `train_period` selects the years.
+        Options such as `group`, `reorder` and `downscale`. Each goes to the methods that take it, and to the variables
+        that it suits, and may be a dict by variable as for `adjust`. `train_period` selects the years.
 
     Returns
     -------
@@ -308,18 +342,22 @@ def compare(
         The scores are computed, through dask if an input is lazy; `scen` then stays lazy.
         A method that fails is reported with its cause, and the others finish.
     """
-    period = Route.taken_from({"train_period": kwargs.pop("train_period", None)})[0]
     given = {role: item for role, item in (("ref", ref), ("hist", hist), ("sim", sim)) if item is not None}
     variables: dict[Any, Mapping[str, Any]] = {"": given}
     if are_datasets := all(isinstance(item, xr.Dataset) for item in given.values()):
         datasets = {role: unfolded(ds) for role, ds in given.items() if isinstance(ds, xr.Dataset)}
         variables = {n: {role: ds[n] for role, ds in datasets.items()} for n in common_variables(datasets, None)}
+    inputs = {name: list(by_role.values()) for name, by_role in variables.items()}
+    periods = SortedOptions.of({"train_period": kwargs.pop("train_period", None)}, inputs)
+    common = SortedOptions.of(kwargs, inputs)
+    common.settle_variable({name: variable_of(arrays) for name, arrays in inputs.items()})
     subjects = {}
     for name, own in variables.items():
+        period = Route.taken_from(periods.for_variable(name))[0]
         arrays = *(period.for_training(own[role], role) for role in ("ref", "hist")), own.get("sim")
-        subjects[name] = _Subject.read(arrays, kwargs.get("variable", "auto"), scores, resamples)
+        subjects[name] = _Subject.read(arrays, common.named[name].get("variable", "auto"), scores, resamples)
     with record.coming_from({role: ds.attrs for role, ds in given.items()}) if are_datasets else nullcontext():
-        return _compared(subjects, _plans(methods, kwargs, subjects), _folds(subjects.values(), folds))
+        return _compared(subjects, _plans(methods, common, subjects), _folds(subjects.values(), folds))
 
 
 def _compared(subjects: Mapping[Any, _Subject], plans: Mapping[str, Plans], blocks: list[_Fold]) -> Comparison:
