@@ -163,6 +163,29 @@ class Inputs:
             return self.series(Request(flag, [pattern]))
         return _variable(unfolded(open_file(paths[0], chunks="auto", decode_coords="all")), None, paths[0], flag)
 
+    def variables(self, source: Request) -> dict[str, xr.DataArray]:
+        """Give the variables that the files of a flag hold, for their labels. Tables are left out."""
+        offered: dict[str, xr.DataArray] = {}
+        for path in expand(source.patterns, source.flag):
+            if not is_table(path):
+                ds = self._dataset(path)
+                offered |= {str(name): da for name, da in ds.data_vars.items() if da.ndim and da.dtype.kind in "fiu"}
+        return offered
+
+    def column_among(self, source: Request, names: Sequence[str]) -> str | None:
+        """Give the first of some names that a table of a flag has."""
+        for path in filter(is_table, expand(source.patterns, source.flag)):
+            for name in names:
+                with contextlib.suppress(ValueError):  # Reading the series reports what is wrong with a table.
+                    if table_of(path, self.table_format, name, needs_name=True):
+                        return name
+        return None
+
+    def _dataset(self, path: Path) -> xr.Dataset:
+        if path not in self._datasets:  # One file often serves several inputs, and its dates are slow to decode.
+            self._datasets[path] = unfolded(with_dates(open_file(path, decode_coords="all", cache=False)))
+        return self._datasets[path]
+
     def _table(self, path: Path, source: Request) -> StationTable | None:
         """Read a table. What the flags tell of a layout is seldom meant for the observations and the model alike."""
         try:
@@ -195,9 +218,8 @@ class Inputs:
         return (da if da.name else da.rename("value")).chunk()
 
     def _from_file(self, path: Path, source: Request) -> tuple[xr.DataArray | None, dict[str, Any]]:
-        if path not in self._datasets:  # One file often serves several inputs, and its dates are slow to decode.
-            self._datasets[path] = unfolded(with_dates(open_file(path, decode_coords="all", cache=False)))
-        ds, name = self._datasets[path], source.name
+        ds = self._dataset(path)
+        name = source.name
         if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
             return None, {}
         da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)

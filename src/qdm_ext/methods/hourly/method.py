@@ -27,6 +27,7 @@ from qdm_ext.framework.trained import Trained
 from qdm_ext.kernels.hourly.cycles import FRAGMENTS
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import Status
+from qdm_ext.methods.hourly.roles import selected
 from qdm_ext.methods.hourly.steps import LearnBlock, SpreadBlock
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.rules.status import STATUS
@@ -121,19 +122,20 @@ class HourlyDisaggregation(Trained):
     @refusing_others
     def adjust(
         self,
-        daily: xr.DataArray | None = None,
-        daily_min: xr.DataArray | None = None,
-        daily_max: xr.DataArray | None = None,
+        daily: xr.DataArray | xr.Dataset | None = None,
+        daily_min: xr.DataArray | xr.Dataset | None = None,
+        daily_max: xr.DataArray | xr.Dataset | None = None,
     ) -> xr.DataArray:
         """Spread daily values over the steps of each day.
 
         Parameters
         ----------
-        daily : xarray.DataArray, optional
+        daily : xarray.DataArray or xarray.Dataset, optional
             Daily means, or daily totals where the units are an amount (mm, J m-2). Any calendar will do.
             Temperature may leave it out, and give both extremes.
-        daily_min, daily_max : xarray.DataArray, optional
+        daily_min, daily_max : xarray.DataArray or xarray.Dataset, optional
             The smallest and the largest step of each day, on the days and cells of `daily`.
+            From a Dataset, each of the three takes the variable that is labelled as its own, such as `tasmin`.
 
         Returns
         -------
@@ -143,6 +145,7 @@ class HourlyDisaggregation(Trained):
         """
         if daily is None and (daily_min is None or daily_max is None or self.variable != "temperature"):
             raise ValueError("`daily` is needed. Only temperature can be made from `daily_min` and `daily_max` alone.")
+        daily, daily_min, daily_max = self._by_role(daily, daily_min, daily_max)
         series = _daily(daily_min, "daily_min") if daily is None else _daily(daily, "daily")
         ds, lacking = tables_by_label(self.ds, self)
         prop, per_day, target = self.group.prop, DAY // self.time_step, self._variable
@@ -179,10 +182,21 @@ class HourlyDisaggregation(Trained):
             target.limits,
             np.nan_to_num(target.noise, posinf=0.0) / 50,
             self.seed,
+            is_total=series.variable.is_amount and (target.accumulates or series.variable.accumulates),
         )
         found = map_cells("hourly-adjust", block, operands, results, cells)
         scen = self._labelled(found["scen"], series, cells)
         return scen.rename("tas") if daily is None else scen
+
+    def _by_role(self, daily: Any, daily_min: Any, daily_max: Any) -> tuple[Any, Any, Any]:
+        """Take each role's variable from any Dataset. The reference says which mean, and the mean which extremes."""
+        reference = self._variable
+        labels = {"units": reference.units, "standard_name": reference.standard_name}
+        like = xr.DataArray(np.nan, name=self.variable, attrs=labels)
+        daily = selected("daily", daily, like)
+        if isinstance(daily, xr.DataArray):
+            like = daily
+        return daily, selected("daily_min", daily_min, like), selected("daily_max", daily_max, like)
 
     def _labelled(self, values: xr.Variable, series: Series, cells: Pair) -> xr.DataArray:
         midnights = np.sort(series.axis.seconds) // DAY * DAY

@@ -13,6 +13,7 @@ from qdm_ext.kernels.sampling.dry import ratio, uniform
 from qdm_ext.kernels.sampling.gather import scatter
 from qdm_ext.kernels.sampling.samples import Reading
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
+from qdm_ext.methods.hourly.roles import DailyValues
 from qdm_ext.notices import Findings
 from qdm_ext.rules.status import status_findings
 
@@ -20,6 +21,8 @@ _UNMET = "On {}, the mean and the extremes cannot all hold, and the mean comes f
 _BEYOND = (
     "On {}, the daily values are negative or over the variable's limit, and are set to the limit. Check the input."
 )
+_FLAT = "On {}, in unbroken runs, an extreme equals the daily value or the other extreme. Check the inputs."
+_ROUNDING = 0.002  # Of the usual daily range: about 0.02 K, which covers values packed in 16 bits.
 _LEARN = {"precipitation": cycles.wet_day_library, "radiation": cycles.radiation_cycle}
 
 
@@ -98,6 +101,21 @@ class SpreadBlock:
     noise: float
     """How far past a limit rounding may take a value."""
     seed: int
+    is_total: bool = False
+    """Whether `daily` is the sum of its steps."""
+
+    def _with_tolerance(
+        self, inputs: dict[str, Array], group: Array, mean: Array, low: Array, high: Array
+    ) -> DailyValues:
+        """Add to the daily values where they should differ from each other, and by how much."""
+        level = np.where(np.isnan(mean), (low + high) / 2, mean)
+        should_vary = (level > self.limits[0] + self.noise) & (level < self.limits[1] - self.noise)
+        tolerance = 1e-6 * np.fmax(np.abs(level), np.abs(high))
+        if "daily_range" in inputs:
+            usual_range = inputs["daily_range"].reshape(len(mean), self.days.size)[:, group]
+            should_vary &= usual_range > tolerance
+            tolerance = tolerance + _ROUNDING * usual_range
+        return DailyValues(mean, low, high, should_vary, tolerance, self.per_day if self.is_total else None)
 
     def _daily(self, inputs: dict[str, Array], order: Array) -> list[Array]:
         absent = np.full((len(inputs["cycle" if "cycle" in inputs else "pattern"]), order.size), np.nan)
@@ -120,12 +138,18 @@ class SpreadBlock:
                 "Swap them on such days: adjusting minima and maxima apart can make them cross."
             )
         group, offset = self.days.label(axis)[order], self.days.offsets()[order]
+        flat_days = 0
+        if "daily_min" in inputs or "daily_max" in inputs:
+            values = self._with_tolerance(inputs, group, mean, low, high)
+            values.check_roles()
+            flat_days = values.count_flat_days()
         if "daily" not in inputs:
             mean = low + (high - low) * _place_of_mean(inputs["cycle"].reshape(len(low), self.days.size, n))[:, group]
         room = np.fmin(n * (mean - low), n * (high - mean)) - np.nan_to_num(high - low) < -n * slack
         slack += self.noise
         beyond = (np.fmin(mean, low) < self.limits[0] - slack) | (np.fmax(mean, high) > self.limits[1] + slack)
         findings = Counter({(_UNMET, "days"): int((room & ~beyond).sum()), (_BEYOND, "days"): int(beyond.sum())})
+        findings[_FLAT, "days"] = flat_days
         mean = np.clip(mean, *self.limits)
         follows = np.diff(axis.number[order], prepend=-2) == 1
         draws, bends = uniform(axis.keys[order], self.seed), _bends(n)
