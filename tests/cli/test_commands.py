@@ -30,8 +30,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr (V
 COMMAND = [str(Path(sys.executable).with_name("qdm-ext"))]
 
 
-def flags(method, like):
-    return f"--method {method} " + " ".join(f"--{name} {value}" for name, value in needs(method, like).items())
+def flags(method, like, **given):
+    chosen = needs(method, like) | given
+    return f"--method {method} " + " ".join(f"--{name} {value}" for name, value in chosen.items())
 
 
 def snapshot():
@@ -58,8 +59,8 @@ def test_files_as_they_come(method):
     inputs = f"--ref '{folder}/obs [v2].nc' --ref-var rr --var pr"
     inputs += f" --hist '{folder}/model a.nc' '{folder}/model b.nc' --sim '{folder}/model *'"
     cli(
-        f"run {flags(method, ref)} {inputs} --train-period 1981:1985"
-        f" --sim-period 2072:2076-06 --group time.month -o 'à b.zarr'"
+        f"run {flags(method, ref, group='time.month')} {inputs} --train-period 1981:1985"
+        f" --sim-period 2072:2076-06 -o 'à b.zarr'"
     )
     expected = run(method, ref[:1825], hist[:1825], sim.sel(time=slice("2072", "2076-06")), group="time.month")
     np.testing.assert_allclose(out("à b.zarr"), expected, rtol=1e-6)
@@ -81,7 +82,7 @@ def test_train_then_adjust_is_run(method, suffix):
     delta = method in DELTAS
     other, target = ("--sim sim.nc", "--ref ref.nc") if delta else ("--ref ref.nc", "--sim sim.nc")
     cli(
-        f"train {flags(method, ref)} --hist hist.nc {other} --group time.season -o t.{suffix}"
+        f"train {flags(method, ref, group='time.season')} --hist hist.nc {other} -o t.{suffix}"
         + " --thresh '270 K'" * bool(own)
     )
     cli(f"adjust t.{suffix} {target} -o out.nc")

@@ -1,6 +1,6 @@
 """The commands `train` and `adjust`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,10 +12,11 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cli import flags, reordering
-from qdm_ext.cli.arguments import method_options
+from qdm_ext.cli.arguments import flag_of, method_options, with_input_names
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.results import ResultFlags, write_result
 from qdm_ext.cli.sources import ReadingFlags, Sources, with_series
+from qdm_ext.dispatch.routing import for_lone_variable, is_by_variable
 from qdm_ext.dispatch.several import accounted_for
 from qdm_ext.files.opening import open_file
 from qdm_ext.files.reading import Inputs, Request
@@ -37,7 +38,17 @@ def _chosen(inputs: Inputs, sources: dict[str, Request], roles: Sequence[str], s
     return [inputs.series(sources[role]) for role in roles]
 
 
+def _step_options(ctx: typer.Context, valid: Collection[str], where: str) -> dict[str, Any]:
+    """Read the options of a step that reorders, which are the same for all of its variables."""
+    given = method_options(ctx, valid, where)
+    for option, value in given.items():
+        if is_by_variable(option, value):
+            raise ValueError(f"In {where}, {flag_of(option)} takes one value for all variables. Name none.")
+    return given
+
+
 def _trained(runner: Runner, given: dict[str, Any], other: xr.DataArray, past: xr.DataArray) -> xr.Dataset:
+    given = for_lone_variable(given, (other, past))
     return runner.train({runner.roles.trains: other, "hist": past}, given).ds
 
 
@@ -62,14 +73,14 @@ def train(
     check_ending(output, tables=False)
     inputs = reading.inputs()
     if method in reordering.STEPS:
-        given = method_options(ctx, reordering.step_options(method), f"training {method}")
+        given = _step_options(ctx, reordering.step_options(method), f"training {method}")
         roles, variables = ("ref", "hist"), reordering.variables_of(method, sources)
         trained: Callable[..., xr.Dataset] = partial(reordering.trained_step, method, given)
     else:
         runner = Runner.of(method)
         given = method_options(ctx, runner.train_options, f"training {method}")
         roles, variables = (runner.roles.trains, "hist"), [sources.one()]
-        trained = partial(_trained, runner, given)
+        trained = partial(_trained, runner, with_input_names(given, sources.names))
     arrays = [da for own in variables for da in _chosen(inputs, own, roles, f"training {method}")]
     with engine.writing(method, output, inputs, overwrite, *arrays) as draft:
         ds = engine.result(trained, *arrays, check=partial(rehearse, as_trained_file, draft, None))
@@ -104,14 +115,14 @@ def adjust(
     inputs = replace(reading.inputs(), files={"--trained": [trained]})
     ds = unfolded(open_file(trained, chunks="auto"))
     if step := reordering.step_in(ds):
-        given = method_options(ctx, options.keywords(reordering.STEPS[step].adjust), f"applying {step}")
-        if result.limits(inputs):
+        given = _step_options(ctx, options.keywords(reordering.STEPS[step].adjust), f"applying {step}")
+        if result.valid_min or result.valid_max:
             raise ValueError(f"{step} only moves values between days. Give the limits to the method that it follows.")
         variables = reordering.variables_of(step, sources)
         arrays = [da for own in variables for da in _chosen(inputs, own, ["sim"], f"applying {step}")]
 
         def reordered(ds: xr.Dataset, *arrays: xr.DataArray) -> xr.Dataset:
-            return result.of(reordering.applied_step(step, given, ds, arrays))
+            return result.of(reordering.applied_step(step, given, ds, arrays), sources.names)
 
         with engine.writing(step, output, inputs, overwrite, *arrays, ds) as draft:
             return write_result(engine, reordered, (ds, *arrays), inputs, draft, layout)
@@ -119,16 +130,19 @@ def adjust(
     everything = [option for name in method_names() for option in Runner.of(name).adjust_options]
     given = method_options(ctx, [*dict.fromkeys(everything), "transfun"], "adjusting")
     functions = {name: given.pop(name) for name in given.keys() & {"transfun"}}
+    functions = for_lone_variable(functions, [xr.DataArray(name=name) for name in sources.names[0]])
     runner, _ = _restore(ds, trained, functions)
-    given, role = with_series(given, inputs, offered["sim"].name), runner.roles.adjusts
+    given = with_series(given, inputs, [offered], sources.names)
+    role = runner.roles.adjusts
     if not offered[role].patterns:
         raise ValueError(f"Missing option --{role}: {runner.name} is applied to {runner.roles.adjusted}.")
     (source,) = _chosen(inputs, offered, [role], f"applying {runner.name}")
-    given |= result.limits(inputs)
+    given |= result.limits(inputs, sources.names)
+    given = for_lone_variable(with_input_names(given, sources.names), [source])
 
     def adjusted(ds: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
         scen = runner.apply(_restore(ds, trained, functions)[1], {role: source}, given)
-        return result.of(accounted_for(scen.to_dataset(name=source.name), role, {}))
+        return result.of(accounted_for(scen.to_dataset(name=source.name), role, {}), sources.names)
 
     with engine.writing(runner.name, output, inputs, overwrite, source, ds) as draft:
         write_result(engine, adjusted, (ds, source), inputs, draft, layout)

@@ -12,12 +12,13 @@ from qdm_ext.cli import adjusting, comparing, demo, describing, disaggregating, 
 from qdm_ext.cli.arguments import with_repeated_flags
 from qdm_ext.cli.flags import OPEN_OPTIONS, expanded
 from qdm_ext.cli.method_help import with_method_help
+from qdm_ext.cli.repeats import StrictCommand
 from qdm_ext.dispatch.steps import STEP_OPTIONS
 
 app = typer.Typer(
     add_completion=False, rich_markup_mode="rich", context_settings={"help_option_names": ["-h", "--help"]}
 )
-app.command()(demo.demo)
+app.command(cls=StrictCommand)(demo.demo)
 for _command, _trains, _adjusts in (
     (running.run, True, True),
     (adjusting.train, True, False),
@@ -26,8 +27,8 @@ for _command, _trains, _adjusts in (
 ):
     _help = with_method_help(train=_trains, adjust=_adjusts, steps=STEP_OPTIONS if _trains and _adjusts else {})
     app.command(context_settings=OPEN_OPTIONS, cls=_help)(expanded(_command))
-app.command()(expanded(disaggregating.hourly))
-app.command()(describing.describe)
+app.command(cls=StrictCommand)(expanded(disaggregating.hourly))
+app.command(cls=StrictCommand)(describing.describe)
 
 
 def _show_version(asked: bool) -> None:

@@ -9,6 +9,9 @@ from typing import Any
 from scipy import stats
 
 from qdm_ext import options
+from qdm_ext.cli.repeats import refuse_repeat
+from qdm_ext.cli.variables import Names, repeat_advice, split_by_variable
+from qdm_ext.dispatch.routing import BY_PARAMETER, REST, is_by_variable
 from qdm_ext.kernels.fitting.distributions import NAMES
 
 _LIST_FLAGS = ("--ref", "--hist", "--sim", "--daily", "--daily-min", "--daily-max", "--methods")
@@ -50,10 +53,20 @@ def _by_parameter(name: str, text: str) -> Any:
     """Read `a=1,b=2`, or `c=0:2,b=0:` with an open side."""
     if text.startswith("{"):
         return _value(text)
-    pairs = [item.partition("=") for item in text.split(",")]
-    if name == "start":
-        return {key.strip(): _value(value) for key, _, value in pairs}
-    return {key.strip(): [_value(end or "none") for end in value.split(":")] for key, _, value in pairs}
+    parameters: dict[str, Any] = {}
+    for item in text.split(","):
+        key, _, written = item.partition("=")
+        value = _value(written) if name == "start" else [_value(end or "none") for end in written.split(":")]
+        parameters = _merged(flag_of(name), parameters, {key.strip(): value})
+    return parameters
+
+
+def _merged(flag: str, first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Join two dicts by parameter."""
+    for key in first.keys() & second.keys():
+        if first[key] != second[key]:
+            refuse_repeat(f"{flag} {key}", first[key], second[key])
+    return first | second
 
 
 def _frozen(text: str) -> Any:
@@ -76,7 +89,7 @@ def _function(text: str) -> Any:
 
 
 def _parsed(name: str, text: str) -> Any:
-    if name in ("start", "bounds"):
+    if name in BY_PARAMETER:
         return _by_parameter(name, text)
     if name == "add_dims":
         return text.split(",")
@@ -85,26 +98,82 @@ def _parsed(name: str, text: str) -> Any:
     return _function(text) if name == "transfun" and ":" in text else _value(text)
 
 
-def method_options(ctx: Any, valid: Collection[str], where: str) -> dict[str, Any]:
-    """Read `--name value`, `--name=value`, `--name` (True) and `--no-name` (False) among the words left over."""
-    found: dict[str, Any] = {}
-    rest, own = list(ctx.args), [flag for parameter in ctx.command.params for flag in parameter.opts]
+def _written_options(ctx: Any, valid: Collection[str], where: str) -> list[tuple[str, str]]:
+    """Read `--name value`, `--name=value`, `--name` (true) and `--no-name` (false) among the words left over."""
+    written = []
+    rest = list(ctx.args)
+    command_flags = [flag for parameter in ctx.command.params for flag in parameter.opts]
     while rest:
         word = rest.pop(0)
         if not word.startswith("--"):
             raise ValueError(f"Unexpected argument {word!r}. Put quotes around a value that has spaces; see --help.")
         flag, equals, text = word.partition("=")
         name = flag[2:].replace("-", "_")
-        value: Any = True
         if name.startswith("no_") and name[3:] in valid and not equals:
-            name, value = name[3:], False
-        options.only_known([flag_of(name)], [flag_of(known) for known in valid], where, own)
-        if value and (equals or (rest and not rest[0].startswith("--"))):
-            value = _parsed(name, text if equals else rest.pop(0))
-        if name in found and isinstance(value, dict | list) and type(found[name]) is type(value):
-            value = found[name] | value if isinstance(value, dict) else found[name] + value
-        found[name] = value
-    return found
+            written.append((name[3:], "false"))
+            continue
+        options.only_known([flag_of(name)], [flag_of(known) for known in valid], where, command_flags)
+        if not equals:
+            has_value = rest and not rest[0].startswith("--")
+            text = rest.pop(0) if has_value else "true"
+        written.append((name, text))
+    return written
+
+
+def _split(name: str, text: str) -> list[tuple[Any, str]]:
+    """Give each variable that the text of an option names, with its part of the text."""
+    if name not in BY_PARAMETER:
+        return split_by_variable(text)
+    # `b=1` is a parameter's value for all variables, and `pr=b=1` for one.
+    if match := re.fullmatch(r"([^=,{]+)=([^=,]+=.*|\{.*)", text):
+        return [(match[1], match[2])]
+    return [(REST, text)]
+
+
+def _combined(name: str, variable: Any, texts: Sequence[str]) -> Any:
+    """Give one value for all that an option was given for a variable. Lists and dicts are joined."""
+    flag = flag_of(name)
+    value = _parsed(name, texts[0])
+    for text in texts[1:]:
+        other = _parsed(name, text)
+        if isinstance(value, dict) and isinstance(other, dict):
+            value = _merged(flag, value, other)
+        elif isinstance(value, list) and isinstance(other, list):
+            value += [item for item in other if item not in value]
+        elif other != value:
+            refuse_repeat(flag, texts[0], text, repeat_advice(flag, variable))
+    return value
+
+
+def method_options(ctx: Any, valid: Collection[str], where: str) -> dict[str, Any]:
+    """Read the options of a method. One that names a variable, as `--kind pr=+` does, gives a dict by variable."""
+    texts: dict[str, dict[Any, list[str]]] = {}
+    for name, written in _written_options(ctx, valid, where):
+        for variable, text in _split(name, written):
+            earlier = texts.setdefault(name, {}).setdefault(variable, [])
+            if text not in earlier:
+                earlier.append(text)
+
+    given = {}
+    for name, by_variable in texts.items():
+        values = {variable: _combined(name, variable, its_texts) for variable, its_texts in by_variable.items()}
+        given[name] = values[REST] if list(values) == [REST] else values
+    return given
+
+
+def with_input_names(given: Mapping[str, Any], names: Names) -> dict[str, Any]:
+    """Call a variable what the inputs call it, where an option has a name from --var that none of them uses."""
+    renamed = {aliases[0]: aliases[-1] for aliases in names if aliases and aliases[0] not in aliases[1:]}
+    result = dict(given)
+    for option, values in given.items():
+        if not is_by_variable(option, values):
+            continue
+        result[option] = {}
+        for name, value in values.items():
+            earlier = result[option].setdefault(renamed.get(name, name), value)
+            if earlier is not value:
+                refuse_repeat(flag_of(option), earlier, value, repeat_advice(flag_of(option), name))
+    return result
 
 
 def one_name(*flags: Sequence[str] | None) -> str | None:
@@ -131,7 +200,7 @@ def names_by_input(var: Sequence[str] | None, own: Mapping[str, Sequence[str] | 
     return [{role: names[k] if names else None for role, names in lists.items()} for k in range(count)]
 
 
-def methods_by_variable(words: Sequence[str]) -> dict[str, str]:
-    """Read `NAME` and `VARIABLE=NAME`. The method of all other variables has the empty key."""
-    pairs = [item.rpartition("=") for word in words for item in word.split(",")]
-    return {variable.strip(): method.strip() for variable, _, method in pairs}
+def method_pairs(words: Sequence[str]) -> list[tuple[Any, str]]:
+    """Read `NAME` and `VARIABLE=NAME`. A bare name is for the `REST`."""
+    parts = [item.rpartition("=") for word in words for item in word.split(",")]
+    return [(variable.strip() or REST, method.strip()) for variable, _, method in parts]

@@ -7,7 +7,7 @@ import typer
 
 from qdm_ext.cf.series import Series
 from qdm_ext.cli import flags
-from qdm_ext.cli.arguments import method_options
+from qdm_ext.cli.arguments import method_options, with_input_names
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.sources import ReadingFlags, Sources
 from qdm_ext.dispatch.steps import STEP_OPTIONS
@@ -48,10 +48,11 @@ def compare(
     if (ending := output.suffix.lower()) in (".nc", ".nc4", ".zarr", *OTHER_ENDINGS) and ending != ".html":
         raise ValueError(f"The output '{output}' cannot be written as {ending}. End its name in .html or .csv.")
     inputs, offered = reading.inputs(), sources.one()
-    names = [name.strip() for text in methods or [] for name in text.split(",")]
+    names = list(dict.fromkeys(name.strip() for text in methods or [] for name in text.split(",")))
     runners = [Runner.of(name) for name in names or method_names()]
     valid = [option for runner in runners for option in (*runner.options, *STEP_OPTIONS)]
     given = method_options(ctx, [*dict.fromkeys(valid)], "these methods")
+    given = with_input_names(given, sources.names)
     roles = ["ref", "hist", *["sim"] * bool(sources.sim or sources.sim_period)]
     series = {offered[role].flag: inputs.series(offered[role]) for role in roles}
     about = {

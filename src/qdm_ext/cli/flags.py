@@ -46,12 +46,13 @@ OwnVar = Annotated[
     list[str] | None, _flag("Inputs", "The variable's name in that input, if it differs.", metavar="NAME")
 ]
 TrainPeriod = Annotated[
-    str | None, _flag("Inputs", "The period of --ref and --hist, such as 1981:2010.", metavar="A:B")
+    list[str] | None, _flag("Inputs", "The period of --ref and --hist, such as 1981:2010.", metavar="A:B")
 ]
+OwnTrainPeriod = Annotated[list[str] | None, _flag("Inputs", "The period of that input alone.", metavar="A:B")]
 OwnPeriod = Annotated[str | None, _flag("Inputs", "The period of that input alone.", metavar="A:B")]
 Units = Annotated[
     list[str] | None,
-    _flag("Inputs", "The units of all inputs, where they are wrong or absent. One for each variable.", metavar="UNITS"),
+    _flag("Inputs", "The units of all inputs, where they are wrong or absent. Or VARIABLE=UNITS.", metavar="UNITS"),
 ]
 OwnUnits = Annotated[list[str] | None, _flag("Inputs", "The units of that input alone.", metavar="UNITS")]
 KeepFirst = Annotated[
@@ -89,9 +90,7 @@ Outputs = Annotated[
     ),
 ]
 SkipExisting = Annotated[bool, _flag("Output", "Keep the outputs that exist, and make the rest.", "--skip-existing")]
-OutputUnits = Annotated[
-    list[str] | None, _flag("Output", "Convert the result. One for each variable.", metavar="UNITS")
-]
+OutputUnits = Annotated[list[str] | None, _flag("Output", "Convert the result. Or VARIABLE=UNITS.", metavar="UNITS")]
 Chunks = Annotated[
     str | None,
     _flag(
@@ -104,7 +103,9 @@ Overwrite = Annotated[bool, _flag("Output", "Replace an existing output.", "--ov
 TemperatureOrder = Annotated[
     str,
     _flag(
-        "Output", "sort (the default) keeps tasmin <= tas <= tasmax and prsn <= pr; none leaves them.", metavar="RULE"
+        "Output",
+        "sort (the default) keeps tasmin <= tas <= tasmax, tdps <= tas and prsn <= pr; none leaves them.",
+        metavar="RULE",
     ),
 ]
 Audit = Annotated[
@@ -112,7 +113,7 @@ Audit = Annotated[
 ]
 OutputPeriod = Annotated[str | None, _flag("Output", "Write this part of what was adjusted.", metavar="A:B")]
 Limit = Annotated[
-    str | None,
+    list[str] | None,
     _flag(
         "Output",
         "Limit the result: a number in its units, a quantity, a file, or none. By default, the physical limit.",

@@ -10,8 +10,9 @@ from rich.table import Table
 from rich.text import Text
 from typer.core import TyperCommand
 
-from qdm_ext.cli.arguments import flag_of, methods_by_variable
+from qdm_ext.cli.arguments import flag_of, method_pairs
 from qdm_ext.cli.reordering import STEPS, step_options
+from qdm_ext.cli.repeats import StrictCommand
 from qdm_ext.framework.declaring.shared_options import AdjustOptions, TrainOptions
 from qdm_ext.framework.declaring.signatures import REQUIRED, Option, declared
 from qdm_ext.framework.runner import Runner, method_names
@@ -63,17 +64,13 @@ def _print(console: Console, title: str, rows: _Rows, is_whole: bool) -> None:
 def _named_methods(words: Sequence[str]) -> list[str]:
     words = [part for word in words for part in (word.split("=", 1) if word.startswith("--") else [word])]
     given = [word for flag, word in zip(words, words[1:], strict=False) if flag in ("-m", "--method", "--methods")]
-    return [
-        *dict.fromkeys(
-            name for text in given for item in text.split(",") for name in methods_by_variable([item]).values()
-        )
-    ]
+    return list(dict.fromkeys(method for _, method in method_pairs(given)))
 
 
 def with_method_help(*, train: bool, adjust: bool, steps: Mapping[str, Option]) -> type[TyperCommand]:
     """Make the class of a command that takes the options of those parts of a method, and of the `steps` around it."""
 
-    class Command(TyperCommand):
+    class Command(StrictCommand):
         def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
             ctx.meta["words"] = list(args)  # Help is shown before any other flag is read.
             return super().parse_args(ctx, ["--help"] if _ALL in args else args)

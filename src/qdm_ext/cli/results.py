@@ -11,7 +11,8 @@ import xarray as xr
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import flag_of
 from qdm_ext.cli.execution import Engine
-from qdm_ext.cli.sources import per_variable
+from qdm_ext.cli.variables import Names, pairs_in, position_of, texts_by_variable, units_for_each_variable
+from qdm_ext.dispatch.routing import REST
 from qdm_ext.engine.ledger import recorded
 from qdm_ext.files.layouts import Layout
 from qdm_ext.files.reading import Inputs, cut_to
@@ -28,29 +29,58 @@ class ResultFlags:
     valid_min: flags.Limit = None
     valid_max: flags.Limit = None
 
-    def limits(self, inputs: Inputs) -> dict[str, Any]:
+    def limits(self, inputs: Inputs, names: Names) -> dict[str, Any]:
         """Read the limits that are given: a number, none, a file, or what the library reads (auto, a quantity)."""
         limits: dict[str, Any] = {}
-        for name, text in (("valid_min", self.valid_min), ("valid_max", self.valid_max)):
-            if text is None:
-                continue
-            try:
-                number = None if text.lower() == "none" else float(text)
-            except ValueError:
-                is_file = text.endswith((".nc", ".nc4", ".zarr", ".csv")) or Path(text).is_file()
-                limits[name] = inputs.limit(flag_of(name), text) if is_file else text
-            else:
-                units = set(self.output_units or ()) if number is not None else set()
-                if len(units) > 1:
-                    raise ValueError(f"With several --output-units, give {flag_of(name)} its units too.")
-                limits[name] = f"{number} {units.pop()}" if units else number
+        for option, words in (("valid_min", self.valid_min), ("valid_max", self.valid_max)):
+            flag = flag_of(option)
+            texts = texts_by_variable(flag, pairs_in(words))
+            values: dict[Any, Any] = {}
+            read: list[Path] = []
+            for name, text in texts.items():
+                if text.lower() == "none":
+                    values[name] = None
+                elif _is_number(text):
+                    units = self._units_of_limit(flag, name, list(texts), names)
+                    values[name] = f"{float(text)} {units}" if units else float(text)
+                elif text.endswith((".nc", ".nc4", ".zarr", ".csv")) or Path(text).is_file():
+                    values[name] = inputs.limit(flag, text)
+                    read += inputs.files[flag]
+                    inputs.files[flag] = read  # Each variable's file is an input, which must not be overwritten.
+                else:
+                    values[name] = text
+            if values:
+                limits[option] = values[REST] if list(values) == [REST] else values
         return limits
 
-    def of(self, ds: xr.Dataset) -> xr.Dataset:
-        """Cut and convert a result."""
-        units = per_variable("--output-units", self.output_units, len(ds.data_vars))
-        wanted = {name: own for name, own in zip(ds.data_vars, units, strict=True) if own}
+    def _units_of_limit(self, flag: str, name: Any, all_named: Sequence[Any], names: Names) -> str | None:
+        """Give the units of the output that a bare number is in, if the output is converted."""
+        if not self.output_units:
+            return None
+        units = units_for_each_variable("--output-units", self.output_units, names)
+        if name is not REST:
+            return units[position_of(name, flag, names)]
+        taken = [position_of(other, flag, names) for other in all_named if other is not REST]
+        of_the_rest = {text for k, text in enumerate(units) if k not in taken}
+        if len(of_the_rest) > 1:
+            raise ValueError(
+                f"With several --output-units, give {flag} its units too, or its variable: VARIABLE=VALUE."
+            )
+        return next(iter(of_the_rest), None)
+
+    def of(self, ds: xr.Dataset, names: Names) -> xr.Dataset:
+        """Cut and convert a result, whose variables are in the order of `names`."""
+        units = units_for_each_variable("--output-units", self.output_units, names)
+        wanted = {name: text for name, text in zip(ds.data_vars, units, strict=True) if text}
         return cut_to(in_units(ds, wanted), self.output_period, "--output-period")
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
 
 
 def write_result(

@@ -11,10 +11,12 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.cli import flags, reporting
-from qdm_ext.cli.arguments import method_options, methods_by_variable
+from qdm_ext.cli.arguments import method_options, method_pairs, with_input_names
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.results import ResultFlags, write_result
 from qdm_ext.cli.sources import ReadingFlags, Sources, with_series
+from qdm_ext.cli.variables import Names, for_each_variable
+from qdm_ext.dispatch.routing import REST
 from qdm_ext.dispatch.several import adjust_several
 from qdm_ext.dispatch.steps import STEP_OPTIONS
 from qdm_ext.files.ensembles import Member, has_placeholders, members_of
@@ -119,6 +121,8 @@ def run(
 ) -> None:
     """Train a method and adjust. --ref always means the observations, for delta change too.
 
+    An option goes to the variables that it suits. Give it for one as VARIABLE=VALUE, such as --kind pr='*'.
+
     Example:
 
     qdm-ext run --method ECDFm --var tasmax --var pr --ref obs.nc --hist 'runs/*.nc' --sim 'runs/*.nc'
@@ -127,18 +131,23 @@ def run(
     layout = layout_for(output, chunks)
     if overwrite and skip_existing:
         raise ValueError("--overwrite replaces an existing output, and --skip-existing keeps it. Use one.")
-    inputs, methods = reading.inputs(), methods_by_variable(method)
-    valid = {n: o for m in methods.values() for n, o in Runner.of(m).options.items()} | STEP_OPTIONS
-    given = method_options(ctx, valid, ", ".join(dict.fromkeys(methods.values())))
+    inputs = reading.inputs()
+    methods = method_pairs(method)
+    distinct = list(dict.fromkeys(name for _, name in methods))
+    valid = {n: o for m in distinct for n, o in Runner.of(m).options.items()} | STEP_OPTIONS
+    given = method_options(ctx, valid, ", ".join(distinct))
     sort = options.one_of("--temperature-order", temperature_order.lower(), ("sort", "none")) == "sort"
     if skip_existing and not has_placeholders(output) and output.exists():
         print(f"Kept {output}")
         return
-    sources = sources.with_variables([name for name in methods if name])
+    sources = sources.with_variables([variable for variable, _ in methods if variable is not REST])
     variables = sources.several()
-    given = with_series(given, inputs, variables[0]["sim"].name) | result.limits(inputs)
-    chosen = _methods_of(methods, variables, sources.var or [])
-    adjust = partial(_adjusted, given=given, sort=sort, audit=audit, result=result)
+    names = sources.names
+    given = with_series(given, inputs, variables, names) | result.limits(inputs, names)
+    chosen = _methods_of(methods, names)
+    adjust = partial(
+        _adjusted, given=with_input_names(given, names), sort=sort, audit=audit, result=result, names=names
+    )
     observed = [inputs.series(variable["ref"]) for variable in variables]
     study = _Study(engine, inputs, variables, chosen, observed, adjust, layout, overwrite)
     if has_placeholders(output):
@@ -147,18 +156,17 @@ def run(
         study.write(output, {})
 
 
-def _adjusted(methods: Any, arrays: Any, given: Any, sort: bool, audit: bool, result: ResultFlags) -> xr.Dataset:
-    return result.of(adjust_several(methods, arrays, given, sort, audit))
+def _adjusted(
+    methods: Any, arrays: Any, given: Any, sort: bool, audit: bool, result: ResultFlags, names: Names
+) -> xr.Dataset:
+    return result.of(adjust_several(methods, arrays, given, sort, audit), names)
 
 
-def _methods_of(methods: dict[str, str], variables: list[dict[str, Request]], var: list[str]) -> list[str]:
+def _methods_of(pairs: list[tuple[Any, str]], names: Names) -> list[str]:
     """Give the method of each variable, which may be named as in any input."""
-    known = [[*var[k : k + 1], *(source.name for source in own.values())] for k, own in enumerate(variables)]
-    if unknown := [name for name in methods if name and not any(name in names for names in known)]:
-        raise ValueError(f"--method names the variable {options.listed(unknown)}, and --var does not. Add it there.")
-    found = [next((methods[name] for name in [*names, ""] if name in methods), "") for names in known]
-    if "" in found:
-        raise ValueError(
-            f"No --method is given for {known[found.index('')][0]}. Add one without a variable, for the rest."
-        )
-    return found
+    methods = []
+    for aliases, method in zip(names, for_each_variable("--method", pairs, names), strict=True):
+        if method is None:
+            raise ValueError(f"No --method is given for {aliases[0]}. Add one without a variable, for the rest.")
+        methods.append(method)
+    return methods
