@@ -32,6 +32,8 @@ _SHARE_OF_THE_CHANGE = 0.25
 _SHARE_OF_THE_DEVIATION = 0.1
 _POINTS_OF_A_RATIO = 0.1
 _CHANGE_NOISE = 2.0  # Standard errors.
+_STORM_NOISE = 5.0
+_ORDINARY_ERROR = 0.08  # The relative standard error of the four means of rain together, outside deserts.
 # How far a month may be off in the years that were observed. It has twelve chances.
 _BIAS_DEVIATIONS = 0.5
 _BIAS_NOISE = 3.0
@@ -153,6 +155,18 @@ class Verdict:
         anomalies = apart - mean_of(apart, 1)[:, None]
         return error_of_mean(mean_of(anomalies, 2, self._month_weights[:, None]))
 
+    def _noise_of_few_storms(self, periods: _Periods) -> Array:
+        """Give how far the logarithms of the two changes may differ, where a few storms make each mean.
+
+        The model's own change is then mostly chance, and no method follows it. In an ordinary climate the result does
+        follow it, weather and all, so only the error beyond the ordinary counts.
+        """
+        variance = np.zeros(self._cells)
+        for means in (periods.model_before, periods.model_after, periods.result_before, periods.result_after):
+            anomalies = mean_of(means - mean_of(means, 1)[:, None], 2, self._month_weights[:, None])
+            variance += np.nan_to_num(error_of_mean(anomalies) / self._annual_mean(means), posinf=0) ** 2
+        return _STORM_NOISE * (np.sqrt(variance) - _ORDINARY_ERROR)
+
     def _change(self, periods: _Periods, by_ratio: bool) -> _Change:
         past = self._annual_mean(periods.model_before)
         future = self._annual_mean(periods.model_after)
@@ -165,7 +179,10 @@ class Verdict:
             # Where the mean is all but nothing, as in a desert, a few days decide its ratio.
             floor = np.maximum(noise, _SHARE_OF_THE_DEVIATION**2 * self._deviation) / before
             tolerance = np.maximum(_POINTS_OF_A_RATIO * np.maximum(model, 1), floor)
-            return _Change(100 * (model - 1), 100 * (result - 1), np.abs(result - model) > tolerance)
+            is_altered = np.abs(result - model) > tolerance
+            if self.variable.is_precipitation:
+                is_altered &= ~(np.abs(np.log(result / model)) < self._noise_of_few_storms(periods))
+            return _Change(100 * (model - 1), 100 * (result - 1), is_altered)
         model = future - past
         result = after - before
         floor = np.maximum(noise, _SHARE_OF_THE_DEVIATION * self._deviation + 1e-6 * np.abs(before))

@@ -10,10 +10,11 @@ from qdm_ext.rules.setting import Setting
 from qdm_ext.rules.tables import EXTREMES
 
 _FAR_RATIO, _FAR_SPAN, _FAR_TEMPERATURE = 4.0, 0.25, "10 K"
-_SENTENCE = (
-    "In {}, the result lies far outside anything in the inputs, and should not be used. The method extrapolates "
-    "there: use ECDFm or delta change with group='auto', or set valid_min and valid_max."
+_SENTENCE = "In {}, the result lies far outside anything in the inputs, and should not be used. "
+_FOR_A_MAP = (
+    "The method extrapolates there: use ECDFm or delta change with group='auto', or set valid_min and valid_max."
 )
+_FOR_FACTORS = "A factor rests on too few values there: lower max_factor, or set valid_min and valid_max."
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class Plausibility(Rule):
     """A fixed map can extrapolate to any value, so the extremes of a result are compared with those of its inputs."""
 
     setting: Setting
+    has_max_factor: bool
+    """Whether the method takes ratios that `max_factor` can limit."""
     reads = EXTREMES
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
@@ -40,4 +43,5 @@ class Plausibility(Rule):
                 margin = margin.clip(Variable(variable.units, is_difference=True).value_of(_FAR_TEMPERATURE, "margin"))
             margin += 1e-4 * np.abs(high)
             far = (scen[0] < low - margin) | (scen[1] > high + margin)
-        cells.findings[_SENTENCE, "cells"] += int(far.sum())
+        advice = _FOR_FACTORS if self.has_max_factor else _FOR_A_MAP
+        cells.findings[_SENTENCE + advice, "cells"] += int(far.sum())

@@ -83,6 +83,6 @@ def adjusting_rules(job: Job, plan: Adjusting, ds: xr.Dataset, valid: ValidRange
         (np.isfinite(variable.noise) and not corrects, Screening(variable, sim.role, dry)),
         (by_member, MembersDryDays(is_guard=scheme.stochastic_removal)),
         (True, valid),
-        (True, Plausibility(setting)),
+        (True, Plausibility(setting, setting.multiply and "max_factor" in scheme.train_options)),
     )
     return tuple(rule for rule in listed if set(rule.reads) <= set(ds))
