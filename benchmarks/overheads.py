@@ -1,6 +1,6 @@
 """What the audit and the counting of guards add to a run, each beside the same run without it.
 
-The goals: 10 % and 5 %.
+The goals: 15 % and 5 %.
 """
 
 import tempfile

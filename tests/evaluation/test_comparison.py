@@ -94,7 +94,7 @@ def test_held_out_observations_never_reach_a_method(base, monkeypatch):
         return scen
 
     monkeypatch.setattr(Runner, "run", spy)
-    result = compare(ref, hist, methods=[base])
+    result = compare(ref, hist, methods=[base], variable="other")
     early, late = {1981, 1982, 1983}, {1984, 1985, 1986}
     assert seen == [[late, late, early], [early, early, late]]
     np.testing.assert_allclose(result.fold_scores.mean_bias[1].mean(["lat", "lon"]), [3000, -3000], rtol=0.01)

@@ -149,6 +149,7 @@ def test_storage_types(method, stored, result):
 
 
 @pytest.mark.parametrize("decode", [True, False])
+@pytest.mark.filterwarnings("ignore:.*in other units")  # One input is 100 K off, to leave the range of the packing.
 def test_results_do_not_inherit_a_packing(method, decode, tmp_path):
     ref, hist, sim = trio("tas")
     arrays = (

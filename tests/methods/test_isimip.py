@@ -44,6 +44,7 @@ def test_the_changes_are_their_equations(o, h, s):
         ("tasrange", "K", stats.weibull_min, 0.01),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*in other units")  # The same small values serve as kelvins.
 def test_the_parametric_map(name, units, law, lowest):
     rng = np.random.default_rng(0)
     o, h, s = (0.1 + rng.gamma(shape, scale, N) for shape, scale in ((2, 4), (3, 0.8), (2.5, 1.3)))

@@ -253,7 +253,7 @@ def test_absurd_rain_is_reported():
     arrays = [series(values, "mm/d", "pr") for values in (x**6, x, 2 * x)]
     assert "far outside" in told(run, "PTF", *arrays)[1][0]
     arrays[1].values[:] = 0.001 * x
-    assert "far outside" in told(run, "Scaling", *arrays)[1][0]
+    assert "far outside" in told(run, "Scaling", *arrays)[1][-1]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -103,8 +103,6 @@ def _for_the_months(call: Call, variable: Variable) -> list[str]:
 
 
 def _for_a_statistic(statistic: Statistic, call: Call, variable: Variable) -> list[str]:
-    if statistic is MONTHLY_MEAN:
-        return _for_the_months(call, variable)
     method, reason = {
         WET_DAYS: ("ISIMIP3", "adjusts the share of wet days by itself"),
         ANNUAL_MAXIMUM: ("CDFt", "has a steadier tail"),
@@ -160,15 +158,22 @@ class Wording:
         if self._holds(self.figures["change_altered"]):
             said.append((self._change_altered(), _for_the_change(self.call, self.variable)))
         if self._holds(self.figures["bias_left"]):
-            said.append((self._bias_left(), _for_the_months(self.call, self.variable)))
+            said.append((self._bias_left(), self._ways_out(MONTHLY_MEAN)))
         elif statistics := self._statistics_to_report():
-            first = next(iter(statistics))
-            said.append((self._off(statistics), _for_a_statistic(first, self.call, self.variable)))
+            said.append((self._off(statistics), self._ways_out(next(iter(statistics)))))
         if self._holds(self.figures["values_lost"]):
             said.append((self._values_lost(), _for_lost_values(self.call)))
         if self._holds(self.figures["values_piled"]):
             said.append((self._values_piled(), _for_piled_values(self.call, self.variable)))
         return [f"{finding} {ways[0] if ways else _NO_OPTION}" for finding, ways in said]
+
+    def _ways_out(self, statistic: Statistic) -> list[str]:
+        if statistic is not MONTHLY_MEAN:
+            return _for_a_statistic(statistic, self.call, self.variable)
+        if self._holds(self.figures["year_off"]) and not self._holds(self.figures["season_off"]):
+            # No grouping mends an error that all months share.
+            return _another_route(self.call) + _for_the_change(self.call, self.variable)
+        return _for_the_months(self.call, self.variable)
 
     def _statistics_to_report(self) -> dict[Statistic, Array]:
         """Give the statistics that are off, with the cells in which no other finding explains that."""

@@ -134,7 +134,7 @@ class JobAudit:
             batch = candidates[: _CELLS_AT_ONCE if chosen.size < _CELLS_AT_ONCE // 2 else _CELLS_AT_ONCE // 4]
             candidates = candidates[batch.size :]
             cells, rows = np.unique(ref.sources[batch, 0], return_inverse=True)
-            has_values = np.isfinite(ref.probe.read(cells)[0]).any(axis=1)
+            has_values = ref.probe.has_values(cells)
             chosen = np.r_[chosen, batch[np.take(has_values, rows)]]
         return chosen, candidates
 

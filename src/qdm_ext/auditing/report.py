@@ -196,7 +196,9 @@ def audit(
     if figures["audited"].any():
         annual = {role: summary.of_cells(figures["audited"]).annual() for role, summary in summaries.items()}
     ds = xr.Dataset({name: cells.copy(data=values.reshape(cells.shape)) for name, values in figures.items()})
-    return Audit(_labelled(ds.drop_vars("season_off"), quantity), findings, _annual=annual, _quantity=quantity)
+    return Audit(
+        _labelled(ds.drop_vars(["season_off", "year_off"]), quantity), findings, _annual=annual, _quantity=quantity
+    )
 
 
 def _labelled(ds: xr.Dataset, variable: Variable) -> xr.Dataset:

@@ -1,6 +1,5 @@
 """Choose the cells that the audit of a job looks at, and find them in each of its series."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,29 +22,30 @@ _CELLS_PER_CANDIDATE = 32
 
 def _numbered_cells(series: Series) -> xr.DataArray:
     """Give an array that has the labels of a series' cells, and their numbers as its values."""
+    cells = series.da.isel({series.time_dim: 0}, drop=True)
+    return cells.copy(deep=False, data=np.arange(cells.size).reshape(cells.shape))
+
+
+def _has_cells(series: Series, frame: xr.DataArray) -> bool:
+    """Tell, without the cost of pairing, whether a series plainly has just the cells of `frame`."""
     da = series.da
-    sizes = {dim: size for dim, size in da.sizes.items() if dim != series.time_dim}
+    sizes = [(dim, size) for dim, size in da.sizes.items() if dim != series.time_dim]
     coords = {name: coord for name, coord in da.coords.variables.items() if series.time_dim not in coord.dims}
-    numbers = np.arange(math.prod(sizes.values())).reshape(list(sizes.values()))
-    return xr.DataArray(numbers, coords, list(sizes), attrs=da.attrs)
-
-
-def _has_same_cells(first: xr.DataArray, second: xr.DataArray) -> bool:
-    """Tell, without the cost of pairing, whether two arrays plainly have the same cells."""
-    if first.dims != second.dims or first.shape != second.shape or first.coords.keys() != second.coords.keys():
+    if sizes != list(frame.sizes.items()) or coords.keys() != frame.coords.keys():
         return False
-    return all(coord.equals(second.coords.variables[name]) for name, coord in first.coords.variables.items())
+    return all(coord.equals(frame.coords.variables[name]) for name, coord in coords.items())
 
 
 def cells_of_result(inputs: Mapping[str, Series], pooled: Mapping[str, Collection[str]]) -> xr.DataArray:
     """Give an array with the cells that a result will have: those observed, and the members that are not `pooled`."""
-    frames = {}
-    for role, series in inputs.items():
-        frames[role] = _numbered_cells(series).isel(dict.fromkeys(pooled[role], 0), drop=True)
-    frame = frames["ref"]
+
+    def unpooled_cells(role: str) -> xr.DataArray:
+        return _numbered_cells(inputs[role]).isel(dict.fromkeys(pooled[role], 0), drop=True)
+
+    frame = unpooled_cells("ref")
     for role in ("hist", "sim"):
-        if not _has_same_cells(frame, frames[role]):
-            both = pair(frame, frames[role], ("ref", role), (), whole="neither")
+        if not _has_cells(inputs[role], frame):
+            both = pair(frame, unpooled_cells(role), ("ref", role), (), whole="neither")
             empty = np.broadcast_to(0, list(both.cell_sizes.values()))
             frame = xr.DataArray(empty, both.coords("neither").coords, both.cell_dims, attrs=frame.attrs)
     return frame
@@ -61,11 +61,10 @@ def candidates_among(cells: int, is_lazy: bool) -> Array:
 
 def _sources(frame: xr.DataArray, candidates: Array, series: Series, pooled: Collection[str]) -> tuple[Array, Array]:
     """Give the cells (candidates, k) of a series that stand for each candidate of `frame`, and their weights."""
-    numbers = _numbered_cells(series)
-    if _has_same_cells(frame, numbers) and not pooled:
+    if _has_cells(series, frame) and not pooled:
         return candidates[:, None], np.ones((candidates.size, 1))
 
-    both = pair(frame, numbers, ("the result", series.role), pooled, whole="obs")
+    both = pair(frame, _numbered_cells(series), ("the result", series.role), pooled, whole="obs")
     places = dict(zip(frame.dims, np.unravel_index(candidates, frame.shape), strict=True)) if frame.ndim else {}
     indexers = {}
     weights = xr.Variable(SAMPLED, np.ones(candidates.size))
@@ -117,7 +116,8 @@ class SampledSeries:
             return None, rows
 
         whole = self.series.da
-        along_time = whole.coords.to_dataset().drop_dims([dim for dim in whole.dims if dim != self.series.time_dim])
+        cell_dims = [dim for dim in whole.dims if dim != self.series.time_dim]
+        along_time = whole.coords.to_dataset().drop_dims(cell_dims, errors="ignore")
         da = xr.DataArray(values, along_time.coords, (SAMPLED, self.series.time_dim), whole.name, whole.attrs)
         sample = replace(self.series, da=da)
         if not is_computed.all():

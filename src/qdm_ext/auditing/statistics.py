@@ -4,13 +4,15 @@ The expected value is the observed one with the model's change: ref + (sim - his
 years in common, and so it also serves a future period.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from qdm_ext.auditing.summary import mean_of
+from qdm_ext.auditing.summary import Summary, mean_of
 from qdm_ext.kernels.jit import Array
 
 LEAST_YEARS = 3
@@ -25,23 +27,41 @@ class Statistic:
 
     name: str
     """What `Audit.ds` calls it, before "_error" and "_off"."""
-    yearly: str
-    """The attribute of a `Summary` that has it."""
+    yearly: Callable[[Summary], Array]
+    """Takes it (cells, years, entries) from a summary."""
     limit: float
     """How far it may be off: in observed standard deviations for means, and else as a share of its expected value."""
     heading: str
     label: str
 
 
-MONTHLY_MEAN = Statistic("month", "means", 0.3, "A bias is left", "the mean of a calendar month")
-WET_DAYS = Statistic("wet_days", "wet_days", 0.2, "The wet days are off", "the share of days with 1 mm or more")
-ANNUAL_MAXIMUM = Statistic("maximum", "maxima", 0.25, "The extremes are off", "the mean annual maximum")
+MONTHLY_MEAN = Statistic(
+    name="month",
+    yearly=attrgetter("means"),
+    limit=0.3,
+    heading="A bias is left",
+    label="the mean of a calendar month",
+)
+WET_DAYS = Statistic(
+    name="wet_days",
+    yearly=attrgetter("wet_days"),
+    limit=0.2,
+    heading="The wet days are off",
+    label="the share of days with 1 mm or more",
+)
+ANNUAL_MAXIMUM = Statistic(
+    name="maximum",
+    yearly=attrgetter("maxima"),
+    limit=0.25,
+    heading="The extremes are off",
+    label="the mean annual maximum",
+)
 VARIABILITY = Statistic(
-    "variability",
-    "variability",
-    0.3,
-    "The variability is off",
-    "the standard deviation about the seasonal cycle and the trend",
+    name="variability",
+    yearly=attrgetter("variability"),
+    limit=0.3,
+    heading="The variability is off",
+    label="the standard deviation about the seasonal cycle and the trend",
 )
 STATISTICS = (MONTHLY_MEAN, WET_DAYS, ANNUAL_MAXIMUM, VARIABILITY)
 
@@ -69,8 +89,9 @@ class Comparand(NamedTuple):
 def error_of_mean(yearly: Array) -> Array:
     """Give the standard error of a mean over axis 1, from the steps between years, which a trend hardly widens."""
     count = np.isfinite(yearly).sum(axis=1)
-    packed = np.take_along_axis(yearly, np.argsort(np.isnan(yearly), axis=1, kind="stable"), axis=1)
-    variance = mean_of(np.diff(packed, axis=1) ** 2, 1) / 2
+    if (count < yearly.shape[1]).any():  # The years that have a value are moved together.
+        yearly = np.take_along_axis(yearly, np.argsort(np.isnan(yearly), axis=1, kind="stable"), axis=1)
+    variance = mean_of(np.diff(yearly, axis=1) ** 2, 1) / 2
     return np.where(count >= LEAST_YEARS, np.sqrt(variance / count), np.inf)
 
 
@@ -81,21 +102,30 @@ def _as_difference(yearly: YearlyValues) -> tuple[Array, Array]:
     return expected, np.sqrt(sum(error_of_mean(part) ** 2 for part in parts))
 
 
-def _as_ratio(yearly: YearlyValues) -> tuple[Array, Array]:
+def _as_ratio(yearly: YearlyValues, is_extreme: bool) -> tuple[Array, Array]:
     """As `_as_difference`. Each input's error counts by how much the expected value depends on it."""
     scen, source, other, hist = (mean_of(values, 1)[:, None] for values in yearly)
     expected = source * other / hist
-    parts = (yearly.scen - yearly.source * scen / source, yearly.other * source / hist, yearly.hist * expected / hist)
-    return expected[:, 0], np.sqrt(sum(error_of_mean(part) ** 2 for part in parts))
+    of_result = error_of_mean(yearly.scen - yearly.source * scen / source)
+    if is_extreme:  # A result that has wild values must not be excused by their noise.
+        of_result = np.minimum(of_result, error_of_mean(yearly.source * other / hist))
+    of_other = error_of_mean(yearly.other * source / hist)
+    of_hist = error_of_mean(yearly.hist * expected / hist)
+    return expected[:, 0], np.sqrt(of_result**2 + of_other**2 + of_hist**2)
 
 
-def compared(yearly: YearlyValues, observed: Array, change: Change, limits: tuple[float, float]) -> Comparand:
+def compared(
+    statistic: Statistic, yearly: YearlyValues, observed: Array, change: Change, limits: tuple[float, float]
+) -> Comparand:
     """Find the expected value within `limits`. Where the change may be kept either way, all between them will do."""
     value = mean_of(yearly.scen, 1)
     expected, standard_error = _as_difference(yearly)
     if change != "difference":
-        by_ratio, error_of_ratio = _as_ratio(yearly)
+        by_ratio, error_of_ratio = _as_ratio(yearly, statistic is ANNUAL_MAXIMUM)
         either = (change == "either") | (mean_of(yearly.hist, 1) < _TOO_LITTLE * observed)
+        has_no_ratio = either & ~np.isfinite(by_ratio)  # As in polar night.
+        by_ratio = np.where(has_no_ratio, expected, by_ratio)
+        error_of_ratio = np.where(has_no_ratio, standard_error, error_of_ratio)
         nearest = np.clip(value, np.minimum(expected, by_ratio), np.maximum(expected, by_ratio))
         expected = np.where(either, nearest, by_ratio)
         standard_error = np.where(either, np.maximum(standard_error, error_of_ratio), error_of_ratio)

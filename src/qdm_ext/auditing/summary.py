@@ -1,5 +1,6 @@
 """What the audit keeps of a series: a few numbers for each cell and year."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,13 +20,17 @@ NODES = np.linspace(0, 1, 101)
 _SORTED_STEPS = 1000
 _BEFORE_THE_YEARS = 12 + 12 + 1 + NODES.size
 _FOR_EACH_YEAR = 12 + 3
+_STEEPER = 1.06  # An annual sine is so much steeper than the differences between its monthly means.
 _LEAST_COVERAGE = 0.8  # Of a year whose maximum counts.
 
 
 def mean_of(values: Array, axis: int, weights: Array | float = 1.0) -> Array:
     """Give the weighted mean of the finite values along an axis, or NaN."""
-    weights = np.isfinite(values) * weights
-    return np.asarray(np.where(weights > 0, values * weights, 0).sum(axis=axis) / weights.sum(axis=axis))
+    is_known = np.isfinite(values)
+    if np.ndim(weights) == 0 and values.size and is_known.all():
+        return np.asarray(values.mean(axis=axis))
+    weights = is_known * weights
+    return np.asarray((np.where(is_known, values, 0) * weights).sum(axis=axis) / weights.sum(axis=axis))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +89,7 @@ class Summary:
         """The years that have values."""
         return self.first_year + np.flatnonzero(np.isfinite(self.means).any(axis=(0, 2)))
 
-    @property
+    @cached_property
     def climatology(self) -> Array:
         """(cells, 12): the mean of each calendar month."""
         with np.errstate(invalid="ignore"):
@@ -231,7 +236,7 @@ class Summariser:
             # The seasonal cycle also rises within a month. A ramp has a twelfth of its squared rise as its variance.
             usual = mean_of(means, 1)
             rises = [np.roll(usual, -1, axis=1) - usual, usual - np.roll(usual, 1, axis=1)]
-            rise = np.nan_to_num(mean_of(np.array(rises), 0))
+            rise = _STEEPER * np.nan_to_num(mean_of(np.array(rises), 0))
             within_months -= rise[:, None] ** 2 / 12
         return np.sqrt(np.maximum(self._of_whole_years(within_months + _about_the_trend(means)), 0))
 
@@ -245,8 +250,11 @@ class Summariser:
         months = list(self.months)
         year = np.where(np.isin(self.axis.month - 1, months), self.axis.year - self.first_year, -1)
         maxima = np.full((len(block), self._years), np.nan)
-        for k in np.unique(year[year >= 0]):
-            maxima[:, k] = np.fmax.reduce(block.T[year == k], axis=0)
+        starts = np.flatnonzero(np.diff(year, prepend=-2))
+        for start, stop in itertools.pairwise([*starts, year.size]):
+            if year[start] >= 0:
+                largest = np.fmax.reduce(block[:, start:stop], axis=1)
+                maxima[:, year[start]] = np.fmax(maxima[:, year[start]], largest)
         coverage = count[:, :, months].sum(axis=2) / self._steps[:, months].max(axis=0).sum()
         return np.where(coverage >= _LEAST_COVERAGE, maxima, np.nan)
 

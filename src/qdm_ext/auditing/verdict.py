@@ -1,7 +1,7 @@
 """The verdict on some cells, from the summaries of a result and of its inputs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from qdm_ext.auditing.summary import MONTH_DAYS, NODES, Summary, mean_of
 from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.long_runs import ONE_CLIMATE, WINDOW_YEARS
+from qdm_ext.rules.scale import DESERT_MM_PER_DAY
 from qdm_ext.rules.short_records import unobserved
 
 # How far the change in the mean may be off.
@@ -38,6 +39,7 @@ _ORDINARY_ERROR = 0.08  # The relative standard error of the four means of rain 
 _BIAS_DEVIATIONS = 0.5
 _BIAS_NOISE = 3.0
 _PILED_SHARE = 0.1
+_NOISE_IN_A_DESERT = 3.0
 Figures = dict[str, Array]
 """Figures and flags (cells,), by the names that they have in `Audit.ds`."""
 
@@ -115,7 +117,7 @@ class Verdict:
     def _monthly_deviation(self) -> Array:
         """(cells, 12): that of each month. Polar night and a dry season have none of their own."""
         deviation = np.maximum(self.ref.deviation, 0.25 * self._deviation[:, None])
-        return np.asarray(np.maximum(deviation, 1e-5 * np.abs(mean_of(self.ref.means, 1))))
+        return np.asarray(np.maximum(deviation, 1e-5 * np.abs(self.ref.climatology)))
 
     def _annual_mean(self, means: Array) -> Array:
         return mean_of(mean_of(means, 1), 1, self._month_weights)
@@ -228,7 +230,7 @@ class Verdict:
     # The statistics, against their expected values.
 
     def _compared(self, statistic: Statistic, change: Change, limits: tuple[float, float]) -> Comparand:
-        ref, hist, sim, scen = (getattr(s, statistic.yearly) for s in (self.ref, self.hist, self.sim, self.scen))
+        ref, hist, sim, scen = map(statistic.yearly, (self.ref, self.hist, self.sim, self.scen))
         if self.follows_sim:
             years = np.intersect1d(self.sim.years, self.scen.years)[-WINDOW_YEARS:]
             yearly = YearlyValues(scen[:, years - self.scen.first_year], sim[:, years - self.sim.first_year], ref, hist)
@@ -236,7 +238,17 @@ class Verdict:
             # Delta change may have moved the observed years, all by the same number.
             count = min(scen.shape[1], ref.shape[1])
             yearly = YearlyValues(scen[:, :count], ref[:, :count], sim, hist)
-        return compared(yearly, mean_of(ref, 1), change, limits)
+        comparand = compared(statistic, yearly, mean_of(ref, 1), change, limits)
+        return comparand._replace(noise=comparand.noise * self._noise_factor)
+
+    @cached_property
+    def _noise_factor(self) -> Array:
+        """(cells, 1). The few storms of a desert are far from normal, and a short record may show none of them."""
+        factor = np.ones((self._cells, 1))
+        if self.variable.is_precipitation and np.isfinite(self.variable.noise):
+            desert = self.variable.value_of(f"{DESERT_MM_PER_DAY} mm/d", "a desert")
+            factor[self._annual_mean(self.ref.means) < desert] = _NOISE_IN_A_DESERT
+        return factor
 
     def _statistics(self) -> Figures:
         figures = self._monthly_means()
@@ -250,7 +262,7 @@ class Verdict:
         for statistic, change, limits, least in rows:
             error = np.full(self._cells, np.nan)
             is_off = np.zeros(self._cells, bool)
-            if np.isfinite(getattr(self.scen, statistic.yearly)).any():
+            if np.isfinite(statistic.yearly(self.scen)).any():
                 comparand = self._compared(statistic, change, limits)
                 error, is_off = judged(comparand, comparand.expected, statistic.limit, least)
             figures[f"{statistic.name}_error"] = 100 * error
@@ -266,10 +278,11 @@ class Verdict:
         """Judge each calendar month, and again without the error of the annual mean, which has a finding of its own."""
         months = self._compared(MONTHLY_MEAN, self._kind_of_change, self.variable.limits)
         unit = self._monthly_deviation
-        annual = mean_of(months.value, 1, self._month_weights)[:, None]
-        expected_annual = mean_of(months.expected, 1, self._month_weights)[:, None]
+        weights = self._month_weights * np.isfinite(months.value + months.expected)
+        annual = mean_of(months.value, 1, weights)[:, None]
+        expected_annual = mean_of(months.expected, 1, weights)[:, None]
         if self._kind_of_change == "ratio":
-            unit = unit * np.fmax(months.expected / mean_of(self.ref.means, 1), 1)  # Amounts vary as they grow.
+            unit = unit * np.fmax(months.expected / self.ref.climatology, 1)  # Amounts vary as they grow.
             factor = expected_annual / annual
             seasonal = months._replace(value=months.value * factor, noise=months.noise * np.maximum(factor, 1))
         else:
@@ -278,7 +291,23 @@ class Verdict:
         least = self.variable.noise if self.variable.is_precipitation else 0.0
         error, is_off = judged(months, unit, MONTHLY_MEAN.limit, least)
         _, is_season_off = judged(seasonal, unit, MONTHLY_MEAN.limit, least)
-        return {"month_error": error, "month_off": is_off, "season_off": is_off & is_season_off}
+
+        # An error that all months share shows sooner in their mean, which has less noise.
+        annual_mean = replace(MONTHLY_MEAN, yearly=self._annual_means)
+        noise = self._compared(annual_mean, self._kind_of_change, self.variable.limits).noise
+        year = Comparand(annual, expected_annual, noise)
+        _, is_year_off = judged(year, mean_of(unit, 1, weights)[:, None], MONTHLY_MEAN.limit, least)
+        return {
+            "month_error": error,
+            "month_off": is_off | is_year_off,
+            "season_off": is_off & is_season_off,
+            "year_off": is_year_off,
+        }
+
+    def _annual_means(self, summary: Summary) -> Array:
+        """Give (cells, years, 1) the mean of each year. A month that it lacks is taken to be as usual."""
+        anomalies = mean_of(summary.means - summary.climatology[:, None], 2, self._month_weights[:, None])
+        return np.asarray(anomalies + self._annual_mean(summary.means)[:, None])[:, :, None]
 
     # Missing values, and values at a limit.
 

@@ -50,7 +50,7 @@ def downscale(coarse: Any, ref: Any, method: Detail = "analogues", *, variable: 
     -------
     xarray.DataArray or xarray.Dataset
         With the dates of `coarse`, and the grid and units of `ref`; lazy if an input is. From Datasets, every variable
-        that both have, with the temperatures of each day in order.
+        that both have, with the temperatures and the dew point of each day in order.
     """
     options.one_of("method", method, ("analogues", "bcsd"))
     if not (isinstance(coarse, xr.Dataset) and isinstance(ref, xr.Dataset)):

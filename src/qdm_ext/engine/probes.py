@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.sampling.gather import time_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,11 @@ class _Tap:
 
 def _series_at(data: Array, time_axis: int, places: Array) -> Array:
     """Pick the series (cells, time) at those `places` (axes, cells)."""
+    is_plain_floats = type(data) is np.ndarray and data.dtype in (np.float32, np.float64)
+    if is_plain_floats and time_axis == 0 and data.flags.c_contiguous and len(places):
+        # Each step of a cell lies on another page of memory, and numpy would wait for every one.
+        cells = np.ravel_multi_index(tuple(places), data.shape[1:])
+        return time_first(data.reshape(len(data), -1).T, cells)
     picked = np.moveaxis(data, time_axis, -1)[tuple(places)]
     picked = picked.reshape(places.shape[1], -1)
     return np.asarray(np.ma.filled(picked, np.nan) if np.ma.isMA(picked) else picked)
@@ -71,6 +77,14 @@ class Probe:
     def _places(self, cells: Array) -> Array:
         places = np.unravel_index(cells, self._shape) if self._shape else ()
         return np.array(places, int).reshape(len(self._shape), cells.size)
+
+    def has_values(self, cells: Array) -> Array:
+        """Tell which of some cells, in rising order, have any value."""
+        if self._tap is None:  # On land, the first step mostly settles it.
+            first_step = np.moveaxis(self.watched.values, self._time_axis, 0)[0]
+            if np.isfinite(first_step[tuple(self._places(cells))]).all():
+                return np.ones(cells.size, bool)
+        return np.asarray(np.isfinite(self.read(cells)[0]).any(axis=1))
 
     def read(self, cells: Array) -> tuple[Array, Array]:
         """Give the series (cells, time) of some of the cells, in rising order, and which steps were computed at all."""

@@ -22,13 +22,15 @@ from qdm_ext.rules.setting import Setting
 WRONG_SCALE = "in other units than it says"
 """What every message of this check has."""
 _LAST_YEARS = 10  # A scenario that was joined to its historical run may be the only part that is wrong.
-_LEAST_VALUES = 20
+LEAST_VALUES = 20
+"""Fewer say too little of a scale."""
 # A wrong unit scales the mean and the peak alike. A desert, or a model that only drizzles, does not.
 _ALIKE = 6.0
 _KELVINS_APART = 30.0
 _KELVINS_APART_IF_EXPLAINED = 20.0
 _EXPLAINED_KELVINS = 4.0
 _EXPLAINED_FACTOR = 4.0
+_FLAGS = {"ref": " (--ref-units)", "obs": " (--ref-units)", "hist": " (--hist-units)", "sim": " (--sim-units)"}
 
 
 class _Usual(NamedTuple):
@@ -47,11 +49,11 @@ class _Usual(NamedTuple):
     """The units that files have without saying so."""
 
 
-_WATER = ("mm/d", "kg m-2 s-1", "m/d", "m/s", "mm/h", "mm/month", "in/d", "0.1 mm/d")
+_WATER = ("mm/d", "kg m-2 s-1", "m/d", "m/s", "mm/h", "mm/month", "in/d", "0.1 mm/d", "g m-2 s-1")
 _RADIATION = ("W m-2", "J m-2 d-1", "J m-2 h-1", "MJ m-2 d-1", "kW m-2", "W h m-2 d-1")
 _USUAL = {
     "temperature": _Usual("K", 285, (175, 345), 0, np.inf, ("K", "degC", "degF", "0.1 degC")),
-    "precipitation": _Usual("mm/d", 2.5, (0, 250), 0.2, 15, _WATER),
+    "precipitation": _Usual("mm/d", 2.5, (0, 1000), 0.2, 18, _WATER),
     "runoff": _Usual("mm/d", 1, (0, 1000), 0, 500, _WATER),
     "snow": _Usual("mm", 100, (0, np.inf), 0, 500, ("m", "mm", "cm")),
     "humidity": _Usual("%", 70, (0, 200), 1.5, 15, ("%", "1")),
@@ -63,7 +65,7 @@ _USUAL = {
     "pressure": _Usual("hPa", 1000, (0, np.inf), 0, 8, ("Pa", "hPa", "kPa")),
 }
 # In a desert, the model's rain and the observed may differ by far more than elsewhere.
-_DESERT_MM_PER_DAY = 0.5
+DESERT_MM_PER_DAY = 0.5
 _FACTOR_IN_A_DESERT = 200
 
 
@@ -83,17 +85,18 @@ def levels_of(role: str, units: str | None, sampler: Sampler, survey: Survey) ->
     """Give the level of a block, and that of its last years if it is long."""
     reading = sampler.reading
     count, total, squares = (x.reshape(-1, 12, x.shape[1]) for x in (survey.counts, survey.total, survey.squares))
-    can_tell = (survey.highest[0] > survey.lowest) & (survey.counts.sum(axis=0) >= _LEAST_VALUES)
+    can_tell = (survey.highest[0] > survey.lowest) & (survey.counts.sum(axis=0) >= LEAST_VALUES)
     periods = [slice(None)]
     if sampler.years >= 2 * _LAST_YEARS:
         periods.append(slice(-_LAST_YEARS, None))
 
     levels = []
     with np.errstate(all="ignore"):
+        # The mean of a month's amounts, each weighted by itself, is near the largest of them.
+        near_largest = squares / np.abs(total)
         for years in periods:
             monthly = total[years].sum(axis=0) / count[years].sum(axis=0)
-            # The mean of a month's amounts, each weighted by itself, is near the largest of them.
-            peak = np.fmin(np.fmax.reduce(squares[years] / np.abs(total[years]), axis=(0, 1)), survey.highest[0])
+            peak = np.fmin(np.fmax.reduce(near_largest[years], axis=(0, 1)), survey.highest[0])
             monthly, peak = (x * reading.scale + reading.offset for x in (monthly, peak))
             levels.append(Level(role, units, monthly.T, np.where(can_tell, peak, np.nan)))
     return levels
@@ -135,7 +138,7 @@ class ScaleCheck:
             return None
         if (variable.step or DAY) > DAY and name == "precipitation":
             # Months have no storms, and their amounts may be totals.
-            usual = usual._replace(least_peak=0.02, possible=(0, 7500), factor=20)
+            usual = usual._replace(least_peak=0.02, possible=(0, 15_000))
         return cls(variable, usual, 1 / (one - zero), -zero / (one - zero))
 
     @property
@@ -176,6 +179,8 @@ class ScaleCheck:
 
     def _disagree(self, level: _Measured, other: _Measured, are_one_model: bool) -> Array:
         apart = self._distance(level.mean, other.mean)
+        if self._is_temperature and not (apart > _KELVINS_APART_IF_EXPLAINED).any():
+            return np.zeros(apart.shape, bool)
         if self._is_temperature:
             # Fahrenheit is near Celsius in the cold, and so is an Arctic winter to its own future.
             is_explained = self._likely_units(level, other.mean)[1] < _EXPLAINED_KELVINS
@@ -183,7 +188,7 @@ class ScaleCheck:
             return (apart > _KELVINS_APART) | is_fahrenheit
         factor = np.full(apart.shape, self.usual.factor)
         if self.usual.mistaken is _WATER:
-            is_desert = np.maximum(level.mean, other.mean) < _DESERT_MM_PER_DAY
+            is_desert = np.maximum(level.mean, other.mean) < DESERT_MM_PER_DAY
             factor[is_desert] = max(_FACTOR_IN_A_DESERT, self.usual.factor)
         are_alike = self._distance(level.mean / other.mean, level.peak / other.peak) < _ALIKE
         return np.asarray((apart > factor) & are_alike)
@@ -192,18 +197,20 @@ class ScaleCheck:
         label = f" ({level.units!r})" if level.units else ""
         beside = f", beside `{other_role}`" if other_role else ""
         others = "" if other_role else ", and so may the other inputs"
+        flag = _FLAGS.get(level.role, "")
         return (
-            f"`{level.role}` seems to be {WRONG_SCALE}{label}{others}: {{}}{beside}. Set its `units` attribute "
-            f"(--{'ref' if level.role == 'obs' else level.role}-units), or if the values are right pass "
-            'variable="other" (--variable).'
+            f"`{level.role}` seems to be {WRONG_SCALE}{label}{others}: {{}}{beside}. Set its `units` attribute{flag}, "
+            'or if the values are right pass variable="other" (--variable).'
         )
 
     def _phrases(self, level: _Measured, expected: Array | float, cells: Array) -> Counter[str]:
         """Count those `cells` by the units that they look like."""
-        units, distance = self._likely_units(level, expected)
-        is_near = distance < (_KELVINS_APART if self._is_temperature else _EXPLAINED_FACTOR)
-        is_too_large = level.mean > expected
         phrases: Counter[str] = Counter()
+        if not cells.any():
+            return phrases
+        units, distance = self._likely_units(level, expected)
+        is_near = distance < (_KELVINS_APART_IF_EXPLAINED if self._is_temperature else _EXPLAINED_FACTOR)
+        is_too_large = level.mean > expected
         for cell in np.flatnonzero(cells):
             if is_near[cell] and units[cell] != level.units:
                 phrases[f"cells look like {str(units[cell])!r}"] += 1
@@ -240,7 +247,11 @@ class ScaleCheck:
                 message = self._message(level, other.role)
 
                 judged = np.isfinite(level.mean).sum()
-                if may_refuse and 2 * (is_wrong & is_impossible).sum() > judged:
+                is_refused = is_wrong & is_impossible
+                # Where no other unit explains a temperature, a fill value may be at fault.
+                if self._is_temperature and is_refused.any():
+                    is_refused &= self._likely_units(level, expected.mean)[1] < _KELVINS_APART_IF_EXPLAINED
+                if may_refuse and 2 * is_refused.sum() > judged:
                     typical = (np.median(level.mean[is_impossible]) - self.offset) / self.scale
                     cause = f"a mean of {typical:.3g} {self.variable.units} is physically impossible, and its"
                     raise ValueError(message.format(f"{cause} {phrases.most_common(1)[0][0]}"))

@@ -29,6 +29,7 @@ from qdm_ext.methods.downscaling.tasks import (
     RestoreMeans,
 )
 from qdm_ext.rules.impossible import without_impossible
+from qdm_ext.rules.scale import ScaleCheck
 
 LEAST_REFINEMENT = 1.1
 _INSTEAD = "Call `adjust` without `downscale`, which interpolates the model and corrects it at each place."
@@ -175,6 +176,8 @@ class Scales:
         ref, x = self.ref, self._on_coarse_cells(series)
         ends = (float(limits[0]), float(limits[1]))
         terms = DownscalingOptions(ref.axis, x.axis, _floor(ref.variable), ends, _wet_day(ref))
+        if series.role == "coarse":  # The result of `adjust` has had its inputs checked.
+            terms = replace(terms, scale_check=ScaleCheck.of(ref.variable))
         cells = pair(ref.da, x.da, (ref.role, x.role), {ref.time_dim, x.time_dim}, whole="model")
         cells.warn_outside()
         assert cells.remap is not None

@@ -13,10 +13,12 @@ from qdm_ext.kernels.downscaling import analogues, detail
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.links import Links
 from qdm_ext.kernels.sampling.gather import clean, gather, scatter
+from qdm_ext.kernels.scores import by_label
 from qdm_ext.kernels.sweep import MIN_VALUES
 from qdm_ext.methods.downscaling import coverage, showers
 from qdm_ext.methods.downscaling.seasons import Seasons
 from qdm_ext.notices import Findings
+from qdm_ext.rules.scale import LEAST_VALUES, Level, ScaleCheck
 
 _BATCH_VALUES = 2**18
 _TOO_SPARSE = (
@@ -36,6 +38,8 @@ class DownscalingOptions:
     limits: tuple[float, float] = (-np.inf, np.inf)
     wet_day: float = np.nan
     """1 mm a day, in the units of daily precipitation."""
+    scale_check: ScaleCheck | None = None
+    """For a series that comes from elsewhere, and may be in other units than it says."""
 
     @cached_property
     def ref_seasons(self) -> Seasons:
@@ -160,6 +164,13 @@ class _Climatologies:
         )
 
 
+def _level(role: str, series: Array, seasons: Seasons) -> Level:
+    total, count, largest = by_label(series, seasons.month, 12)
+    peak = np.where(count.sum(axis=1) >= LEAST_VALUES, largest.max(axis=1), np.nan)
+    with np.errstate(invalid="ignore"):
+        return Level(role, None, total / count, peak)
+
+
 @dataclass(frozen=True, eq=False)
 class AddDetail:
     """Gives each fine cell the detail of its climatology, and of the analogues if there are any."""
@@ -176,6 +187,7 @@ class AddDetail:
         coarse_climatology = options.ref_seasons.climatology(averaged)
         chosen = {name: np.array(inputs[name], order="C") for name in ("analogue", "rebuilding") if name in inputs}
         by_ratio = options.floor > 0
+        findings = self._check_scale(coarse, coarse_rows, averaged, averaged_rows)
         sparse_cells = 0
 
         batch = max(_BATCH_VALUES // out.shape[1] // 8, 2) * 8
@@ -201,7 +213,18 @@ class AddDetail:
 
             np.clip(scen, *options.limits, out=scen)
             scatter(scen, np.arange(out.shape[1]), out[cells])
-        return Counter({(_TOO_SPARSE, "#"): sparse_cells})
+        return findings + Counter({(_TOO_SPARSE, "#"): sparse_cells})
+
+    def _check_scale(self, coarse: Array, coarse_rows: Array, averaged: Array, averaged_rows: Array) -> Findings:
+        check = self.options.scale_check
+        if check is None:
+            return Counter()
+        in_use = coarse_rows >= 0
+        rows, first_use = np.unique(coarse_rows[in_use], return_index=True)
+        series = _level("coarse", coarse[rows], self.options.coarse_seasons)
+        observed = _level("ref", averaged[averaged_rows[in_use][first_use]], self.options.ref_seasons)
+        findings = check.against([series], observed, are_one_model=False, may_refuse=True)
+        return findings + check.against([observed], series, are_one_model=False, may_refuse=True)
 
     def _allow_for_gaps(self, climatologies: _Climatologies, observed: Array, averaged: Array, rows: Array) -> int:
         """Compare each fine cell with its coarse ones on the same days. Count the cells that have too few of them."""

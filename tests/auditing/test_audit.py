@@ -55,7 +55,8 @@ def test_a_bias_left_in_one_month(off, found):
     ref = field("tas", years=10)
     july = ref.time.dt.month == 7
     result = qdm_ext.audit(ref, ref, ref, changed(ref, ref + off * ref[july].std("time") * july))
-    assert heads(result.findings) == ["A bias is left"] * found
+    assert any("in the years that were observed" in sentence for sentence in result.findings) == found
+    assert (result.ds.bias_left == found).all()
     np.testing.assert_allclose(result.ds.bias, off, rtol=1e-4)
 
 
