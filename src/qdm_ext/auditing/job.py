@@ -16,7 +16,7 @@ from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine import ledger
 from qdm_ext.kernels.jit import Array
-from qdm_ext.rules.impossible import without_impossible
+from qdm_ext.rules.impossible import Impossible
 from qdm_ext.rules.scale import WRONG_SCALE
 
 _CELLS_AT_ONCE = 32
@@ -146,11 +146,24 @@ class JobAudit:
             series, rows = sampled.read(chosen)
             if series is None:
                 return None
-            if role != "scen":
-                series = without_impossible(series.per_step() if self.checks_inputs else series, self.variable)
-            summarise = Summariser.of(series, self.variable, months)
-            summary = summarise(np.asarray(series.comparable(self.variable).da, series.dtype))
+            summary = self._summary(series, months)
             with np.errstate(invalid="ignore"):
                 values = mean_of(summary.values[rows], 1, sampled.weights[chosen][:, :, None])
             summaries[role] = Summary(values, summary.first_year)
         return summaries
+
+    def _summary(self, series: Series, months: tuple[int, ...]) -> Summary:
+        """Summarise the values that the method was given."""
+        is_input = series.role != "scen"
+        if is_input and self.checks_inputs:
+            series = series.per_step()
+        summarise = Summariser.of(series, self.variable, months)
+        block = np.asarray(series.da, series.dtype)
+        sums = summarise.survey(block)
+        if is_input:
+            possible, _ = Impossible.of(series, self.variable)(block, (1,), sums)
+            series = series if possible is block else replace(series, da=series.da.copy(data=possible))
+        comparable = series.comparable(self.variable)
+        if np.may_share_memory(comparable.da.values, block):
+            return summarise(block, sums)
+        return summarise(np.asarray(comparable.da, series.dtype))

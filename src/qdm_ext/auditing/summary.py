@@ -12,7 +12,7 @@ from qdm_ext.cf.timeaxis import DAY, TimeAxis
 from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sampling.gather import clean
-from qdm_ext.kernels.sampling.survey import survey
+from qdm_ext.kernels.sampling.survey import Survey, survey
 from qdm_ext.rules.long_runs import WINDOW_YEARS
 
 MONTH_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
@@ -188,10 +188,14 @@ class Summariser:
         """The length of a cell's row."""
         return _BEFORE_THE_YEARS + _FOR_EACH_YEAR * self._years
 
-    def __call__(self, block: Array) -> Summary:
-        """Summarise a block (cells, time)."""
+    def survey(self, block: Array) -> Survey:
+        """Give the extremes of a block (cells, time), and the sums of each of its months."""
+        return survey(block, self._slots, 12 * self._years)
+
+    def __call__(self, block: Array, sums: Survey | None = None) -> Summary:
+        """Summarise a block (cells, time), whose survey may be known."""
         summary = Summary(np.full((len(block), self.size), np.nan), self.first_year)
-        sums = survey(block, self._slots, 12 * self._years)
+        sums = sums or self.survey(block)
         count, total, squares = map(_by_month, (sums.counts, sums.total, sums.squares))
         scale, _ = self.conversion
         with np.errstate(all="ignore"):
@@ -244,7 +248,7 @@ class Summariser:
         one_millimetre = self.variable.value_of("1 mm/d", "a wet day") * (1 - 1e-5)  # Conversions round.
         scale, offset = self.conversion
         is_wet = (block >= (one_millimetre - offset) / scale).astype(np.float32)
-        return self._of_whole_years(_by_month(survey(is_wet, self._slots, 12 * self._years).total) / count)
+        return self._of_whole_years(_by_month(self.survey(is_wet).total) / count)
 
     def _maxima(self, block: Array, count: Array) -> Array:
         months = list(self.months)

@@ -115,7 +115,7 @@ class Series:
     @property
     def time_dim(self) -> str:
         """The dimension along which time runs."""
-        return str(self.da[self.time_name].dims[0])
+        return str(self.da.coords.variables[self.time_name].dims[0])
 
     @property
     def dtype(self) -> np.dtype[Any]:
