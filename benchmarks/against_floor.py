@@ -12,7 +12,7 @@ import xsdba
 
 import qdm_ext
 from harness import announce, daily, pin, row, seconds, trio
-from qdm_ext.kernels.sampling.network import sorted_rows
+from qdm_ext.kernels.network import sorted_rows
 
 SIDE = 48
 NO_AVX512 = os.environ | {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}

@@ -14,7 +14,7 @@ from files_to_files import ours, prepare
 
 import qdm_ext
 from harness import announce, pin, row, trio
-from qdm_ext.kernels.tally import Tally
+from qdm_ext.kernels.limits import Tally
 
 CASES = [("ECDFm", "tas"), ("ECDFm", "pr"), ("CDFt", "pr"), ("QuantileDeltaChange", "pr")]
 CASES += [("NormalQuantileMapping", "tas")]

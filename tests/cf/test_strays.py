@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import qdm_ext
 from cases import run, told
-from qdm_ext.cf.periods import Period, moving_windows
-from qdm_ext.cf.strays import likely_mistyped, main_years
+from qdm_ext.cf.periods import Period, likely_mistyped, main_years, moving_windows
 from qdm_ext.cf.timeaxis import TimeAxis
 
 YEARS_OFF = st.sampled_from([-90, -11, -10, -2, -1, 1, 2, 10, 11, 90])

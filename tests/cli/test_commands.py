@@ -24,7 +24,7 @@ import qdm_ext
 from cases import DELTAS, METHODS, field, humidity, needs, rescaled, run, stations, trio
 from commands import FILES, cli, errors_of, out, save, started
 from qdm_ext.cli.app import execute
-from qdm_ext.files.reading import read_chunks
+from qdm_ext.io.reading import read_chunks
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr (V3|format 3)|Using DQM)")
 COMMAND = [str(Path(sys.executable).with_name("qdm-ext"))]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from cases import series
 from commands import FILES, cli, refused
 from qdm_ext.cli.app import app
-from qdm_ext.framework.provenance import record
+from qdm_ext.pipeline import record
 
 RUN = f"run -m ECDFm --var tas --var pr {FILES} --no-audit --overwrite -o out.nc"
 # Two values of each option, as they are written and as they are recorded.

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cases import field, run, trio
 from commands import FILES, cli, out, refused, save
-from qdm_ext.files.layouts import chunk_shape, read_layout
+from qdm_ext.io.storing import chunk_shape, read_layout
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,8 @@ from cases import field, run, trio
 from commands import FILES, cli, out, refused, save
 from qdm_ext import read_table
 from qdm_ext.engine.blocks import cores
-from qdm_ext.files.reading import Inputs, Request
-from qdm_ext.framework.pipeline.tasks import TrainTask
+from qdm_ext.io.reading import Inputs, Request
+from qdm_ext.pipeline.running import TrainTask
 
 RUN = f"run -m ECDFm {FILES}"
 

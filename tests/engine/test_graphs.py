@@ -14,7 +14,7 @@ def refuse(*_, **__):
     raise AssertionError("Building a graph computed something")
 
 
-def hollow(first, lat, lon, chunks):
+def template(first, lat, lon, chunks):
     time = dates(first, 30)
     data = dsk.zeros((time.size, lat.size, lon.size), dtype="f4", chunks=chunks)
     return xr.DataArray(data, {"time": time, "lat": lat, "lon": lon}, name="pr", attrs={"units": "mm/d"})
@@ -28,8 +28,8 @@ def hollow(first, lat, lon, chunks):
     ],
 )
 def test_a_continental_graph_is_small_and_computes_nothing(method, group):
-    ref = hollow(1981, np.linspace(30, 60, 750), np.linspace(0, 40, 800), (-1, 25, 40))
-    hist, sim = (hollow(first, np.arange(29.0, 62), np.arange(-1.0, 42), (-1, 11, 11)) for first in (1981, 2071))
+    ref = template(1981, np.linspace(30, 60, 750), np.linspace(0, 40, 800), (-1, 25, 40))
+    hist, sim = (template(first, np.arange(29.0, 62), np.arange(-1.0, 42), (-1, 11, 11)) for first in (1981, 2071))
     with dask.config.set(scheduler=refuse):
         scen = run(method, ref, hist, sim, group=group)
     graph = dict(scen.data.dask)

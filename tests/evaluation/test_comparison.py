@@ -80,7 +80,7 @@ def test_each_fold_is_scored_on_its_held_out_years():
 @pytest.mark.parametrize("base", [qdm_ext.ECDFm, qdm_ext.QuantileDeltaChange, xsdba.Scaling])
 def test_held_out_observations_never_reach_a_method(base, monkeypatch):
     """Every year's observations carry that year in their thousands, so any that leak are seen wherever they go."""
-    from qdm_ext.framework.runner import Runner
+    from qdm_ext.methods.registry import Runner
 
     ref, hist, _ = trio("tas")
     ref = ref.copy(data=(ref + 1000 * (ref.time.dt.year - 1980)).values)

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from qdm_ext.kernels.mapping.lines import apply_lines
-from qdm_ext.kernels.sampling.gather import gather, scatter
-from qdm_ext.kernels.sampling.network import by_network
-from qdm_ext.kernels.sampling.samples import Sample
-from qdm_ext.kernels.sampling.survey import survey
+from qdm_ext.kernels.gather import gather, scatter
+from qdm_ext.kernels.network import by_network
+from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.survey import survey
 
 
 def awkward(n, cells, dtype="f4"):
@@ -52,17 +51,7 @@ def check_survey(rows):
     np.testing.assert_array_equal(found.counts[0], np.isfinite(rows[:, label == 0]).sum(axis=1))
 
 
-def check_lines(rows):
-    (cells, n), out = rows.shape, np.empty_like(rows, order="F")
-    groups = np.append(np.arange(n), [-1] * (n % 2)).astype(np.int32).reshape(-1, 2).T
-    lines = np.random.default_rng(0).standard_normal((2, 2, cells))
-    ends = apply_lines(np.asfortranarray(rows), groups, 2.0, 0.0, lines, out)
-    intercept, slope = lines[:, np.arange(n) % 2].swapaxes(1, 2)
-    np.testing.assert_array_equal(out, (intercept + 2 * rows * slope).astype(rows.dtype))
-    np.testing.assert_array_equal(ends, [np.fmin.reduce(out, axis=1), np.fmax.reduce(out, axis=1)])
-
-
 def check_all(n, cells, dtype="f4"):
     rows = awkward(n, cells, dtype)
-    for check in (check_ranks, check_moving, check_survey, check_lines, *[check_sorting] * (dtype == "f4")):
+    for check in (check_ranks, check_moving, check_survey, *[check_sorting] * (dtype == "f4")):
         check(rows)

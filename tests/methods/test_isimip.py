@@ -12,7 +12,7 @@ import qdm_ext
 from cases import about, dates, humidity, rain, rescaled, run, series, told, trio
 from equations import isimip_bounded, isimip_mixed
 from qdm_ext import ISIMIP3
-from qdm_ext.kernels.isimip import changes
+from qdm_ext.methods.isimip.kernels import steps
 
 N = 7300
 AMOUNTS = st.sampled_from([0.0, 1.0]) | st.floats(0.001, 0.999)
@@ -31,8 +31,8 @@ def future_observations(rule, o, h, s):
 def test_the_changes_are_their_equations(o, h, s):
     arrays = np.array([o, h, s])[:, None, None]
     with np.errstate(all="ignore"):
-        assert changes.bounded(*(2 + 3 * arrays), 2, 5).item() == about(2 + 3 * isimip_bounded(o, h, s, 0, 1))
-    assert changes.mixed(*arrays).item() == about(isimip_mixed(o, h, s))
+        assert steps.bounded(*(2 + 3 * arrays), 2, 5).item() == about(2 + 3 * isimip_bounded(o, h, s, 0, 1))
+    assert steps.mixed(*arrays).item() == about(isimip_mixed(o, h, s))
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from cases import CLASSES, METHODS, about, adjusted, field, rain, rescaled, run,
 from equations import isimip_bounded
 
 EMPIRICAL = [name for name in METHODS if "nquantiles" in CLASSES[name]._train_options()]
-REMOVAL = [name for name in METHODS if CLASSES[name]._stochastic_removal]
-CORRECTING = [name for name in METHODS if CLASSES[name]._roles.adjusts == "sim"]
+REMOVAL = [name for name in METHODS if CLASSES[name].declaration.dry_days.is_stochastic]
+CORRECTING = [name for name in METHODS if CLASSES[name].declaration.role.adjusts == "sim"]
 DELTA = "QuantileDeltaChange"
 WET = st.sampled_from([0.003, 0.006, 0.012, 0.02, 0.05, 0.2, 0.5, 0.95])
 SEEDS, GROUPS = st.integers(0, 1000), st.sampled_from(["time", "time.month"])

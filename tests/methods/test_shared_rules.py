@@ -122,7 +122,7 @@ def test_the_seed_is_all_the_randomness(method):
     hist = field("pr", seed=1, wet=0.2)
     first = run(method, ref, hist, sim, seed=1)
     np.testing.assert_array_equal(first, run(method, ref, hist, sim, seed=1))
-    assert first.equals(run(method, ref, hist, sim, seed=2)) != CLASSES[method]._stochastic_removal
+    assert first.equals(run(method, ref, hist, sim, seed=2)) != CLASSES[method].declaration.dry_days.is_stochastic
 
 
 def test_extra_output(method):

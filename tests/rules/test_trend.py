@@ -9,7 +9,7 @@ from scipy import stats
 
 import qdm_ext
 from cases import METHODS, about, dates, field, humidity, run, told, trio
-from qdm_ext.kernels.sampling.trends import smoothed
+from qdm_ext.kernels.trends import smoothed
 
 RANKING = {
     "ECDFm": ("ECDFm", {}),

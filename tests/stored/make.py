@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import qdm_ext
-from qdm_ext.files.stored import FORMAT
+from qdm_ext.io.stored import FORMAT
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 OPTIONS = {"nquantiles": 5, "dist": "gamma"}

@@ -11,8 +11,8 @@ from qdm_ext.auditing.statistics import ANNUAL_MAXIMUM, MONTHLY_MEAN, STATISTICS
 from qdm_ext.auditing.verdict import Figures
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.cf.variables import Variable
-from qdm_ext.framework.provenance import record
 from qdm_ext.kernels.jit import Array
+from qdm_ext.pipeline import record
 
 LEAST_SHARE = 0.1
 """A finding is reported where it holds in this share of the cells."""

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from qdm_ext.cf.variables import Variable
-from qdm_ext.display.style import COLOURS, difference_units, new_figure, tidy, with_units
+from qdm_ext.plotting.style import COLOURS, difference_units, new_figure, tidy, with_units
 
 _CURVES = {
     "sim": ("model", "0.45"),

@@ -20,8 +20,8 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
 from qdm_ext.engine.regridding import onto_obs
-from qdm_ext.framework.runner import variable_of
 from qdm_ext.kernels.jit import Array
+from qdm_ext.methods.registry import variable_of
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.rules.scale import Level, ScaleCheck
 
@@ -164,7 +164,7 @@ def audit(
     """
     arrays = {"ref": ref, "hist": hist, "sim": sim, "scen": scen}
     series = {role: Series.of(da, role) for role, da in arrays.items()}
-    quantity = replace(variable_of([ref, hist, sim]), step=series["ref"].axis.step).told(variable)
+    quantity = replace(variable_of([ref, hist, sim]), step=series["ref"].axis.step).with_override(variable)
     for item in series.values():
         item.check_step(quantity.step, "ref")
     call = Call.of(scen)

@@ -10,9 +10,9 @@ import pandas as pd
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, TimeAxis
 from qdm_ext.cf.variables import Variable
+from qdm_ext.kernels.gather import clean
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.gather import clean
-from qdm_ext.kernels.sampling.survey import Survey, survey
+from qdm_ext.kernels.survey import Survey, survey
 from qdm_ext.rules.long_runs import WINDOW_YEARS
 
 MONTH_DAYS = np.array([31, 28.25, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])

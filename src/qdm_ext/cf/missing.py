@@ -1,5 +1,9 @@
-"""Values that CF calls missing, beyond the `_FillValue` that xarray decodes (CF 2.5.1)."""
+"""A habit of ERA5 that no attribute declares: a series in two versions.
 
+Values that CF calls missing, beyond the `_FillValue` that xarray decodes (CF 2.5.1).
+"""
+
+import functools
 from functools import partial
 from typing import Any
 
@@ -100,3 +104,14 @@ def masked(da: xr.DataArray, as_read: bool) -> xr.DataArray:
     da.attrs = {name: value for name, value in da.attrs.items() if name not in RANGE}
     da.encoding = da.encoding | {"_FillValue": np.nan}
     return da
+
+
+_VERSIONS = "expver"
+
+
+def in_one_version(da: xr.DataArray) -> xr.DataArray:
+    """Join ERA5's final and preliminary versions, each of which is empty where the other has values."""
+    if _VERSIONS not in da.dims:
+        return da
+    parts = [da.isel({_VERSIONS: k}, drop=True) for k in np.argsort(da[_VERSIONS].values)]
+    return parts[0].copy(deep=False, data=functools.reduce(xr.Variable.fillna, (p.variable for p in parts)).data)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from qdm_ext import notices
-from qdm_ext.cf.containment import axis_holds
+from qdm_ext.cf.bounds import axis_holds
 from qdm_ext.cf.grids import Place
 from qdm_ext.kernels.bilinear import TOLERANCE, Curvilinear, on_sphere, wrapped
 from qdm_ext.kernels.jit import Array

@@ -12,10 +12,9 @@ from qdm_ext.cf.attributes import OF_VALUES, in_units_of, lasting_attrs
 from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
 from qdm_ext.cf.forecasts import axes_of_leads, lead_seconds, lone_start, valid_time
 from qdm_ext.cf.grids import is_location
-from qdm_ext.cf.missing import masked
-from qdm_ext.cf.reanalyses import in_one_version
+from qdm_ext.cf.missing import in_one_version, masked
+from qdm_ext.cf.periods import main_years
 from qdm_ext.cf.running_totals import is_worth_computing, may_accumulate, per_lead, per_step
-from qdm_ext.cf.strays import main_years
 from qdm_ext.cf.timeaxis import TimeAxis, find_time, step_name
 from qdm_ext.cf.units import is_known
 from qdm_ext.cf.variables import Variable, is_from_ecmwf
@@ -190,7 +189,7 @@ class Series:
 
     def comparable(self, target: Variable) -> "Series":
         """Give the series in a form that one factor takes to `target`: monthly totals follow each month's length."""
-        own = self.variable.informed_by(target) if self.variable.units else self.variable
+        own = self.variable.fill_from(target) if self.variable.units else self.variable
         target = replace(target, step=target.step or own.step)
         if own.is_monthly_total == target.is_monthly_total or not is_known(own.units) or not is_known(target.units):
             return self

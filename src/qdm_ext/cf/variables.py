@@ -12,16 +12,7 @@ import xarray as xr
 from qdm_ext import options
 from qdm_ext.cf.catalogue import CATALOGUE, POSSIBLE, VariableName, is_likely_rain, most_precipitation, recognise
 from qdm_ext.cf.timeaxis import DAY, MONTH
-from qdm_ext.cf.units import (
-    convert,
-    is_known,
-    is_like,
-    is_speed,
-    is_water,
-    repaired,
-    split_quantity,
-    without_month,
-)
+from qdm_ext.cf.units import convert, is_known, is_like, is_speed, is_water, repaired, split_quantity, without_month
 
 _TOLD = "as told"
 _TRANSFORMED = "transformed"
@@ -114,7 +105,7 @@ class Variable:
         difference = da.attrs.get("units_metadata") == "temperature: difference" or name == "temperature_range"
         return cls(units, standard_name, name, detail, difference, step, _gathers(da.attrs, name), _span(da, units))
 
-    def told(self, name: Any) -> "Variable":
+    def with_override(self, name: Any) -> "Variable":
         """Take the option `variable`, which overrides the labels unless it is "auto"."""
         if options.one_of("variable", name, get_args(VariableName)) == "auto":
             return self
@@ -124,7 +115,7 @@ class Variable:
         difference = self.is_difference or name == "temperature_range"
         return replace(self, name=name, detail=_TOLD, is_difference=difference)
 
-    def informed_by(self, other: "Variable") -> "Variable":
+    def fill_from(self, other: "Variable") -> "Variable":
         """Fill in what this series does not say of itself from another series of the same quantity."""
         # Kelvins alone say "temperature", which any further word of the other series makes more exact.
         vague = self.name is None or (self.name == "temperature" and not self.detail and other.name is not None)

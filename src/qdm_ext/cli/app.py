@@ -8,27 +8,26 @@ from typing import Annotated
 
 import typer
 
-from qdm_ext.cli import adjusting, comparing, demo, describing, disaggregating, reporting, running
-from qdm_ext.cli.arguments import with_repeated_flags
+from qdm_ext.api.chain import STEP_OPTIONS
+from qdm_ext.cli import compare, demo, describe, hourly, reporting, run, stored
+from qdm_ext.cli.arguments import StrictCommand, with_repeated_flags
 from qdm_ext.cli.flags import OPEN_OPTIONS, expanded
 from qdm_ext.cli.method_help import with_method_help
-from qdm_ext.cli.repeats import StrictCommand
-from qdm_ext.dispatch.steps import STEP_OPTIONS
 
 app = typer.Typer(
     add_completion=False, rich_markup_mode="rich", context_settings={"help_option_names": ["-h", "--help"]}
 )
 app.command(cls=StrictCommand)(demo.demo)
 for _command, _trains, _adjusts in (
-    (running.run, True, True),
-    (adjusting.train, True, False),
-    (adjusting.adjust, False, True),
-    (comparing.compare, True, True),
+    (run.run, True, True),
+    (stored.train, True, False),
+    (stored.adjust, False, True),
+    (compare.compare, True, True),
 ):
     _help = with_method_help(train=_trains, adjust=_adjusts, steps=STEP_OPTIONS if _trains and _adjusts else {})
     app.command(context_settings=OPEN_OPTIONS, cls=_help)(expanded(_command))
-app.command(cls=StrictCommand)(expanded(disaggregating.hourly))
-app.command(cls=StrictCommand)(describing.describe)
+app.command(cls=StrictCommand)(expanded(hourly.hourly))
+app.command(cls=StrictCommand)(describe.describe)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,18 +1,22 @@
-"""Read the words of a command line: lists of files, periods, and the options of any method."""
+"""Refuse a flag that takes one value and is given two, of which typer would keep the last.
+
+Read the words of a command line: lists of files, periods, and the options of any method.
+"""
 
 import ast
+import copy
 import importlib
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from scipy import stats
+from typer.core import TyperCommand
 
 from qdm_ext import options
-from qdm_ext.cli.repeats import refuse_repeat
+from qdm_ext.api.routing import BY_PARAMETER, REST, is_by_variable
 from qdm_ext.cli.variables import Names, repeat_advice, split_by_variable
-from qdm_ext.dispatch.routing import BY_PARAMETER, REST, is_by_variable
-from qdm_ext.kernels.fitting.distributions import NAMES
+from qdm_ext.methods.parametric.kernels import NAMES
 
 _LIST_FLAGS = ("--ref", "--hist", "--sim", "--daily", "--daily-min", "--daily-max", "--methods")
 _WORDS = {"true": True, "false": False, "none": None}
@@ -204,3 +208,37 @@ def method_pairs(words: Sequence[str]) -> list[tuple[Any, str]]:
     """Read `NAME` and `VARIABLE=NAME`. A bare name is for the `REST`."""
     parts = [item.rpartition("=") for word in words for item in word.split(",")]
     return [(variable.strip() or REST, method.strip()) for variable, _, method in parts]
+
+
+def refuse_repeat(flag: str, first: Any, second: Any, advice: str = "Give it once.") -> NoReturn:
+    """Raise the error for a flag with two values."""
+    raise ValueError(f"{flag} is given twice, as {first!r} and {second!r}, and takes one value. {advice}")
+
+
+class StrictCommand(TyperCommand):
+    """A command that drops no value of a flag."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Read the flags, and check those that take one value."""
+        words = list(args)  # The parser uses up its list.
+        rest = super().parse_args(ctx, args)
+
+        # A twin of the command, whose flags all gather their values, shows what the command itself has dropped.
+        twin = copy.copy(self)
+        twin.params = [copy.copy(parameter) for parameter in self.params]
+        singles = [p for p in twin.params if p.param_type_name == "option" and not p.multiple]
+        for parameter in singles:
+            parameter.multiple = True
+        gathered = twin.make_parser(ctx).parse_args(words)[0]
+
+        for parameter in singles:
+            values = list(dict.fromkeys(gathered.get(str(parameter.name), ())))
+            if len(values) < 2:
+                continue
+            flag = parameter.opts[0]
+            if parameter.secondary_opts:
+                raise ValueError(f"{flag} and {parameter.secondary_opts[0]} are both given. Keep one.")
+            if flag.endswith("-period"):
+                refuse_repeat(flag, values[0], values[1], "Run the command once for each period.")
+            refuse_repeat(flag, values[0], values[1])
+        return rest

@@ -10,8 +10,8 @@ import xarray as xr
 
 from qdm_ext.cli.execution import Engine
 from qdm_ext.demo import demo_data
-from qdm_ext.files.staging import staged
-from qdm_ext.files.writing import as_file, write
+from qdm_ext.io.staging import staged
+from qdm_ext.io.writing import as_file, write
 from qdm_ext.methods.delta_change import QuantileDeltaChange
 
 _ROWS = {"tas": ("Temperature", "°C", "cividis", "K", "YlOrRd"), "pr": ("Precipitation", "mm/d", "YlGnBu", "%", "BrBG")}
@@ -22,8 +22,8 @@ def _change(future: xr.DataArray, past: xr.DataArray, name: str) -> xr.DataArray
 
 
 def _figure(ref: xr.Dataset, hist: xr.Dataset, sim: xr.Dataset, scen: xr.Dataset) -> Any:
-    from qdm_ext.display.maps import draw_map
-    from qdm_ext.display.style import COLOURS, new_figure, tidy
+    from qdm_ext.plotting.maps import draw_map
+    from qdm_ext.plotting.style import COLOURS, new_figure, tidy
 
     figure = new_figure(15.5, 7.4)
     figure.suptitle("Quantile delta change on synthetic data: 1991–2010 to 2081–2100", fontsize=14)
@@ -79,7 +79,7 @@ def demo() -> None:
     qdm-ext demo
     """
     with Engine().running("demo"), ThreadPoolExecutor(1) as pool:
-        drawing = pool.submit(importlib.import_module, "qdm_ext.display.maps")
+        drawing = pool.submit(importlib.import_module, "qdm_ext.plotting.maps")
         ref, hist, sim = demo_data()
         files = {"observations": ref, "model-historical": hist, "model-future": sim}
         saving = [pool.submit(_save, name, ds) for name, ds in files.items()]  # Meanwhile the kernels compile.

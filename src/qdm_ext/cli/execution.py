@@ -27,10 +27,10 @@ from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.cells import whole_series
 from qdm_ext.engine.ledger import keeping
 from qdm_ext.engine.spooling import Scratch, scratch_space
-from qdm_ext.files.opening import require
-from qdm_ext.files.reading import Inputs
-from qdm_ext.files.staging import staged
-from qdm_ext.framework.provenance import record
+from qdm_ext.io.opening import require
+from qdm_ext.io.reading import Inputs
+from qdm_ext.io.staging import staged
+from qdm_ext.pipeline import record
 
 _IN_MEMORY_BYTES = 2**28
 _THREADED_BYTES = 2**30
@@ -131,7 +131,7 @@ class Engine:
             rechunking.clear()
         return work(*self.loaded(*inputs))
 
-    def rehearse(self, work: Callable[..., xr.Dataset], *inputs: Any) -> None:
+    def dry_run(self, work: Callable[..., xr.Dataset], *inputs: Any) -> None:
         """Find the mistakes of `work(*inputs)` that its labels show, and read nothing."""
         with self._scratch(self._beside) as scratch, notices.silent(), contextlib.ExitStack() as stack:
             rechunking = stack.enter_context(scratch.deferred()) if scratch else []

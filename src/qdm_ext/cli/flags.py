@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from qdm_ext.framework.runner import method_names
+from qdm_ext.methods.registry import method_names
 
 
 def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:

@@ -10,12 +10,10 @@ from rich.table import Table
 from rich.text import Text
 from typer.core import TyperCommand
 
-from qdm_ext.cli.arguments import flag_of, method_pairs
-from qdm_ext.cli.reordering import STEPS, step_options
-from qdm_ext.cli.repeats import StrictCommand
-from qdm_ext.framework.declaring.shared_options import AdjustOptions, TrainOptions
-from qdm_ext.framework.declaring.signatures import REQUIRED, Option, declared
-from qdm_ext.framework.runner import Runner, method_names
+from qdm_ext.cli.arguments import StrictCommand, flag_of, method_pairs
+from qdm_ext.cli.stored import STEPS, step_options
+from qdm_ext.methods.registry import Runner, method_names
+from qdm_ext.pipeline.options import REQUIRED, AdjustOptions, Option, TrainOptions, declared
 
 _ALL = "--help-all"
 _SECTIONS = ("Method", "Inputs", "Output", "Tables", "Cluster")
@@ -95,7 +93,10 @@ def with_method_help(*, train: bool, adjust: bool, steps: Mapping[str, Option]) 
             if len(runners) > 1:
                 _print(console, "Options that the methods share", _of_options(_without(shared, flags)), True)
             for runner in runners:
-                known = {**(runner.train_options if train else {}), **(runner.adjust_options if adjust else {})}
+                known = {
+                    **(runner.declaration.train_options if train else {}),
+                    **(runner.declaration.adjust_options if adjust else {}),
+                }
                 own = {n: o for n, o in known.items() if len(runners) == 1 or o != shared.get(n)}
                 _print(console, f"Options of {runner.name}", _of_options(_without(own, flags)), True)
             for name in reordering:

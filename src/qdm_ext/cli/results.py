@@ -8,16 +8,16 @@ from typing import Any
 
 import xarray as xr
 
+from qdm_ext.api.routing import REST
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import flag_of
 from qdm_ext.cli.execution import Engine
 from qdm_ext.cli.variables import Names, pairs_in, position_of, texts_by_variable, units_for_each_variable
-from qdm_ext.dispatch.routing import REST
 from qdm_ext.engine.ledger import recorded
-from qdm_ext.files.layouts import Layout
-from qdm_ext.files.reading import Inputs, cut_to
-from qdm_ext.files.writing import add_history, as_file, in_units, rehearse, write
-from qdm_ext.framework.provenance import history
+from qdm_ext.io.reading import Inputs, cut_to
+from qdm_ext.io.storing import Layout
+from qdm_ext.io.writing import add_history, as_file, dry_run, in_units, write
+from qdm_ext.pipeline import history
 
 
 @dataclass
@@ -94,7 +94,7 @@ def write_result(
     """Write a result. What the guards did to a lazy one is known only then, and goes into its history last."""
     as_stored = partial(as_file, observed_attrs=inputs.attrs("--ref"))
     write(
-        as_stored(ds := engine.result(work, *arrays, check=partial(rehearse, as_stored, draft, layout))), draft, layout
+        as_stored(ds := engine.result(work, *arrays, check=partial(dry_run, as_stored, draft, layout))), draft, layout
     )
     shares = {subject or str(next(iter(ds))): history.shares([found]) for subject, found in recorded().items()}
     add_history(draft, {name: line for name, line in shares.items() if line})

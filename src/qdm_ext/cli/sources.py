@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from qdm_ext.api.routing import REST
 from qdm_ext.cli import flags
 from qdm_ext.cli.arguments import names_by_input, one_name
 from qdm_ext.cli.variables import Names, for_each_variable, pairs_in, position_of, units_for_each_variable
-from qdm_ext.dispatch.routing import REST
-from qdm_ext.files.reading import Inputs, Request
-from qdm_ext.files.tables.told import Format
+from qdm_ext.io.reading import Inputs, Request
+from qdm_ext.io.tables.options import Format
 
 
 def with_series(

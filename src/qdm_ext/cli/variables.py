@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from qdm_ext import options
+from qdm_ext.api.routing import REST
 from qdm_ext.cf.catalogue import CATALOGUE, named_by, recognise
 from qdm_ext.cf.units import is_known, repaired
-from qdm_ext.cli.repeats import refuse_repeat
-from qdm_ext.dispatch.routing import REST
+from qdm_ext.cli.arguments import refuse_repeat
 
 Names = Sequence[Sequence[str]]
 """For each variable, the names that the flags give it: that of --var, then those in each input."""

@@ -25,7 +25,7 @@ def whole_series(da: xr.DataArray, *core: str) -> xr.DataArray:
     return da.copy(deep=False, data=with_whole_core(operand(da, tuple(dim for dim in core if dim in da.dims))))
 
 
-def set_aside(da: xr.DataArray, *core: str) -> xr.DataArray:
+def spill_to_disk(da: xr.DataArray, *core: str) -> xr.DataArray:
     """Have a lazy array that several stages need computed once, with `core` whole, where there is scratch space."""
     return da.copy(deep=False, data=spooled(operand(da, core)))
 

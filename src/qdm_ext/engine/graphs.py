@@ -21,6 +21,7 @@ from qdm_ext.cf.grids import Place, Remap
 from qdm_ext.engine.blocks import (
     CellFunction,
     Gathering,
+    Margin,
     Operand,
     Result,
     block_shape,
@@ -31,7 +32,6 @@ from qdm_ext.engine.blocks import (
     take_cells,
 )
 from qdm_ext.engine.ledger import Ledger
-from qdm_ext.engine.margins import Margin
 from qdm_ext.engine.spooling import Scratch
 from qdm_ext.kernels.bilinear import Grid, Stencil
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qdm_ext.kernels.gather import time_first
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.gather import time_first
 
 
 @dataclass(frozen=True, eq=False)

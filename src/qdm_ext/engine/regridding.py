@@ -15,9 +15,8 @@ from qdm_ext.cf.overlaps import overlaps
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.projections import with_positions
 from qdm_ext.cf.series import numeric_array
-from qdm_ext.engine.blocks import Result
+from qdm_ext.engine.blocks import Margin, Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
-from qdm_ext.engine.margins import Margin
 from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.kernels.links import Links
 

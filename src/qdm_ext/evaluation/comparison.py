@@ -13,30 +13,25 @@ import xarray as xr
 import xsdba
 
 from qdm_ext import notices, options
+from qdm_ext.api.adjust import merged
+from qdm_ext.api.chain import STEP_OPTIONS, Inputs, Plans, Route, run_chain, takes
+from qdm_ext.api.routing import GROUP_OPTIONS, SortedOptions, hand_out, warn_of_unused
+from qdm_ext.api.suitability import Recipient
 from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.pairing import pair
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY
-from qdm_ext.dispatch.chain import Inputs, Plans, run_chain
-from qdm_ext.dispatch.routing import GROUP_OPTIONS, SortedOptions, hand_out, warn_of_unused
-from qdm_ext.dispatch.several import merged
-from qdm_ext.dispatch.steps import STEP_OPTIONS, Route, takes
-from qdm_ext.dispatch.suitability import Recipient
 from qdm_ext.engine.regridding import onto_obs
 from qdm_ext.evaluation import scores as sc
-from qdm_ext.evaluation.correlations import correlation_errors
-from qdm_ext.evaluation.joint import JointComparison
-from qdm_ext.evaluation.own_scores import OwnScores, checked, own_scores
-from qdm_ext.evaluation.resampling import LEVEL, p_values, sampled_cells
-from qdm_ext.evaluation.results import Comparison, Validation
-from qdm_ext.evaluation.spatial import spatial_scores
-from qdm_ext.evaluation.statistics import Resampling, describe
-from qdm_ext.framework.inputs import checks
-from qdm_ext.framework.inputs.datasets import common_variables
-from qdm_ext.framework.provenance import record
-from qdm_ext.framework.runner import Runner, variable_of
+from qdm_ext.evaluation.results import Comparison, JointComparison, Validation
+from qdm_ext.evaluation.scores import OwnScores, checked, own_scores
+from qdm_ext.evaluation.spatial import correlation_errors, spatial_scores
+from qdm_ext.evaluation.statistics import LEVEL, Resampling, describe, p_values, sampled_cells
+from qdm_ext.methods.registry import Runner, variable_of
+from qdm_ext.pipeline import checks, record
+from qdm_ext.pipeline.inputs import common_variables
 from qdm_ext.rules.impossible import without_impossible
-from qdm_ext.rules.ordering import in_order
+from qdm_ext.steps.ordering import in_order
 
 RAW = "raw"
 _Fold = tuple[np.ndarray, np.ndarray]
@@ -64,7 +59,7 @@ def validate(
         Hourly series add the error of the daily cycle.
     """
     obs, series = Series.of(ref, "ref"), Series.of(scen, "scen")
-    obs, series = (without_impossible(own, obs.variable.informed_by(series.variable)) for own in (obs, series))
+    obs, series = (without_impossible(own, obs.variable.fill_from(series.variable)) for own in (obs, series))
     found, curves = dask.compute(*_Scoring.read(obs, scores, resamples).of([(obs, series)]))
     found = found.isel(fold=0)
     result = Validation(found.data_vars, found.coords)
@@ -127,7 +122,7 @@ class _Subject:
         for model in filter(None, (past, future)):
             model.check_step(obs.axis.step, "ref")
             model.variable.conversion(obs.variable, model.role, "ref")
-        variable = replace(variable_of(arrays), step=obs.axis.step).told(told)
+        variable = replace(variable_of(arrays), step=obs.axis.step).with_override(told)
         named = {"variable": variable.name} if variable.name != variable_of([ref, hist]).name else {}
         obs, past = replace(without_impossible(obs, variable), variable=variable), without_impossible(past, variable)
         return cls(
@@ -213,7 +208,7 @@ def _recipients(
             if len(runners) == 1 or not any(takes(other, option) for other in runners.values()):
                 named.setdefault(option, value)
         named |= of_label.named[name]
-        variable = replace(subjects[name].ref.variable, step=DAY).told(named.get("variable", "auto"))
+        variable = replace(subjects[name].ref.variable, step=DAY).with_override(named.get("variable", "auto"))
         recipients[name] = Recipient(runner, variable, named)
     return recipients, shared
 
@@ -267,7 +262,7 @@ def _projected(plans: Plans | None, subjects: Mapping[Any, _Subject]) -> dict[An
     future = _adjusted(plans, {name: (own.ref.da, own.hist.da, sims[name].da) for name, own in subjects.items()})
     # The adjusted past: a method that learns from `sim` has only the observations themselves.
     past = {name: own.ref.da for name, own in subjects.items()}
-    corrected = {name: plan for name, plan in (plans or {}).items() if plan[0].roles.corrects}
+    corrected = {name: plan for name, plan in (plans or {}).items() if plan[0].declaration.role.corrects}
     if corrected or plans is None:
         with notices.silent():
             past |= _adjusted(corrected or None, {n: (s.ref.da, s.hist.da, s.hist.da) for n, s in subjects.items()})
@@ -275,7 +270,7 @@ def _projected(plans: Plans | None, subjects: Mapping[Any, _Subject]) -> dict[An
     for name, sim in sims.items():
         ref = subjects[name].ref
         if plans is None:
-            converted = sim.converted(ref.variable.informed_by(sim.variable), "ref")
+            converted = sim.converted(ref.variable.fill_from(sim.variable), "ref")
             future[name] = onto_obs(pair(ref.da, converted, ("ref", "sim"), {ref.time_dim, sim.time_dim}, "neither"))
         found[name] = (
             future[name],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qdm_ext.display.style import plain, with_units
+from qdm_ext.plotting.style import plain, with_units
 
 _SHOWN_PERCENT = (0.1, 1, 5, 10, 25, 50, 75, 90, 95, 99, 99.9)
 _FEW = 40  # Of more folds and cells, the extremes would say nothing of the rest.

@@ -11,13 +11,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from qdm_ext import options
-from qdm_ext.display.maps import draw_map, mapped_place
-from qdm_ext.display.picking import picked, place_name
-from qdm_ext.display.style import COLOURS, DASHES, difference_units, new_figure, plain, tidy, with_units
 from qdm_ext.evaluation.curves import AXES, draw_errors
 from qdm_ext.evaluation.scores import LONG_NAMES, OWN_UNITS, cell_dims
 from qdm_ext.evaluation.tables import KEY, as_shown, marked, score_table
 from qdm_ext.evaluation.trends import annual_table, draw_trends
+from qdm_ext.plotting.maps import draw_map, mapped_place, picked, place_name
+from qdm_ext.plotting.style import COLOURS, DASHES, difference_units, new_figure, plain, tidy, with_units
 
 _RAW_COLOUR = "0.55"
 _TITLES = {"quantiles": "Quantiles", "seasonal_cycle": "Monthly means", "daily_cycle": "Daily cycle"}

@@ -6,8 +6,8 @@ import io
 from collections.abc import Mapping
 
 from qdm_ext import options
+from qdm_ext.api.describe import of_methods
 from qdm_ext.evaluation.results import Comparison
-from qdm_ext.framework.provenance.paragraph import of_methods
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 92em; margin: 2em auto; padding: 0 1em; color: #1a1a1a }

@@ -9,11 +9,11 @@ import numpy as np
 from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import Groups
+from qdm_ext.evaluation.kernels import wasserstein, wet_and_dry
 from qdm_ext.evaluation.variability import Years, heavy_level, heavy_share, return_value
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.quantiles import moments
-from qdm_ext.kernels.sampling.samples import Reading, Sample
-from qdm_ext.kernels.scores import wasserstein, wet_and_dry
+from qdm_ext.kernels.quantiles import moments
+from qdm_ext.kernels.samples import Reading, Sample
 
 PROBABILITIES = np.concatenate([[0.001, 0.01, 0.02], np.arange(1, 20) / 20, [0.98, 0.99, 0.995, 0.999]])
 WET_DAY, WET_HOUR = "1 mm/d", "0.1 mm/h"

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.evaluation.resampling import LEVEL
 from qdm_ext.evaluation.scores import LONG_NAMES, OWN_UNITS
+from qdm_ext.evaluation.statistics import LEVEL
 
 _MARK = "*"
 KEY = f"{_MARK} Further from the observations than natural variability explains (5 % level)."

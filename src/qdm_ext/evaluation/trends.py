@@ -11,12 +11,12 @@ import xarray as xr
 
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.cf.series import Series
-from qdm_ext.display.style import difference_units, plain, with_units
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
 from qdm_ext.evaluation.scoring import Describer, Subject
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.samples import Reading
+from qdm_ext.kernels.samples import Reading
+from qdm_ext.plotting.style import difference_units, plain, with_units
 
 _SMOOTHING_YEARS = 11
 

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import ndimage, special
 
 from qdm_ext.cf.timeaxis import DAY, TimeAxis, month_lengths
+from qdm_ext.evaluation.kernels import lag_correlation, spell_days
+from qdm_ext.kernels.gather import gather
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.gather import gather
-from qdm_ext.kernels.sampling.quantiles import moments
-from qdm_ext.kernels.sampling.samples import Sample
-from qdm_ext.kernels.scores import by_label, lag_correlation, spell_days
+from qdm_ext.kernels.means import by_label
+from qdm_ext.kernels.quantiles import moments
+from qdm_ext.kernels.samples import Sample
 
 RETURN_YEARS, SPELL_DAYS = 10, 6
 _LEAST_COVER = 0.8  # Of a year, for its mean and its maximum to count.

@@ -15,16 +15,18 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
-_KERNELS_FOLDER = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 _FOLDER_PREFIX = "kernels-"
 
 
 def _source_digest() -> str:
-    """Give a short hash of the names and the contents of all source files of the kernels."""
+    """Give a short hash of the names and the contents of every module or package that is named `kernels`."""
     digest = hashlib.sha256()
-    for path in sorted(_KERNELS_FOLDER.rglob("*.py")):
-        digest.update(path.relative_to(_KERNELS_FOLDER).as_posix().encode())
-        digest.update(path.read_bytes())
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        module = path.relative_to(_PACKAGE).with_suffix("")
+        if "kernels" in module.parts:
+            digest.update(module.as_posix().encode())
+            digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 
@@ -46,7 +48,7 @@ def _delete_outdated(default_folder: Path) -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
     # Version 0.2 kept its kernels where numba puts them, also in packages that may no longer exist.
-    for folder in (default_folder, *_KERNELS_FOLDER.rglob("__pycache__")):
+    for folder in (default_folder, *_PACKAGE.rglob("__pycache__")):
         for path in folder.glob("*.nb[ic]"):
             with contextlib.suppress(OSError):
                 path.unlink()

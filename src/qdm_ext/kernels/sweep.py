@@ -6,18 +6,14 @@ from enum import IntEnum
 
 import numpy as np
 
+from qdm_ext.kernels.gather import scatter
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.limits import Limits
-from qdm_ext.kernels.mapping.lines import apply_lines
-from qdm_ext.kernels.sampling.gather import scatter
-from qdm_ext.kernels.sampling.quantiles import extremes, widen
-from qdm_ext.kernels.sampling.samples import GroupIndex, Sample, Source
-from qdm_ext.kernels.sampling.survey import Survey
-from qdm_ext.kernels.tally import Flag, Tally
+from qdm_ext.kernels.limits import Flag, Limits, Tally
+from qdm_ext.kernels.quantiles import extremes, widen
+from qdm_ext.kernels.samples import GroupIndex, Sample, Source
 
 MIN_VALUES = 5
 _BATCH_VALUES = 120_000
-_FAR = 2.0**300  # So far out that the intercept of a line is lost in rounding, and the slope is exact.
 
 # glibc keeps free memory up to twice the largest array that it has freed. Without this one, which is never touched,
 # it would hand each batch's memory back to the system, and the next batch would wait for new pages.
@@ -176,16 +172,3 @@ def adjust(apply: Apply, sim: Source, slide: bool, block: Outcome) -> None:
         for name, values in block.out.items():
             scatter(result[name].reshape(-1, steps.size), steps, values[cells])
         del sample, result
-
-
-def adjust_by_lines(apply: Apply, sim: Source, found: Survey, block: Outcome) -> None:
-    """As `adjust`, where `apply` is a straight line in each row. Two values then tell all that it does."""
-    cells, groups, reading = len(sim.block), sim.index.table.size, sim.reading
-    probe = Sample(np.tile([0.0, _FAR], (cells * groups, 1)), np.full(cells * groups, 2))
-    with np.errstate(all="ignore"):
-        at_zero, far = apply(probe, Tables(block, sim.index, slice(0, cells), slice(None)))["scen"].T
-    lines = np.reshape([at_zero, (far - at_zero) / _FAR], (2, cells, groups)).swapaxes(1, 2)
-    steps = sim.index.pool[:, : sim.index.own]
-    ends = apply_lines(sim.block, steps, reading.scale, reading.offset, lines, block.out["scen"])
-    widen(block.scen_range, 0, ends, 1)
-    widen(block.sim_range, 0, reading.extremes(found), 1)

@@ -6,19 +6,18 @@ from typing import Self, Unpack
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.display.trained import Curves, factor_curves
-from qdm_ext.framework.declaring.shared_options import (
-    FactorKindOptions,
-    NodeOptions,
-    Nodes,
-    RankingOptions,
-    TrainOptions,
+from qdm_ext.engine.context import MethodContext, largest_factor
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.factors.fit import FactorFit, cuts_of, factors_of
+from qdm_ext.pipeline.declaration import (
+    STOCHASTIC_REMOVAL,
+    Declaration,
+    Reference,
 )
-from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training
-from qdm_ext.methods.factor_fit import FactorFit, cuts_of, factors_of
-from qdm_ext.rules.ratio_cap import RatioCap
-from qdm_ext.rules.setting import Setting, largest_factor
+from qdm_ext.pipeline.options import FactorKindOptions, NodeOptions, Nodes, RankingOptions, TrainOptions
+from qdm_ext.pipeline.plans import Adjusting, Training
+from qdm_ext.plotting.trained import Curves, factor_curves
+from qdm_ext.rules.ratio_limits import RatioCap
 
 
 class _TrainOptions(FactorKindOptions, TrainOptions, total=False): ...
@@ -44,14 +43,17 @@ class ECDFm(Method):
         For `train`. A count n gives the nodes (i + 0.5) / n.
     max_factor : float or None
         For `train`. The largest ratio.
-
-    References
-    ----------
-    Li, Sheffield and Wood (2010), J. Geophys. Res. 115, D10101. Wang and Chen (2014), Atmos. Sci. Lett. 15, 1-6.
     """
 
-    _stochastic_removal = True
-    _slides = True
+    declaration = Declaration(
+        title="equidistant (or equiratio) CDF matching",
+        references=(
+            Reference("Li, Sheffield and Wood", 2010, "J. Geophys. Res. 115, D10101"),
+            Reference("Wang and Chen", 2014, "Atmos. Sci. Lett. 15, 1-6"),
+        ),
+        dry_days=STOCHASTIC_REMOVAL,
+        slides=True,
+    )
 
     @classmethod
     def train(
@@ -71,19 +73,19 @@ class ECDFm(Method):
         return self._adjusted(sim, **shared)
 
     @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, max_factor: float | None) -> Training:
-        nodes, largest = options.nodes(nquantiles, ends=False), largest_factor(max_factor, setting.kind)
+    def _plan_training(cls, context: MethodContext, /, *, nquantiles: Nodes, max_factor: float | None) -> Training:
+        nodes, largest = options.nodes(nquantiles, ends=False), largest_factor(max_factor, context.kind)
         parameters = {} if max_factor is None else {"max_factor": largest}
-        return replace(FactorFit(nodes, setting, largest, is_change=False).plan, parameters=parameters)
+        return replace(FactorFit(nodes, context, largest, is_change=False).plan, parameters=parameters)
 
-    def _plan_adjusting(self, setting: Setting, /, *, interp: str, extrapolation: str) -> Adjusting:
-        factors = factors_of(self._nodes, setting, interp, extrapolation, RatioCap.of(setting).most)
+    def _plan_adjusting(self, context: MethodContext, /, *, interp: str, extrapolation: str) -> Adjusting:
+        factors = factors_of(self._nodes, context, interp, extrapolation, RatioCap.of(context).most)
         return Adjusting(
             factors,
             factors.tables,
             has_ranks=True,
             optional=("tail_af", "tail_hist_q", *cuts_of(self.ds)),
-            keeps_to_record=self._nodes if setting.starts_at_zero else None,
+            keeps_to_record=self._nodes if context.starts_at_zero else None,
         )
 
     def _curves(self, ds: xr.Dataset) -> Curves:

@@ -8,13 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from qdm_ext.cf.periods import Window
-from qdm_ext.engine.samplers import Monthly, Sampler
+from qdm_ext.engine.context import Table
+from qdm_ext.engine.groups import Monthly, Sampler
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.samples import Sample
-from qdm_ext.kernels.sampling.trends import Trend
+from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import Outcome, Tables
+from qdm_ext.kernels.trends import Trend
 from qdm_ext.notices import Findings
-from qdm_ext.rules.tables import Table
 
 
 @dataclass

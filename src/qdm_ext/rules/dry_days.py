@@ -1,17 +1,48 @@
-"""Which days of a result are dry."""
+"""Which days of a result are dry.
+
+What counts as a trace amount.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from qdm_ext.engine.context import MethodContext, Table
+from qdm_ext.kernels.dry import DryDays, changed_share, shares_at, with_dry_share, zero_under
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import changed_share, shares_at, with_dry_share, zero_under
-from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.limits import Flag
+from qdm_ext.kernels.means import weighted_mean
+from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import Tables
-from qdm_ext.kernels.tally import Flag
-from qdm_ext.rules.base import AdjustingCells, Rule
-from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.tables import Table
+from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
+
+_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class TraceAmount(Rule):
+    """What is a trace in the tropics is ordinary snowfall at the pole.
+
+    So it is at most a tenth of the cell's typical amount, which is its mean weighted by the values.
+    """
+
+    context: MethodContext
+    role: str
+    """The series that has the present climate."""
+    reads = ("trace",)
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        return {"trace": Table("Amount under which a ratio is held", self.context.variable.units, by_group=False)}
+
+    def before_training(self, cells: TrainingCells) -> None:
+        size = weighted_mean(*cells.means(self.role, by_value=True))
+        dry = self.context.dry or DryDays(0.0, 0.0)
+        own = np.where(size > dry.threshold, np.maximum(_SHARE * size, dry.threshold), np.inf)
+        cells.trace = cells.tables["trace"][:, 0] = np.minimum(own, dry.trace)
+
+    def before_adjusting(self, cells: AdjustingCells) -> None:
+        cells.trace = cells.inputs["trace"][:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +53,7 @@ class WetShare(Rule):
     taken at the amount which gives the model the observed share, so that a change in its drizzle removes no real rain.
     """
 
-    setting: Setting
+    context: MethodContext
     corrects: bool
     nodes: Array | None = None
     """Those of the tables, from which a delta change reads the model's shares."""
@@ -31,7 +62,7 @@ class WetShare(Rule):
     @property
     def tables(self) -> dict[str, Table]:
         tables = {name: Table(f"Share of dry days in {name.rpartition('_')[2]}", "1") for name in self.reads}
-        level = Table("Amount under which a day of the model is dry", self.setting.variable.units)
+        level = Table("Amount under which a day of the model is dry", self.context.variable.units)
         return tables | ({"dry_level": level} if self.corrects else {})
 
     def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
@@ -50,8 +81,8 @@ class WetShare(Rule):
             return shares
         past, af = tables["hist_q"].astype(np.float64), tables["af"]
         af = af + tables["cut_by_max_factor"] if "cut_by_max_factor" in tables else af
-        future = past * af if self.setting.multiply else past + af
-        return shares_at(observed, past, future, self.nodes, shares, edge / self.setting.scale)
+        future = past * af if self.context.multiply else past + af
+        return shares_at(observed, past, future, self.nodes, shares, edge / self.context.scale)
 
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
         if "sim_q" not in result:

@@ -13,7 +13,7 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Operand
 from qdm_ext.engine.cells import cleaned, operand
 from qdm_ext.kernels.jit import Array, float_type
-from qdm_ext.kernels.sampling.survey import Survey
+from qdm_ext.kernels.survey import Survey
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
@@ -39,7 +39,7 @@ class Impossible(Rule):
     @classmethod
     def of(cls, series: Series, known: Variable, key: str = "sim") -> "Impossible":
         """Make the rule for a series in its own units. What is `known` of the variable counts too."""
-        return cls(replace(series.variable.informed_by(known), name=known.name), series.role, key)
+        return cls(replace(series.variable.fill_from(known), name=known.name), series.role, key)
 
     @cached_property
     def _known(self) -> tuple[Array, Array]:

@@ -1,4 +1,7 @@
-"""The options `keep_trend`, `window_years` and `stride_years`."""
+"""The rule that keeps the model's slow change.
+
+The options `keep_trend`, `window_years` and `stride_years`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,10 +10,16 @@ from typing import Any
 import numpy as np
 
 from qdm_ext import notices, options
-from qdm_ext.cf.periods import Period, Window, moving_windows
+from qdm_ext.cf.periods import Period, Window, moving_windows, stray_years, unbroken_parts, without_strays
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.strays import without_strays
+from qdm_ext.cf.timeaxis import MONTH
+from qdm_ext.engine.context import MethodContext
+from qdm_ext.engine.groups import Sampler
 from qdm_ext.kernels.jit import Array
+from qdm_ext.kernels.samples import Sample
+from qdm_ext.kernels.sweep import Tables
+from qdm_ext.kernels.trends import Trend, smoothed
+from qdm_ext.rules.base import AdjustingCells, Rule
 
 WINDOW_YEARS = 30
 ONE_CLIMATE = 36
@@ -89,3 +98,68 @@ def _window_alone(role: str, period: Period, hist: Period | None) -> int | None:
             "adjustment does not know its training years. Pass them as window_years=30, or train it again."
         )
     return length if hist and period.years > _LONG * length else None
+
+
+_SLOW_YEARS = 50
+"""The period of a swing of which half counts as slow change. The curve is then about as free as a line per 25 years."""
+_MOST_RATIO = 4.0
+
+
+@dataclass(frozen=True)
+class KeepTrend(Rule):
+    """A method would take warming for weather, and scale it by the ratio of observed to modelled spread.
+
+    So a smooth curve through the years, one for each calendar month, is taken out before the method sees the values,
+    and put back afterwards. The curve runs through all windows, and so leaves no steps between them. For ratios it
+    follows the mean weighted by the values, which a change in the number of dry or drizzly days does not move.
+    """
+
+    context: MethodContext
+    multiply: bool
+
+    def before_adjusting(self, cells: AdjustingCells) -> None:
+        sampler, context = cells.sampler, self.context
+        means, weights = (np.moveaxis(x, 1, 2) for x in sampler.means(cells.survey, True, self.multiply))
+        curves, first = np.full(means.shape, np.nan), int(sampler.groups.axis.year.min())
+        weights = weights.copy()
+        weights[..., stray_years(sampler.groups.axis) - first] = 0  # A day's weather is not its year's climate.
+        for part in unbroken_parts(sampler.groups.axis):
+            years = slice(part[0] - first, part[-1] - first + 1)
+            values, known = (np.ascontiguousarray(x[..., years]).reshape(12 * len(means), -1) for x in (means, weights))
+            curves[..., years] = smoothed(values, known, (_SLOW_YEARS / (2 * np.pi)) ** 4).reshape(len(means), 12, -1)
+        low, high = context.variable.limits
+        low = context.dry.edge if context.dry else 0.0 if self.multiply else low
+        places = sampler.slots, *_neighbours(sampler)
+
+        def of_window(window: Window) -> Trend:
+            table = self._departures(curves, weights, slice(window.years.start - first, window.years.stop - first))
+            return Trend(table, *places, self.multiply, low, high)
+
+        cells.trend = of_window
+
+    def _departures(self, curves: Array, weights: Array, years: slice) -> Array:
+        """Give the curves (cells, 12, years) less their mean in some years, as a table (cells, years x 12)."""
+        table = np.full((len(curves), curves.shape[2], 12), float(self.multiply), np.float32)
+        own, known = curves[..., years], weights[..., years] > 0
+        with np.errstate(all="ignore"):
+            level = np.where(known, own, 0).sum(axis=2, keepdims=True) / known.sum(axis=2, keepdims=True)
+            found = (
+                np.where(level > 0, own / level, 1).clip(1 / _MOST_RATIO, _MOST_RATIO) if self.multiply else own - level
+            )
+        table[:, years] = np.moveaxis(np.where(np.isnan(found), float(self.multiply), found), 2, 1)
+        return table.reshape(len(table), -1)
+
+    def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
+        source, own, _ = sim.origin
+        if source.trend:
+            result["scen"] = np.ascontiguousarray(result["scen"])
+            source.trend.move(result["scen"], own, tables.steps, restore=True)
+
+
+def _neighbours(sampler: Sampler) -> tuple[Array, Array]:
+    """Give each step's nearest other month and its weight. Only groups by day must have no steps between months."""
+    axis, slots = sampler.groups.axis, sampler.slots
+    offset = np.tile(axis.month_passed - 0.5, sampler.groups.members)
+    beside = np.where(offset > 0, slots + 1, slots - 1)
+    blends = np.isin(beside, slots) & (sampler.groups.prop == "dayofyear") & ((axis.step or 0) < MONTH)
+    return np.where(blends, beside, slots).astype(np.int32), (np.abs(offset) * blends).astype(np.float32)

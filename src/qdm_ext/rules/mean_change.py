@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qdm_ext.cf.periods import within
-from qdm_ext.engine.samplers import Sampler
+from qdm_ext.engine.context import MethodContext, Table, factor_table
+from qdm_ext.engine.groups import Sampler
+from qdm_ext.kernels.dry import ratio
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.dry import ratio
-from qdm_ext.kernels.sampling.means import covered, match_mean, monthly_sums, weighted_mean
+from qdm_ext.kernels.means import covered, match_mean, monthly_sums, weighted_mean
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import Rule, TrainingCells
-from qdm_ext.rules.ratio_cap import RatioCap
-from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.tables import Table, factor_table
+from qdm_ext.rules.ratio_limits import RatioCap
 
 PRECIPITATION_MAX_FACTOR = 5.0  # Irving and Macadam (2024).
 _UNMATCHED = (
@@ -23,14 +22,14 @@ _UNMATCHED = (
 )
 
 
-def mean_change(future: Array, past: Array, setting: Setting, largest: float) -> Array:
+def mean_change(future: Array, past: Array, context: MethodContext, largest: float) -> Array:
     """Give the change between two means. A ratio from a trace amount is limited, with dry days to `largest`."""
-    if not setting.multiply:
+    if not context.multiply:
         return future - past
     change = ratio(future, past)
-    if setting.trace is None:
-        return RatioCap.of(setting).on_means(change, future, past)
-    return np.where(past < setting.trace, np.minimum(change, largest), change)
+    if context.trace is None:
+        return RatioCap.of(context).on_means(change, future, past)
+    return np.where(past < context.trace, np.minimum(change, largest), change)
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class MeanChange(Rule):
     One more offset or factor for each cell and block of years mends that: PresRat (Pierce et al. 2015).
     """
 
-    setting: Setting
+    context: MethodContext
     corrects: bool
     max_factor: float | None
 
@@ -51,11 +50,11 @@ class MeanChange(Rule):
 
     @property
     def tables(self) -> dict[str, Table]:
-        units = self.setting.variable.units
+        units = self.context.variable.units
         tables = {
             n: Table(f"The {n.replace('_', ' ')}", units, along="calendar_month", by_group=False) for n in self.monthly
         }
-        change = replace(factor_table("The model's change in the mean", self.setting), by_group=False)
+        change = replace(factor_table("The model's change in the mean", self.context), by_group=False)
         return tables if self.corrects else {"mean_change": change} | tables
 
     @property
@@ -63,8 +62,8 @@ class MeanChange(Rule):
         return {"calendar_month": np.arange(1, 13)}
 
     def _between(self, future: Array, past: Array) -> Array:
-        largest = self.max_factor or (PRECIPITATION_MAX_FACTOR if self.corrects and self.setting.guards else np.inf)
-        return mean_change(future, past, self.setting, largest)
+        largest = self.max_factor or (PRECIPITATION_MAX_FACTOR if self.corrects and self.context.guards else np.inf)
+        return mean_change(future, past, self.context, largest)
 
     def after_training(self, cells: TrainingCells) -> None:
         first, past = (cells.means(role) for role in ("ref", "hist"))
@@ -78,7 +77,7 @@ class MeanChange(Rule):
 
     def match(self, inputs: dict[str, Array], sampler: Sampler, scen: Array) -> Findings:
         """Offset or scale `scen` (cells, time), so that its mean changes as the model's does in the same months."""
-        setting, findings, groups = self.setting, Counter[tuple[str, str]](), sampler.groups
+        context, findings, groups = self.context, Counter[tuple[str, str]](), sampler.groups
         for window in groups.moving:
             steps = np.flatnonzero(np.tile(within(groups.axis, window.kept), groups.members))
             part = np.ascontiguousarray(scen[:, steps])
@@ -87,7 +86,7 @@ class MeanChange(Rule):
             )
             with np.errstate(invalid="ignore"):
                 own = total / count * sampler.reading.scale + sampler.reading.offset
-            trained = [inputs[name] * setting.scale + setting.offset for name in self.monthly if name in inputs]
+            trained = [inputs[name] * context.scale + context.offset for name in self.monthly if name in inputs]
             known = count * np.isfinite(sum(trained))
             if self.corrects:
                 observed, past, future = (weighted_mean(means, known) for means in (*trained, own))
@@ -96,10 +95,10 @@ class MeanChange(Rule):
                 observed, partial = weighted_mean(own, count), ~covered(count).all(axis=1) & count.any(axis=1)
                 in_part = self._between(*(weighted_mean(means, known) for means in trained)) if trained else np.nan
                 change = np.where(
-                    partial, in_part, inputs["mean_change"][:, 0] * (1 if setting.multiply else setting.scale)
+                    partial, in_part, inputs["mean_change"][:, 0] * (1 if context.multiply else context.scale)
                 )
                 findings[_UNMATCHED, "cells"] += 0 if trained else int(partial.sum())
-            mean = observed * change if setting.multiply else observed + change
-            match_mean(part, mean, setting.multiply, setting.dry.edge if setting.dry else -1.0)
+            mean = observed * change if context.multiply else observed + change
+            match_mean(part, mean, context.multiply, context.dry.edge if context.dry else -1.0)
             scen[:, steps] = np.where(np.isnan(mean)[:, None], scen[:, steps], part)
         return findings

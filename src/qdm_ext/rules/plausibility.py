@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qdm_ext.cf.variables import Variable
+from qdm_ext.engine.context import EXTREMES, MethodContext
 from qdm_ext.rules.base import AdjustingCells, Rule
-from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.tables import EXTREMES
 
 _FAR_RATIO, _FAR_SPAN, _FAR_TEMPERATURE = 4.0, 0.25, "10 K"
 _SENTENCE = "In {}, the result lies far outside anything in the inputs, and should not be used. "
@@ -21,14 +20,14 @@ _FOR_FACTORS = "A factor rests on too few values there: lower max_factor, or set
 class Plausibility(Rule):
     """A fixed map can extrapolate to any value, so the extremes of a result are compared with those of its inputs."""
 
-    setting: Setting
+    context: MethodContext
     has_max_factor: bool
     """Whether the method takes ratios that `max_factor` can limit."""
     reads = EXTREMES
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
-        setting, variable, outcome = self.setting, self.setting.variable, cells.outcome
-        trained = [cells.inputs[name][:, 0] * setting.scale + setting.offset for name in EXTREMES]
+        context, variable, outcome = self.context, self.context.variable, cells.outcome
+        trained = [cells.inputs[name][:, 0] * context.scale + context.offset for name in EXTREMES]
         scen = np.clip(outcome.scen_range, outcome.limits.low.min(axis=1), outcome.limits.high.max(axis=1))
         # The observations and the future may come in either order: both roles give the same change.
         (first, past), second = np.reshape(trained, (2, 2, -1)), outcome.sim_range

@@ -12,12 +12,12 @@ import numpy as np
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.cf.units import convert, is_known, is_like
 from qdm_ext.cf.variables import Variable
-from qdm_ext.engine.samplers import Sampler
+from qdm_ext.engine.context import MethodContext
+from qdm_ext.engine.groups import Sampler
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.survey import Survey
+from qdm_ext.kernels.survey import Survey
 from qdm_ext.notices import OUT_OF, Findings, sentences
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
-from qdm_ext.rules.setting import Setting
 
 WRONG_SCALE = "in other units than it says"
 """What every message of this check has."""
@@ -301,7 +301,7 @@ class AdjustingScale(Rule):
     """The series that is adjusted is judged against `hist`, of which training has kept the means and the record."""
 
     check: ScaleCheck | None
-    setting: Setting
+    context: MethodContext
     role: str
     units: tuple[str | None, str | None]
     """Those that the series and `hist` are labelled with."""
@@ -310,7 +310,7 @@ class AdjustingScale(Rule):
     may_read = ("future_mean", "lowest_ref", "highest_ref")
 
     def _trained(self, cells: AdjustingCells, role: str, names: tuple[str, ...]) -> Level:
-        monthly, lowest, highest = (cells.inputs[name] * self.setting.scale + self.setting.offset for name in names)
+        monthly, lowest, highest = (cells.inputs[name] * self.context.scale + self.context.offset for name in names)
         return Level(role, self.units[1], monthly, np.where(highest > lowest, highest, np.nan)[:, 0])
 
     def before_adjusting(self, cells: AdjustingCells) -> None:

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qdm_ext.cf.periods import Period
-from qdm_ext.cf.strays import main_years
+from qdm_ext.cf.periods import Period, main_years
+from qdm_ext.engine.context import Table
 from qdm_ext.kernels.jit import Array
 from qdm_ext.rules.base import Rule, TrainingCells
 from qdm_ext.rules.long_runs import lies_within
-from qdm_ext.rules.tables import Table
 
 TRAINED_SPAN = ("trained_start", "trained_end")
 _LEAST_YEARS, _LEAST_CHOSEN_YEARS = 10, 20  # Over fewer, the climate changes too little to matter.

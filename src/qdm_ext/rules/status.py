@@ -4,12 +4,12 @@ from collections import Counter
 
 import numpy as np
 
+from qdm_ext.engine.context import Table, flag_attrs
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import MIN_VALUES, Status, Tables, unusable
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
-from qdm_ext.rules.tables import Table, flag_attrs
 
 STATUS = Table("Outcome of training", dtype=np.int8, attrs=flag_attrs(Status))
 _PROBLEMS = {

@@ -7,17 +7,20 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.variables import Variable
-from qdm_ext.display.trained import Curves, quantile_curves
-from qdm_ext.framework.declaring.shared_options import FactorKind, Group, Nodes, RankingOptions, SampleOptions
-from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training
-from qdm_ext.kernels.isimip.mapping import LAWS
-from qdm_ext.kernels.isimip.steps import SHARES, Steps
+from qdm_ext.engine.context import MethodContext, Table
 from qdm_ext.kernels.jit import Array
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.isimip.kernels.mapping import LAWS
+from qdm_ext.methods.isimip.kernels.steps import SHARES, Steps
 from qdm_ext.methods.isimip.settings import SWITCHES, nodes_of, resolved, usual
-from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.tables import Table
+from qdm_ext.pipeline.declaration import (
+    Declaration,
+    DryDayHandling,
+    Reference,
+)
+from qdm_ext.pipeline.options import FactorKind, Group, Nodes, RankingOptions, SampleOptions
+from qdm_ext.pipeline.plans import Adjusting, Training
+from qdm_ext.plotting.trained import Curves, quantile_curves
 
 Switch = Literal["auto"] | bool
 Threshold = Literal["auto"] | float | str | None
@@ -57,14 +60,16 @@ class ISIMIP3(Method):
         For `train`. Let the share of days at a limit follow the model's. "auto" does, but for humidity.
     nquantiles : int or array of float, default 128
         For `train`. The nodes at which distributions are held. A count puts them closer together in the tails.
-
-    References
-    ----------
-    Lange (2019), Geosci. Model Dev. 12, 3055-3070.
     """
 
-    _stochastic_removal = True
-    _dry_threshold = "0.1 mm/d"
+    declaration = Declaration(
+        title="the bias adjustment of ISIMIP3b",
+        references=(Reference("Lange", 2019, "Geosci. Model Dev. 12, 3055-3070"),),
+        dry_days=DryDayHandling(is_stochastic=True, threshold="0.1 mm/d"),
+        default_group=lambda kind: "auto",
+        default_kind=lambda variable: usual(variable).kind,
+    )
+
     _required = (*Method._required, "dist", *_LEVELS, *SWITCHES)
 
     @classmethod
@@ -107,29 +112,21 @@ class ISIMIP3(Method):
         return self._adjusted(sim, **shared)
 
     @classmethod
-    def _default_group(cls, kind: str) -> str:
-        return "auto"
-
-    @classmethod
-    def _default_kind(cls, variable: Variable) -> str:
-        return usual(variable).kind
-
-    @classmethod
-    def _plan_training(cls, setting: Setting, /, *, nquantiles: Nodes, **given: Any) -> Training:
-        nodes, parameters = nodes_of(nquantiles), resolved(setting, given)
-        steps = _steps(nodes, setting.kind, parameters)
-        tables = _tables(steps, setting.variable.units)
+    def _plan_training(cls, context: MethodContext, /, *, nquantiles: Nodes, **given: Any) -> Training:
+        nodes, parameters = nodes_of(nquantiles), resolved(context, given)
+        steps = _steps(nodes, context.kind, parameters)
+        tables = _tables(steps, context.variable.units)
         if not steps.envelope:
             return Training(steps.fit, tables, nodes, parameters)
         return Training(
             steps.fit, tables, nodes, parameters, {"calendar_day": np.arange(1, 367)}, None, steps.envelopes
         )
 
-    def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
-        steps = _steps(self._nodes, setting.kind, self.parameters)
+    def _plan_adjusting(self, context: MethodContext, /) -> Adjusting:
+        steps = _steps(self._nodes, context.kind, self.parameters)
         if steps.envelope and self.ds.sizes.get("calendar_day") != 366:
             raise ValueError("The trained envelopes have lost some of their 366 days. Keep all of `calendar_day`.")
-        record = steps.nodes if setting.multiply else None
+        record = steps.nodes if context.multiply else None
         return Adjusting(steps.apply, tuple(_tables(steps, None)), keeps_to_record=record, has_own_limits=True)
 
     def _restore(self) -> None:

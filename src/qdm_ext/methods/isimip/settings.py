@@ -8,9 +8,9 @@ import numpy as np
 from qdm_ext import options
 from qdm_ext.cf.units import is_known, quantity_text
 from qdm_ext.cf.variables import Variable
-from qdm_ext.kernels.isimip.mapping import LAWS
+from qdm_ext.engine.context import MethodContext
 from qdm_ext.kernels.jit import Array
-from qdm_ext.rules.setting import Setting
+from qdm_ext.methods.isimip.kernels.mapping import LAWS
 
 SWITCHES = ("detrend", "envelope", "change_inside", "change_frequency")
 _MARGIN = 1e-4  # Of the range between two limits.
@@ -68,21 +68,21 @@ def _threshold(name: str, given: Any, automatic: float, absent: float, variable:
     return float(given)
 
 
-def _levels(setting: Setting, own: Usual, envelope: bool, given: Mapping[str, Any]) -> tuple[float, ...]:
+def _levels(context: MethodContext, own: Usual, envelope: bool, given: Mapping[str, Any]) -> tuple[float, ...]:
     """Give the lower limit and threshold, and the upper threshold and limit."""
-    variable = setting.variable
+    variable = context.variable
     low, high = (0.0, 1.0) if envelope else (-np.inf, np.inf) if variable.is_likely_rain else variable.limits
     lower, upper = low, high
     if np.isfinite(high):
         lower, upper = low + _MARGIN * (high - low), high - _MARGIN * (high - low)
     elif own.threshold and is_known(variable.units):
         lower = variable.value_of(own.threshold, "lower_threshold")
-    if setting.dry:
-        if envelope or str(given["lower_threshold"]) not in ("auto", str(setting.dry.edge)):
+    if context.dry:
+        if envelope or str(given["lower_threshold"]) not in ("auto", str(context.dry.edge)):
             raise ValueError(
                 "With dry days, `wet_day` is the lower threshold, and there is no envelope. Use wet_day alone."
             )
-        low, lower = 0.0, setting.dry.edge
+        low, lower = 0.0, context.dry.edge
     lower = _threshold("lower_threshold", given["lower_threshold"], lower, low, variable, envelope)
     upper = _threshold("upper_threshold", given["upper_threshold"], upper, high, variable, envelope)
     low = 0.0 if np.isinf(low) and lower >= 0 else low
@@ -94,18 +94,18 @@ def _levels(setting: Setting, own: Usual, envelope: bool, given: Mapping[str, An
     return low, lower, upper, high
 
 
-def resolved(setting: Setting, given: Mapping[str, Any]) -> dict[str, Any]:
+def resolved(context: MethodContext, given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the options, and give what the trained object records of them: plain values, with None for no limit."""
-    own = usual(setting.variable)
+    own = usual(context.variable)
     found: dict[str, Any] = {
         name: getattr(own, name) if _is_auto(given[name]) else options.flag(name, given[name]) for name in SWITCHES
     }
     dist = options.one_of("dist", getattr(given["dist"], "name", given["dist"]), ("auto", *LAWS, "empirical"))
     dist = own.dist if dist == "auto" else dist
-    low, lower, upper, high = _levels(setting, own, found["envelope"], given)
+    low, lower, upper, high = _levels(context, own, found["envelope"], given)
     if dist in ("gamma", "weibull_min") and np.isinf(lower):
         raise ValueError(f"dist={dist!r} starts at the lower threshold, and there is none. Give lower_threshold.")
-    if setting.kind == "bounded" and np.isinf([low, high]).any():
+    if context.kind == "bounded" and np.isinf([low, high]).any():
         raise ValueError(
             "kind='bounded' needs a variable with two limits, such as relative humidity, or envelope=True. "
             "Say what the series is with variable=, or use another kind."

@@ -1,5 +1,9 @@
-"""Parametric transfer functions, fitted to the quantile-quantile relation."""
+"""Parametric transfer functions, fitted to the quantile-quantile relation.
 
+Checks on the options of `PTF`.
+"""
+
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -9,23 +13,75 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import notices, options
-from qdm_ext.display.trained import Curves, transfer_curves
-from qdm_ext.framework.declaring.shared_options import TrainOptions
-from qdm_ext.framework.method import Method
-from qdm_ext.framework.plans import Adjusting, Training
-from qdm_ext.framework.provenance import record
-from qdm_ext.kernels.fitting.custom_fit import CustomFit, evaluate_custom
-from qdm_ext.kernels.fitting.transfer_fit import fit_rows
-from qdm_ext.kernels.fitting.transfer_functions import PARAMETERS, SLOTS, evaluate, pairs
+from qdm_ext.engine.context import EXTREMES, MethodContext, Table, quantile_tables, wet_tables
+from qdm_ext.kernels.dry import DryDays
+from qdm_ext.kernels.frequency import use_fallback, wet_part, with_fallback
 from qdm_ext.kernels.jit import Array
-from qdm_ext.kernels.mapping.frequency import use_fallback, wet_part, with_fallback
-from qdm_ext.kernels.sampling.dry import DryDays
-from qdm_ext.kernels.sampling.quantiles import quantiles
-from qdm_ext.kernels.sampling.samples import Sample
+from qdm_ext.kernels.quantiles import quantiles
+from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import Status
-from qdm_ext.methods.ptf.options import custom_names, limits_of, probabilities, starting_values
-from qdm_ext.rules.setting import Setting
-from qdm_ext.rules.tables import Table, quantile_tables, wet_tables
+from qdm_ext.methods.base import Method
+from qdm_ext.methods.ptf.kernels.fit import fit_rows
+from qdm_ext.methods.ptf.kernels.functions import PARAMETERS, SLOTS, CustomFit, evaluate, evaluate_custom, pairs
+from qdm_ext.pipeline import record
+from qdm_ext.pipeline.declaration import (
+    Declaration,
+    Reference,
+)
+from qdm_ext.pipeline.options import TrainOptions
+from qdm_ext.pipeline.plans import Adjusting, Training
+from qdm_ext.plotting.trained import Curves, transfer_curves
+
+_TAKEN = {"cost", "converged", "status", "ceiling", "fallback", "wet_threshold", "ref_q", "hist_q", "sim", "quantiles"}
+_TAKEN |= {*EXTREMES, "least_wet", "limited", "valid_min", "valid_max", "hour", "group", "month", "season", "dayofyear"}
+_TAKEN |= {"doubtful"}
+
+
+def probabilities(qstep: Any) -> Array:
+    """Give the probabilities of the pairs; none for the samples themselves."""
+    if qstep is None:
+        return np.empty(0)
+    if not options.is_number(qstep) or not 1e-5 <= qstep < 1:
+        raise ValueError(f"qstep must be None, or at least 1e-5 and under 1, not {qstep!r}.")
+    return np.append(np.arange(np.ceil(1 / qstep - 1e-9)) * qstep, 1.0)
+
+
+def starting_values(start: Any) -> dict[str, float]:
+    """Check `start`."""
+    start = {} if start is None else start
+    if not isinstance(start, Mapping) or not all(options.is_number(v) and np.isfinite(v) for v in start.values()):
+        raise ValueError(f"start must give a number for each parameter, as in {{'a': 1, 'b': 1}}, not {start!r}.")
+    return {str(name): float(value) for name, value in start.items()}
+
+
+def custom_names(function: Callable[..., Any], start: Mapping[str, float]) -> tuple[str, ...]:
+    """Check that a custom function takes the parameters of `start`, and give their names."""
+    if not start:
+        raise ValueError("A custom transfun needs start, with a value for each parameter: start={'a': 1, 'b': 1}.")
+    if taken := _TAKEN & start.keys():
+        raise ValueError(f"The trained dataset already uses the name {options.listed(taken)}. Rename that parameter.")
+    try:
+        inspect.signature(function).bind(None, **start)
+    except TypeError as error:
+        raise ValueError(f"transfun cannot be called as f(x, {options.listed(start)}): {error}. Check start.") from None
+    return tuple(start)
+
+
+def limits_of(bounds: Any, names: tuple[str, ...]) -> Array:
+    """Give `bounds` as an array (parameters, 2), infinite where open."""
+    limits = np.tile([-np.inf, np.inf], (len(names), 1))
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ValueError(f"bounds must give limits by parameter, as in {{'c': (0, 2)}}, not {bounds!r}.")
+    options.only_known(bounds or {}, names, "bounds")
+    for name, pair in (bounds or {}).items():
+        row = limits[names.index(name)]
+        valid = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
+        if valid := valid and all(end is None or options.is_number(end) for end in pair):
+            row[:] = [free if end is None else end for free, end in zip(row, pair, strict=True)]
+        if not valid or not (row[0] <= row[1] and row[0] < np.inf and row[1] > -np.inf):
+            raise ValueError(f"The bounds of {name} must be (low, high) with low <= high, not {pair!r}.")
+    return limits
+
 
 Transfun = Literal["scale", "linear", "power", "power.x0", "expasympt", "expasympt.x0"]
 _SHOWN = np.append(np.linspace(0, 0.95, 20), [0.98, 0.99, 0.995, 1.0])  # The pairs that are kept, for plots.
@@ -62,11 +118,14 @@ class PTF(Method):
         For `train`. Limits such as ``{"c": (0, 2)}``; None leaves a side open.
     maxiter : int, default 1000
         For `train`. The most iterations of each local search.
-
-    References
-    ----------
-    Gudmundsson, Bremnes, Haugen and Engen-Skaugen (2012), Hydrol. Earth Syst. Sci. 16, 3383-3390.
     """
+
+    declaration = Declaration(
+        references=(
+            Reference("Gudmundsson, Bremnes, Haugen and Engen-Skaugen", 2012, "Hydrol. Earth Syst. Sci. 16, 3383-3390"),
+        ),
+        keeps_change=False,
+    )
 
     _required = (*Method._required, "transfun", "parameter_names")
     _repr_hide_params = [*Method._repr_hide_params, "parameter_names"]
@@ -97,7 +156,7 @@ class PTF(Method):
     @classmethod
     def _plan_training(
         cls,
-        setting: Setting,
+        context: MethodContext,
         /,
         *,
         transfun: Any,
@@ -118,16 +177,16 @@ class PTF(Method):
         else:
             names = PARAMETERS[options.one_of("transfun", transfun, PARAMETERS)]
             options.only_known(start, names, f"start with transfun={transfun!r}")
-            if transfun != "linear" and setting.variable.name in ("temperature", "signed"):
+            if transfun != "linear" and context.variable.name in ("temperature", "signed"):
                 notices.warn(
-                    f"transfun={transfun!r} is a curve through zero, which does not suit {setting.variable} and can "
+                    f"transfun={transfun!r} is a curve through zero, which does not suit {context.variable} and can "
                     "give absurd values. Use transfun='linear'."
                 )
             limits = limits_of(bounds, names)
             solver = _BuiltInFit.of(transfun, mae, limits, start, maxiter)
         tables = {name: Table(f"Parameter {name} of the transfer function") for name in names}
         tables |= {"cost": Table(f"{cost} of the fit"), "converged": Table("Whether the fit converged", dtype=bool)}
-        tables |= quantile_tables(setting) | (wet_tables(setting) if setting.dry else {})
+        tables |= quantile_tables(context) | (wet_tables(context) if context.dry else {})
         parameters = {"transfun": "custom" if callable(transfun) else transfun, "cost": cost, "maxiter": maxiter}
         parameters |= {"qstep": qstep and float(qstep), "start": start or None, "parameter_names": list(names)}
         open_ended = {
@@ -135,13 +194,13 @@ class PTF(Method):
         }
         parameters["bounds"] = {name: open_ended[name] for name in bounds} if bounds else None
         return Training(
-            partial(_fit, nodes=nodes, solver=solver, names=names, dry=setting.dry), tables, _SHOWN, parameters
+            partial(_fit, nodes=nodes, solver=solver, names=names, dry=context.dry), tables, _SHOWN, parameters
         )
 
-    def _plan_adjusting(self, setting: Setting, /) -> Adjusting:
-        tables = (*self.parameter_names, *(wet_tables(setting) if setting.dry else ()))
+    def _plan_adjusting(self, context: MethodContext, /) -> Adjusting:
+        tables = (*self.parameter_names, *(wet_tables(context) if context.dry else ()))
         return Adjusting(
-            partial(_apply, function=self._transfer(), wet=setting.dry is not None), tables, pointwise=True
+            partial(_apply, function=self._transfer(), wet=context.dry is not None), tables, pointwise=True
         )
 
     def _transfer(self) -> "_Transfer":

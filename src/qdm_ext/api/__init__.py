@@ -1,0 +1,1 @@
+"""The functions that do a whole job in one call."""

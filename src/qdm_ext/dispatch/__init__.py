@@ -1,1 +1,0 @@
-"""One call for any method, on one variable or on several."""

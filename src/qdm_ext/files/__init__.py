@@ -1,1 +1,0 @@
-"""Reading and writing: series, results and trained adjustments."""

@@ -1,1 +1,0 @@
-"""Station tables: dates in rows, and a column per station or variable."""

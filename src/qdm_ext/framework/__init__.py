@@ -1,1 +1,0 @@
-"""What the methods stand on: the rules that they share, and their place in xsdba."""

@@ -1,1 +1,0 @@
-"""Options, declared once, and shown in signatures, docstrings and `--help`."""

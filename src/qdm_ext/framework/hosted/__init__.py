@@ -1,1 +1,0 @@
-"""xsdba's own univariate methods, with the preparation of inputs and the shared rules that ours have."""

@@ -1,1 +1,0 @@
-"""The one way in which any method is trained and applied."""

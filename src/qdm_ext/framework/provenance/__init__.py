@@ -1,1 +1,0 @@
-"""How a result accounts for itself: its record, its history and a methods paragraph."""

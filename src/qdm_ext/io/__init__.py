@@ -1,0 +1,1 @@
+"""Reading and writing series, station tables, results and the stored form."""

@@ -1,0 +1,1 @@
+"""Station tables: CSV files and workbooks."""

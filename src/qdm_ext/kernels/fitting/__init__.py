@@ -1,1 +1,0 @@
-"""Fits of distributions and of transfer functions."""

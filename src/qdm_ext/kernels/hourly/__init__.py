@@ -1,1 +1,0 @@
-"""Daily cycles, and the spreading of daily values over them."""

@@ -1,1 +1,0 @@
-"""The empirical maps from a sample to its adjusted values."""

@@ -1,1 +1,0 @@
-"""The order of days: in time, and between variables."""

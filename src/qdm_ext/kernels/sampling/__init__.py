@@ -1,1 +1,0 @@
-"""From a block of cells to samples: their order, quantiles, ranks, means and dry days."""

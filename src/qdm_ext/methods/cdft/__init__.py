@@ -1,0 +1,1 @@
+"""The CDF transform."""

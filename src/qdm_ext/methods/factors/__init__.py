@@ -1,0 +1,1 @@
+"""The table of adjustment factors that ECDFm and the delta changes share."""

@@ -1,1 +1,0 @@
-"""Disaggregation from daily to hourly values."""

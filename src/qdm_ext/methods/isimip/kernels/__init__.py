@@ -1,0 +1,1 @@
+"""The numerics of ISIMIP3, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Quantile mapping with fitted or known distributions."""

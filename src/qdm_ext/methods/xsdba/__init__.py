@@ -1,0 +1,1 @@
+"""xsdba's own univariate methods, run through our pipeline."""

@@ -1,0 +1,1 @@
+"""All of `train` and `adjust` that every method shares."""

@@ -1,0 +1,1 @@
+"""From daily series to hourly ones."""
