@@ -126,7 +126,11 @@ def compared(
         has_no_ratio = either & ~np.isfinite(by_ratio)  # As in polar night.
         by_ratio = np.where(has_no_ratio, expected, by_ratio)
         error_of_ratio = np.where(has_no_ratio, standard_error, error_of_ratio)
-        nearest = np.clip(value, np.minimum(expected, by_ratio), np.maximum(expected, by_ratio))
+        ways = [expected, by_ratio]
+        if change == "either" and np.isfinite(limits[1]):  # As kind="bounded" keeps it: in the room that is left.
+            source, other, hist = (limits[1] - mean_of(values, 1) for values in yearly[1:])
+            ways.append(limits[1] - source * other / hist)
+        nearest = np.clip(value, np.fmin.reduce(ways), np.fmax.reduce(ways))
         expected = np.where(either, nearest, by_ratio)
         standard_error = np.where(either, np.maximum(standard_error, error_of_ratio), error_of_ratio)
 
