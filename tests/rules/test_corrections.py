@@ -135,7 +135,7 @@ def test_impossible_values_are_gaps(method, case, which, count, regridded, singl
     arrays[which].values[steps, 0, 1] = code
     found, said = told(run, method, *arrays)
     np.testing.assert_array_equal(found, expected)
-    assert len(said) == 1 and "cannot be weather" in said[0] and f": {count} " in said[0]
+    assert len(said) == 1 and "physically implausible" in said[0] and f": {count} " in said[0]
     assert np.isfinite(arrays[which]).all()  # The input is left as it was.
 
 

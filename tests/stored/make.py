@@ -51,7 +51,7 @@ if __name__ == "__main__":
     trained["Persistence"] = qdm_ext.Persistence.train(*(ds.tas for ds in opposed()))
     trained["Dependence"] = qdm_ext.Dependence.train(*opposed())
     for name, cls in CLASSES.items():
-        options = {key: value for key, value in OPTIONS.items() if key in cls._train_options()}
+        options = {key: value for key, value in OPTIONS.items() if key in cls.declaration.train_options}
         trained[name] = cls.train(*doubled(), group="time.season", **options)
     folder = Path(__file__).with_name(f"format{FORMAT}")
     folder.mkdir(exist_ok=True)

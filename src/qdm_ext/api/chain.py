@@ -1,9 +1,4 @@
-"""One run from start to end: the grid to work on, the method, the order of the days, and the fine detail.
-
-Adjust one variable.
-
-The steps around a method, which `qdm_ext.adjust`, `compare` and the command take as options.
-"""
+"""One run from start to end: the grid to work on, the method, the order of the days, the fine detail and the audit."""
 
 import contextlib
 import warnings
@@ -33,6 +28,10 @@ from qdm_ext.steps.reordering.base import Reordering, read_series, reordered
 from qdm_ext.steps.reordering.dependence import Dependence
 from qdm_ext.steps.reordering.persistence import Persistence
 
+Inputs = Mapping[Any, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]
+"""For each variable, its `ref`, `hist` and `sim`."""
+Plans = Mapping[Any, tuple[Runner, Mapping[str, Any]]]
+"""For each variable, its method and all its options."""
 Reorder = Literal["time", "variables", "both"]
 Downscale = Literal["analogues", "bcsd", "average"]
 STEP_OPTIONS = {
@@ -40,20 +39,26 @@ STEP_OPTIONS = {
     "reorder": Option(None, "Also correct persistence, or the dependence between variables.", Reorder),
     "downscale": Option(None, "Adjust on the coarser grid, and add any observed detail after.", Downscale),
 }
+_MUCH_FINER = 2.01
+_HEAVY_VALUES = 100_000_000  # A second of training, beside which a dry run costs little.
 
 
 def takes(runner: Runner, name: str) -> bool:
     """Tell whether an option is of use to a method, or to the steps around it."""
-    return name in runner.options or (name in STEP_OPTIONS and (name != "reorder" or runner.declaration.role.corrects))
+    if name == "reorder":
+        return runner.declaration.role.corrects
+    return name in runner.options or name in STEP_OPTIONS
 
 
 def _period_text(period: Any) -> str | None:
+    """Write a pair of dates or a slice as "first:last", and check it."""
+    if period is None:
+        return None
     ends = (period.start, period.stop) if isinstance(period, slice) else period
     if isinstance(ends, Sequence) and not isinstance(ends, str) and len(ends) == 2:
         period = ":".join(str(end)[:10] for end in ends)
-    if period is not None:
-        period_bounds(str(period), "train_period")
-    return period
+    period_bounds(str(period), "train_period")
+    return str(period)
 
 
 @dataclass(frozen=True)
@@ -68,16 +73,20 @@ class Route:
     @classmethod
     def taken_from(cls, given: Mapping[str, Any]) -> tuple["Route", dict[str, Any]]:
         """Check the options of the steps, and give the rest."""
-        words = {name: given[name] for name in ("reorder", "downscale") if given.get(name) is not None}
-        words = {name: options.one_of(name, word, STEP_OPTIONS[name].choices) for name, word in words.items()}
+        choices = {}
+        for name in ("reorder", "downscale"):
+            if given.get(name) is not None:
+                choices[name] = options.one_of(name, given[name], STEP_OPTIONS[name].choices)
         rest = {name: value for name, value in given.items() if name not in STEP_OPTIONS}
-        return cls(_period_text(given.get("train_period")), **words), rest
+        return cls(_period_text(given.get("train_period")), **choices), rest
 
     @property
     def options(self) -> dict[str, Any]:
         """Those that were asked for, as the record has them."""
-        found: dict[str, Any] = {name: value for name, value in vars(self).items() if value}
-        return found | ({"train_period": self.train_period.split(":")} if self.train_period else {})
+        asked: dict[str, Any] = {name: value for name, value in vars(self).items() if value}
+        if self.train_period:
+            asked["train_period"] = self.train_period.split(":")
+        return asked
 
     @property
     def adds_detail(self) -> bool:
@@ -91,12 +100,16 @@ class Route:
                 f"{runner.name} changes the observations, whose days already have the observed order in time and "
                 "between variables. Leave `reorder` out, or choose a method that adjusts the model, such as ECDFm."
             )
-        for name, limit in ((name, given[name]) for name in SIDES if isinstance(given.get(name), xr.DataArray)):
-            by_day = "dayofyear" in limit.dims or any(holds_dates(limit[dim]) for dim in limit.dims)
-            if self.adds_detail or (self.reorder and by_day):
+        for name in SIDES:
+            limit = given.get(name)
+            if not isinstance(limit, xr.DataArray):
+                continue
+            varies_by_day = "dayofyear" in limit.dims or any(holds_dates(limit[dim]) for dim in limit.dims)
+            if self.adds_detail or (self.reorder and varies_by_day):
+                what_happens = "downscaled" if self.adds_detail else "moved between days"
                 raise ValueError(
-                    f"{name} is an array, and would no longer hold once the values are "
-                    f"{'downscaled' if self.adds_detail else 'moved between days'}. Give a number, or clip the result."
+                    f"{name} is an array, and would no longer hold once the values are {what_happens}. "
+                    "Give a number, or clip the result."
                 )
 
     def for_training(self, da: Any, role: str) -> Any:
@@ -107,100 +120,72 @@ class Route:
         return series.steps(in_period(series.axis, self.train_period, "train_period", f"`{role}`"))
 
 
-_HEAVY_VALUES = 100_000_000  # A second of training, beside which a rehearsal costs little.
-
-
 def _template(da: Any) -> Any:
-    return (
-        da.copy(deep=False, data=dsk.empty(da.shape, dtype="float32", chunks=-1))
-        if isinstance(da, xr.DataArray)
-        else da
-    )
+    """Give a lazy array with the labels of `da`, and no values."""
+    if not isinstance(da, xr.DataArray):
+        return da
+    return da.copy(deep=False, data=dsk.empty(da.shape, dtype="float32", chunks=-1))
 
 
-def shares_cells(ref: Any, hist: Any) -> bool:
+def _is_heavy(da: Any) -> bool:
+    return isinstance(da, xr.DataArray) and not da.chunks and da.size > _HEAVY_VALUES
+
+
+def _share_cells(ref: Any, model: Any) -> bool:
     """Tell whether two arrays plainly have the same cells."""
-    if not (isinstance(ref, xr.DataArray) and isinstance(hist, xr.DataArray) and ref.dims == hist.dims):
+    if not (isinstance(ref, xr.DataArray) and isinstance(model, xr.DataArray) and ref.dims == model.dims):
         return False
-    dims = [dim for dim in ref.dims if not holds_dates(ref[dim])]
-    return all(dim in ref.indexes and ref.indexes[dim].equals(hist.indexes.get(dim)) for dim in dims)
-
-
-def adjust_one(runner: Runner, ref: Any, hist: Any, sim: Any, given: Mapping[str, Any]) -> Any:
-    """Train and adjust. A heavy job is first rehearsed without data, which finds every mistake before training."""
-    if any(isinstance(da, xr.DataArray) and not da.chunks and da.size > _HEAVY_VALUES for da in (ref, hist)):
-        with notices.silent(), warnings.catch_warnings(action="ignore"):
-            runner.run(_template(ref), _template(hist), _template(sim), given)
-    return runner.run(ref, hist, sim, given)
-
-
-Inputs = Mapping[Any, tuple[xr.DataArray, xr.DataArray, xr.DataArray]]
-"""For each variable, its `ref`, `hist` and `sim`."""
-Plans = Mapping[Any, tuple[Runner, Mapping[str, Any]]]
-"""For each variable, its method and all its options."""
-_MUCH_FINER = 2.01
+    cell_dims = [dim for dim in ref.dims if not holds_dates(ref[dim])]
+    return all(dim in ref.indexes and ref.indexes[dim].equals(model.indexes.get(dim)) for dim in cell_dims)
 
 
 @dataclass
-class _Track:
-    """One variable on its way."""
+class _VariableJob:
+    """One variable on its way through the steps."""
 
     runner: Runner
-    steps: Route
-    given: dict[str, Any]
+    route: Route
+    options: dict[str, Any]
     inputs: dict[str, Any]
-    scales: GridPair | None = None
+    grids: GridPair | None = None
     audit: JobAudit | None = None
-    result: dict[Any, xr.DataArray] = field(default_factory=dict)
+    outputs: dict[Any, xr.DataArray] = field(default_factory=dict)
     """`scen`, then any extra output."""
 
     @classmethod
-    def of(cls, runner: Runner, options: Mapping[str, Any], arrays: tuple[Any, ...]) -> "_Track":
-        steps, given = Route.taken_from(options)
-        runner.split(given, steps.names)
-        steps.check(runner, given)
+    def of(cls, runner: Runner, given: Mapping[str, Any], arrays: tuple[Any, ...]) -> "_VariableJob":
+        """Check the options, and select the training period."""
+        route, method_options = Route.taken_from(given)
+        runner.split(method_options, route.names)
+        route.check(runner, method_options)
         ref, hist, sim = arrays
-        inputs = {"ref": steps.for_training(ref, "ref"), "hist": steps.for_training(hist, "hist"), "sim": sim}
-        for role, da in inputs.items() if steps.reorder else ():
-            read_series(da, role)
-        return cls(runner, steps, given, inputs)
+        inputs = {"ref": route.for_training(ref, "ref"), "hist": route.for_training(hist, "hist"), "sim": sim}
+        if route.reorder:  # What cannot be reordered is refused before any work is done.
+            for role, da in inputs.items():
+                read_series(da, role)
+        return cls(runner, route, method_options, inputs)
 
     def _series(self, role: str) -> Series:
-        return Series.of(self.inputs[role], role, not self.given.get("skip_input_checks"))
+        return Series.of(self.inputs[role], role, strict=not self.options.get("skip_input_checks"))
+
+    def _labelled_variable(self) -> Variable:
+        return variable_of(list(self.inputs.values())).with_override(self.options.get("variable", "auto"))
 
     @property
     def variable(self) -> Variable:
-        variable = variable_of(list(self.inputs.values())).with_override(self.given.get("variable", "auto"))
-        return replace(variable, step=self._series("ref").axis.step)
+        """What all three inputs and the user say of the variable."""
+        return replace(self._labelled_variable(), step=self._series("ref").axis.step)
 
-    def watch_inputs(self) -> None:
-        """Let the audit choose its cells, on the grid that the result will have."""
-        pooled = self.given.get("add_dims") or getattr(self.given.get("group"), "add_dims", ())
-        self.audit = JobAudit(
-            variable=variable_of(list(self.inputs.values())).with_override(self.given.get("variable", "auto")),
-            follows_sim=self.runner.declaration.role.corrects,
-            pooled=[pooled] if isinstance(pooled, str) else pooled,
-            checks_inputs=not self.given.get("skip_input_checks"),
-        )
-        self.inputs = self.audit.watch(self.inputs)
-
-    def average_observations(self) -> None:
-        """Bring the observations to the model's grid, if the detail is to be added afterwards."""
-        if self.steps.adds_detail:
-            self.scales = GridPair.between(self._series("ref"), self._series("sim"), self.variable)
-            self.inputs["ref"] = self.scales.averaged.da
+    def _model_is_finer_by(self) -> float:
+        """Give how many times finer the model is than the observations, or 0 where one of them is no grid."""
+        observed = grid_of(Series.of(self.inputs["ref"], "ref", strict=False))
+        modelled = observed and grid_of(Series.of(self.inputs["sim"], "sim", strict=False))
+        return coarser_by(observed, modelled) if observed and modelled else 0.0
 
     def average_model(self) -> None:
         """Bring a finer model to the grid of the observations if that was asked for, and else warn of it."""
-        if self.steps.adds_detail:
-            return
-        if not self.steps.downscale and shares_cells(self.inputs["ref"], self.inputs["sim"]):
-            return
-        observed = grid_of(Series.of(self.inputs["ref"], "ref", strict=False))
-        modelled = observed and grid_of(Series.of(self.inputs["sim"], "sim", strict=False))
-        ratio = coarser_by(observed, modelled) if observed and modelled else 0.0
-        if self.steps.downscale:
-            if not ratio > 1 / LEAST_REFINEMENT:
+        if self.route.downscale == "average":
+            if not self._model_is_finer_by() > 1 / LEAST_REFINEMENT:
                 raise ValueError(
                     "downscale='average' needs `ref` on a grid, and a model that is at least as fine. Leave it out to "
                     "interpolate the model, or for finer observations on a grid pass downscale='analogues'."
@@ -208,51 +193,104 @@ class _Track:
             for role in ("hist", "sim"):
                 model = without_impossible(self._series(role), self.variable).da
                 self.inputs[role] = regrid(model, self.inputs["ref"], "conservative")
-        elif ratio > _MUCH_FINER:
-            notices.warn(
-                f"The model is {ratio:.2g} times finer than `ref`, and interpolation takes the weather of a point for "
-                "that of a whole cell. Pass downscale='average' (--downscale average) to average it by area."
-            )
+        elif not self.route.downscale and not _share_cells(self.inputs["ref"], self.inputs["sim"]):
+            ratio = self._model_is_finer_by()
+            if ratio > _MUCH_FINER:
+                notices.warn(
+                    f"The model is {ratio:.2g} times finer than `ref`, and interpolation takes the weather of a point "
+                    "for that of a whole cell. Pass downscale='average' (--downscale average) to average it by area."
+                )
+
+    def watch_inputs(self) -> None:
+        """Let the audit choose its cells, on the grid that the result will have."""
+        pooled = self.options.get("add_dims") or getattr(self.options.get("group"), "add_dims", ())
+        self.audit = JobAudit(
+            variable=self._labelled_variable(),
+            follows_sim=self.runner.declaration.role.corrects,
+            pooled=[pooled] if isinstance(pooled, str) else pooled,
+            checks_inputs=not self.options.get("skip_input_checks"),
+        )
+        self.inputs = self.audit.watch(self.inputs)
+
+    def average_observations(self) -> None:
+        """Bring the observations to the model's grid, if the detail is to be added afterwards."""
+        if self.route.adds_detail:
+            self.grids = GridPair.between(self._series("ref"), self._series("sim"), self.variable)
+            self.inputs["ref"] = self.grids.averaged.da
 
     def adjust(self) -> None:
-        """Run the method, and correct the persistence."""
-        found = adjust_one(self.runner, self.inputs["ref"], self.inputs["hist"], self.inputs["sim"], self.given)
-        self.result = {"scen": found["scen"], **found} if isinstance(found, xr.Dataset) else {"scen": found}
-        if self.steps.reorder in ("time", "both"):
+        """Run the method. A heavy job first has a dry run, which finds every mistake before the training."""
+        ref, hist, sim = self.inputs.values()
+        if _is_heavy(ref) or _is_heavy(hist):
+            with notices.silent(), warnings.catch_warnings(action="ignore"):
+                self.runner.run(_template(ref), _template(hist), _template(sim), self.options)
+        result = self.runner.run(ref, hist, sim, self.options)
+        if isinstance(result, xr.Dataset):
+            self.outputs = {"scen": result["scen"], **result}
+        else:
+            self.outputs = {"scen": result}
+
+    def reorder_in_time(self) -> None:
+        """Correct the persistence, if that was asked for."""
+        if self.route.reorder in ("time", "both"):
             _reorder(Persistence.train(*self.training, add_dims=self.resolved("add_dims")), [self])
 
     @property
     def training(self) -> tuple[Any, Any]:
         """The observations and the model's past, with what the user has said of them."""
-        ref, hist = (self._series(role) for role in ("ref", "hist"))
-        return replace(ref, variable=self.variable), replace(hist, variable=hist.variable.fill_from(self.variable))
+        ref = replace(self._series("ref"), variable=self.variable)
+        hist = self._series("hist")
+        return ref, replace(hist, variable=hist.variable.fill_from(ref.variable))
 
     def resolved(self, option: str) -> Any:
         """Give what an option of the method came to."""
-        return (record.read(self.result["scen"]) or {"options": {}})["options"].get(option)
+        made = record.read(self.outputs["scen"])
+        return made["options"].get(option) if made else None
 
     def finish(self) -> Any:
         """Add the fine detail, and the steps to the record."""
-        scen, extra = self.result["scen"], {name: da for name, da in self.result.items() if name != "scen"}
-        if self.scales:
-            limits = ValidRange.read(self.given, self.scales.ref.variable, None, None).ends
-            scen, extra = self.scales.downscale(Series.of(scen, "sim", False), str(self.steps.downscale), limits), {}
-        scen = record.with_options(scen, self.steps.options)
-        return xr.Dataset({"scen": scen, **extra}) if len(self.result) > 1 else scen
+        extra_outputs = dict(self.outputs)
+        scen = extra_outputs.pop("scen")
+        if self.grids:
+            limits = ValidRange.read(self.options, self.grids.ref.variable, None, None).ends
+            scen = self.grids.downscale(Series.of(scen, "sim", strict=False), str(self.route.downscale), limits)
+            extra_outputs = {}  # They are on the coarse grid.
+        scen = record.with_options(scen, self.route.options)
+        if len(self.outputs) > 1:
+            return xr.Dataset({"scen": scen, **extra_outputs})
+        return scen
 
 
-def _reorder(trained: Reordering, tracks: list[_Track]) -> None:
-    for track, moved in zip(tracks, reordered(trained, [list(own.result.values()) for own in tracks]), strict=True):
-        track.result = dict(zip(track.result, moved, strict=True))
+def _reorder(trained: Reordering, jobs: list[_VariableJob]) -> None:
+    moved = reordered(trained, [list(job.outputs.values()) for job in jobs])
+    for job, arrays in zip(jobs, moved, strict=True):
+        job.outputs = dict(zip(job.outputs, arrays, strict=True))
+
+
+def _reordered_together(jobs: Mapping[Any, _VariableJob]) -> dict[Any, _VariableJob]:
+    """Pick the variables whose dependence is corrected, by name, so that their order in the call does not matter."""
+    together = {name: jobs[name] for name in sorted(jobs, key=str) if jobs[name].route.reorder in ("variables", "both")}
+    if len(together) == 1:
+        (job,) = together.values()
+        raise ValueError(
+            f"reorder={job.route.reorder!r} needs two or more variables: pass Datasets, or "
+            "repeat --var. One variable takes reorder='time'."
+        )
+    return together
+
+
+def _correct_dependence(jobs: Mapping[Any, _VariableJob]) -> None:
+    first = next(iter(jobs.values()))
+    pairs = {name: job.training for name, job in jobs.items()}
+    trained = Dependence.of_variables(pairs, first.resolved("seed") or 0, first.resolved("add_dims"))
+    _reorder(trained, list(jobs.values()))
 
 
 def _audited(audit: JobAudit, result: Any) -> Any:
     """Audit a result, which may come with xsdba's extra output."""
-    scen = result["scen"] if isinstance(result, xr.Dataset) else result
-    watched = audit.finish(scen)
-    if watched is not scen and isinstance(result, xr.Dataset):
-        return result.assign(scen=watched)
-    return result if watched is scen else watched
+    if isinstance(result, xr.Dataset):
+        return result.assign(scen=audit.finish(result["scen"]))
+    return audit.finish(result)
 
 
 def run_chain(plans: Plans, inputs: Inputs, audit: bool, together: Callable[[dict[Any, Any]], Any] = dict) -> Any:
@@ -261,8 +299,6 @@ def run_chain(plans: Plans, inputs: Inputs, audit: bool, together: Callable[[dic
     Messages name the variable, where there are several.
     """
     digest = notices.Digest()
-    tracks = {}
-    results = {}
     subjects = {name: str(name) if len(plans) > 1 else "" for name in plans}
 
     @contextlib.contextmanager
@@ -271,40 +307,39 @@ def run_chain(plans: Plans, inputs: Inputs, audit: bool, together: Callable[[dic
             with digest.about(subjects[name]):
                 yield
         except ValueError as error:
-            raise (ValueError(f"{name}: {error}") if len(plans) > 1 else error) from None
+            if not subjects[name]:
+                raise error from None
+            raise ValueError(f"{name}: {error}") from None
 
+    jobs = {}
     for name, (runner, given) in plans.items():
         with about(name):
-            tracks[name] = _Track.of(runner, given, inputs[name])
-    joint = {
-        name: tracks[name] for name in sorted(tracks, key=str) if tracks[name].steps.reorder in ("variables", "both")
-    }
-    if len(joint) == 1:
-        raise ValueError(
-            f"reorder={next(iter(joint.values())).steps.reorder!r} needs two or more variables: pass Datasets, or "
-            "repeat --var. One variable takes reorder='time'."
-        )
-    with side_by_side(len(joint)):
-        for name, track in tracks.items():
+            jobs[name] = _VariableJob.of(runner, given, inputs[name])
+
+    dependent = _reordered_together(jobs)
+    with side_by_side(len(dependent)):
+        for name, job in jobs.items():
             with about(name):
-                track.average_model()
+                job.average_model()
                 if audit:
-                    track.watch_inputs()
-                track.average_observations()
-                track.adjust()
-        if joint:
-            first, pairs = next(iter(joint.values())), {name: track.training for name, track in joint.items()}
+                    job.watch_inputs()
+                job.average_observations()
+                job.adjust()
+                job.reorder_in_time()
+        if dependent:
             with digest.about(""):
-                trained = Dependence.of_variables(pairs, first.resolved("seed") or 0, first.resolved("add_dims"))
-                _reorder(trained, list(joint.values()))
-    for name, track in tracks.items():
+                _correct_dependence(dependent)
+
+    results = {}
+    for name, job in jobs.items():
         with about(name):
-            results[name] = track.finish()
+            results[name] = job.finish()
     finished = together(results)
-    for name, track in tracks.items():
-        if track.audit:
-            track.audit.warnings = digest.said_about(subjects[name])
+
+    for name, job in jobs.items():
+        if job.audit:
+            job.audit.warnings = digest.said_about(subjects[name])
             with about(name):
-                finished[name] = _audited(track.audit, finished[name])
+                finished[name] = _audited(job.audit, finished[name])
     digest.emit()
     return finished

@@ -98,7 +98,7 @@ def _fit(option: str, value: Any, recipient: Recipient) -> Fit:
         return _distribution_fit(getattr(value, "name", value), variable)
     if option == "envelope" and _is_switched(value, True):
         return _yes_if(variable.name == "radiation")
-    if option == "detrend" and _is_switched(value, True) and recipient.runner.name == "ISIMIP3":
+    if option == "detrend" and _is_switched(value, True) and recipient.runner.declaration.based_on == "ISIMIP3":
         return _yes_if(variable.limits[0] != 0)  # Subtracting a trend would take values past a limit.
     return Fit.YES
 

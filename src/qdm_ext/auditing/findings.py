@@ -12,11 +12,12 @@ from qdm_ext.auditing.verdict import Figures
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import Array
+from qdm_ext.methods.registry import declaration_in
 from qdm_ext.pipeline import record
+from qdm_ext.pipeline.declaration import Declaration
 
 LEAST_SHARE = 0.1
 """A finding is reported where it holds in this share of the cells."""
-_FIXED_MAPS = ("QuantileMatching", "NormalQuantileMapping", "PTF", "EmpiricalQuantileMapping", "LOCI")
 _NO_OPTION = "No option is known to mend it: set this method beside others with qdm_ext.compare."
 
 
@@ -24,7 +25,7 @@ _NO_OPTION = "No option is known to mend it: set this method beside others with 
 class Call:
     """How a result was made, as far as its record says. That of another tool has none."""
 
-    method: str = ""
+    declaration: Declaration = Declaration()
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -37,9 +38,14 @@ class Call:
             if made["method"] == "downscale":
                 steps["downscale"] = made["options"]["method"]
             if not earlier:
-                return cls(str(made["method"]), made["options"] | steps)
+                return cls(declaration_in(made), made["options"] | steps)
             made = earlier[0]
         return cls()
+
+    @property
+    def method(self) -> str:
+        """The built-in method that was used, or a subclass of it."""
+        return self.declaration.based_on
 
     @property
     def adds_detail(self) -> bool:
@@ -93,7 +99,7 @@ def _for_the_months(call: Call, variable: Variable) -> list[str]:
     ways = _wider_limits(call, variable)
     if group not in ("time.month", "time.dayofyear"):
         ways.append("Train by the time of year, with group='auto' (--group auto).")
-    if call.method in _FIXED_MAPS:
+    if not call.declaration.keeps_change:
         ways += _another_method(call, "ECDFm", "keeps the change in every quantile")
     ways += _another_route(call)
     if group == "time.dayofyear" and is_daily:

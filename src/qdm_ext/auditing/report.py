@@ -116,10 +116,8 @@ def _on_cells(scen: xr.DataArray, other: xr.DataArray, role: str) -> Array:
 
 def _follows_sim(ref: Series, sim: Series, scen: Series, call: Call) -> bool:
     """Tell a corrected model from observations that were given its change."""
-    if call.method.endswith("DeltaChange"):
-        return False
-    if call.method not in ("", "downscale", "Persistence", "Dependence"):
-        return True
+    if "guards" in call.options:  # The record is that of a method, and not just of a later step.
+        return call.declaration.role.corrects
     return bool(np.isin(scen.axis.year, sim.axis.year).all() or not np.isin(scen.axis.year, ref.axis.year).all())
 
 

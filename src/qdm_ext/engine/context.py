@@ -1,7 +1,4 @@
-"""The descriptions of trained tables.
-
-The options that methods share, resolved for one variable: `kind` and `wet_day`.
-"""
+"""What methods and rules work with: the context of a job, and the descriptions of trained tables."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,14 +15,15 @@ from qdm_ext.kernels.dry import DryDays
 from qdm_ext.kernels.samples import Reading
 
 DRY_THRESHOLD = "0.05 mm/d"
-_DRY_MONTH = "1e-09 mm/d"
-TRACE, _THRESHOLDS = "0.5 mm/d", 10
-"""A trace amount is under so much water, and under so many times the threshold of a wet day."""
+_DRY_MONTH = "1e-09 mm/d"  # A month has no drizzle to tell from rain, and only its zeros are dry.
+# A trace amount is under so much water, and under so many times the threshold of a wet day.
+TRACE = "0.5 mm/d"
+_THRESHOLDS_IN_A_TRACE = 10
 
 
 @dataclass(frozen=True)
 class MethodContext:
-    """What a method may know of the data, in the units that it works in."""
+    """What a method or a rule may know of the data, in the units that it works in."""
 
     variable: Variable
     kind: str
@@ -35,6 +33,8 @@ class MethodContext:
     offset: float = 0.0
     """With `scale`, it converts trained values to the units of the work."""
     guards: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """The value of every option. In `adjust`, those of `train` are there too, as the record has them."""
 
     @property
     def multiply(self) -> bool:
@@ -55,14 +55,17 @@ class MethodContext:
         """Give the way to read a series, with stochastic `removal` of dry days or without."""
         if self.dry is None:
             return Reading(*conversion)
-        # Without removal the threshold is about observations; the method finds the model's own.
+        # Without removal the threshold is about observations, and the method finds the model's own.
         edge = self.dry.edge if is_observed or removal else 0.0
         return Reading(*conversion, edge=edge, spread=removal, is_observed=is_observed)
 
 
 def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'", bounded: bool = False) -> str:
     """Choose "+" or "*", or "bounded" for a method that has it, and refuse ratios on a scale with an offset."""
-    if options.one_of("kind", kind, ("auto", "+", "*", *["bounded"] * bounded)) == "auto":
+    valid = ["auto", "+", "*"]
+    if bounded:
+        valid.append("bounded")
+    if options.one_of("kind", kind, valid) == "auto":
         return "*" if variable.takes_ratios else "+"
     if kind == "*" and variable.has_offset:
         raise ValueError(
@@ -83,43 +86,52 @@ def largest_factor(max_factor: Any, kind: str) -> float:
     return float(max_factor)
 
 
-def resolve_wet_day(wet_day: Any, variable: Variable, removal: bool, own_threshold: str | None) -> bool | str:
-    """Give True, False or a quantity as text. A method may have its `own_threshold` for True."""
+def resolve_wet_day(wet_day: Any, variable: Variable, removal: bool, method_threshold: str | None) -> bool | str:
+    """Give True, False or a quantity as text. A method may have a threshold of its own for True."""
     wet_day = quantity_text(wet_day)
-    is_wet, water = wet_day, is_water(variable.units or "")
-    if not isinstance(wet_day, bool | np.bool_):
-        if not isinstance(wet_day, str) or (wet_day != "auto" and not any(map(str.isdigit, wet_day))):
-            raise ValueError(
-                f"Unknown wet_day={wet_day!r}. Valid values: 'auto', True, False, or a quantity: '0.1 mm/d'."
-            )
-        if wet_day != "auto":
-            return wet_day
-        is_wet = variable.is_precipitation
-        if is_wet and removal and water and (variable.step or 0) >= MONTH:
-            return _DRY_MONTH  # A month has no drizzle to tell from rain, and only its zeros are dry.
-    return own_threshold if is_wet and own_threshold and water else bool(is_wet)
+    measures_water = is_water(variable.units or "")
+    if isinstance(wet_day, bool | np.bool_):
+        has_dry_days = bool(wet_day)
+    elif isinstance(wet_day, str) and wet_day == "auto":
+        has_dry_days = variable.is_precipitation
+        if has_dry_days and removal and measures_water and (variable.step or 0) >= MONTH:
+            return _DRY_MONTH
+    elif isinstance(wet_day, str) and any(map(str.isdigit, wet_day)):
+        return wet_day
+    else:
+        raise ValueError(f"Unknown wet_day={wet_day!r}. Valid values: 'auto', True, False, or a quantity: '0.1 mm/d'.")
+
+    if has_dry_days and method_threshold and measures_water:
+        return method_threshold
+    return has_dry_days
 
 
 def dry_days(wet_day: bool | str, variable: Variable, removal: bool) -> DryDays | None:
     """Express the thresholds in the variable's units. Stochastic `removal` needs one over zero."""
     if wet_day is False:
         return None
-    water = is_water(variable.units or "")
+    measures_water = is_water(variable.units or "")
     threshold = variable.value_of(wet_day, "wet_day") if isinstance(wet_day, str) else 0.0
     if threshold < 0 or not np.isfinite(threshold) or variable.has_offset:
         raise ValueError(f"wet_day={wet_day!r} needs a threshold of zero or more, on a scale that starts at zero.")
     if removal and threshold == 0:
-        if not water:
+        if not measures_water:
             raise ValueError(
                 f"wet_day={wet_day!r} means {DRY_THRESHOLD}, but the data's units are {variable.units!r}. "
                 "Give a threshold over zero in those units, or wet_day=False."
             )
         threshold = variable.value_of(DRY_THRESHOLD, "wet_day")
-    trace = _THRESHOLDS * threshold if threshold and wet_day != _DRY_MONTH else np.inf
-    return DryDays(threshold, min(trace, variable.value_of(TRACE, "wet_day")) if water else _THRESHOLDS * threshold)
+
+    if not measures_water:
+        return DryDays(threshold, _THRESHOLDS_IN_A_TRACE * threshold)
+    trace = variable.value_of(TRACE, "wet_day")
+    if threshold and wet_day != _DRY_MONTH:
+        trace = min(_THRESHOLDS_IN_A_TRACE * threshold, trace)
+    return DryDays(threshold, trace)
 
 
 TABLE_DIMS = ("quantiles", "tail", "calendar_month", "calendar_day")
+"""The dimensions of tables, beside the cells and the groups."""
 EXTREMES = ("lowest_ref", "highest_ref", "lowest_hist", "highest_hist")
 
 
@@ -139,45 +151,67 @@ class Table:
     """Whether it has an entry per group, and not just per cell."""
 
     def dims(self, prop: str) -> tuple[str, ...]:
-        """Give its dimensions after the cells."""
-        last = "quantiles" if self.by_quantile else self.along
-        return (*[prop] * self.by_group, *filter(None, [last]))
+        """Give its dimensions after the cells, where the groups run along `prop`."""
+        dims = []
+        if self.by_group:
+            dims.append(prop)
+        if self.by_quantile:
+            dims.append("quantiles")
+        elif self.along:
+            dims.append(self.along)
+        return tuple(dims)
 
     @property
     def cf_attrs(self) -> dict[str, Any]:
         """The attributes of the stored variable."""
-        return {"long_name": self.long_name, **({} if self.units is None else {"units": self.units}), **self.attrs}
+        attrs = {"long_name": self.long_name}
+        if self.units is not None:
+            attrs["units"] = self.units
+        return {**attrs, **self.attrs}
 
 
 def extreme_tables(units: str | None) -> dict[str, Table]:
     """Describe the records of the two training series."""
-    return {name: Table("The {} value of {}".format(*name.split("_")), units, by_group=False) for name in EXTREMES}
+    tables = {}
+    for name in EXTREMES:
+        extreme, role = name.split("_")
+        tables[name] = Table(f"The {extreme} value of {role}", units, by_group=False)
+    return tables
 
 
 def flag_attrs(flags: type[IntEnum]) -> dict[str, Any]:
     """Give the CF attributes of a variable that holds flags."""
-    return {"flag_values": [int(flag) for flag in flags], "flag_meanings": " ".join(f.name.lower() for f in flags)}
+    return {
+        "flag_values": [int(flag) for flag in flags],
+        "flag_meanings": " ".join(flag.name.lower() for flag in flags),
+    }
 
 
 def factor_table(long_name: str, context: MethodContext, by_quantile: bool = False) -> Table:
     """Describe a table of ratios or of differences."""
     if context.multiply:
         return Table(long_name, "1", by_quantile)
-    attrs = {"units_metadata": "temperature: difference"} if context.variable.is_temperature else {}
+    attrs = {}
+    if context.variable.is_temperature:
+        attrs["units_metadata"] = "temperature: difference"
     return Table(long_name, context.variable.units, by_quantile, attrs=attrs)
 
 
 def quantile_tables(context: MethodContext) -> dict[str, Table]:
     """Describe the tables `ref_q` and `hist_q`."""
+    units = context.variable.units
     return {
-        "ref_q": Table("Quantiles of the observations", context.variable.units, by_quantile=True),
-        "hist_q": Table("Quantiles of the model over the reference period", context.variable.units, by_quantile=True),
+        "ref_q": Table("Quantiles of the observations", units, by_quantile=True),
+        "hist_q": Table("Quantiles of the model over the reference period", units, by_quantile=True),
     }
 
 
 def factor_tables(context: MethodContext) -> dict[str, Table]:
     """Describe xsdba's usual tables, `af` and `hist_q`."""
-    return {"af": factor_table("Adjustment factors", context, True), "hist_q": quantile_tables(context)["hist_q"]}
+    return {
+        "af": factor_table("Adjustment factors", context, by_quantile=True),
+        "hist_q": quantile_tables(context)["hist_q"],
+    }
 
 
 def wet_tables(context: MethodContext) -> dict[str, Table]:

@@ -3,27 +3,54 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Any, Self, TypeVar, Unpack
 
 import numpy as np
 import xarray as xr
 
 from qdm_ext import options
+from qdm_ext.cf.series import Series
 from qdm_ext.engine.context import MethodContext, Table
 from qdm_ext.engine.groups import as_grouper
 from qdm_ext.kernels.jit import Array
-from qdm_ext.pipeline import adjust, train
+from qdm_ext.pipeline.adjust import adjust
+from qdm_ext.pipeline.declaration import FREQUENCY_ADJUSTMENT, STOCHASTIC_REMOVAL, Declaration, Reference
 from qdm_ext.pipeline.lookup import variable_parameters
-from qdm_ext.pipeline.options import AdjustOptions, KindOptions, options_of, spelled_out
-from qdm_ext.pipeline.plans import Adjusting, Adjustment, Training
+from qdm_ext.pipeline.options import AdjustOptions, KindOptions, Option, options_of, spelled_out
+from qdm_ext.pipeline.plans import Adjusting, Training
+from qdm_ext.pipeline.reading import TrainingInputs
+from qdm_ext.pipeline.train import train
 from qdm_ext.pipeline.trained import Trained
-from qdm_ext.rules.status import STATUS
+from qdm_ext.rules.outcome import STATUS
+
+__all__ = ["FREQUENCY_ADJUSTMENT", "STOCHASTIC_REMOVAL", "Declaration", "Method", "Reference"]
+_Plan = TypeVar("_Plan")
 
 
-def _planned(plan: Callable[..., Any], context: MethodContext, own: Mapping[str, Any]) -> Any:
+def _planned(plan: Callable[..., _Plan], context: MethodContext, method_options: Mapping[str, Any]) -> _Plan:
     """Ask for a plan. A subclass may have options that it uses itself, and that the plan does not take."""
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(plan).parameters.values())
-    return plan(context, **{name: value for name, value in own.items() if takes_all or name in options.keywords(plan)})
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(plan).parameters.values())
+    if not takes_any:
+        method_options = {name: value for name, value in method_options.items() if name in options.keywords(plan)}
+    return plan(context, **method_options)
+
+
+def _declare_step(
+    cls: type["Method"], step: str, plan: Callable[..., Any], inherited: Mapping[str, Option]
+) -> dict[str, Option]:
+    """Gather the options of `train` or `adjust`, and show them in that step's signature and docstring."""
+    versions = [inspect.unwrap(vars(base)[step]) for base in cls.__mro__ if step in vars(base)]
+    latest = versions[0]
+    step_options = options_of(cls, latest, plan)
+    if not latest.__module__.startswith("qdm_ext."):  # A user's own step may pass our options on as **kwargs.
+        step_options |= inherited or options_of(cls, getattr(Method, step))
+        has_own_plan = plan.__name__ in vars(cls)
+        step_options |= options_of(cls, latest, plan) if has_own_plan else options_of(cls, latest)
+
+    docstring = next((version.__doc__ for version in versions if "Parameters" in (version.__doc__ or "")), None)
+    function = spelled_out(latest, step_options, docstring, cls)
+    setattr(cls, step, classmethod(function) if step == "train" else function)
+    return step_options
 
 
 class Method(Trained, stored=False):
@@ -34,24 +61,19 @@ class Method(Trained, stored=False):
     def __init_subclass__(cls, stored: bool = True) -> None:
         super().__init_subclass__(stored)
         parent = next(base for base in cls.__mro__[1:] if issubclass(base, Method)).declaration
-        inherited = {"train": parent.train_options, "adjust": parent.adjust_options}
-        known = {}
-        for step, plan in (("train", cls._plan_training), ("adjust", cls._plan_adjusting)):
-            written = [inspect.unwrap(vars(base)[step]) for base in cls.__mro__ if step in vars(base)]
-            known[step] = options_of(cls, written[0], plan)
-            if not written[0].__module__.startswith("qdm_ext."):  # A user's own may pass ours on as **kwargs.
-                ours = dict(inherited[step] or options_of(cls, getattr(Method, step)))
-                known[step] |= ours | options_of(cls, written[0], *[plan] * (plan.__name__ in vars(cls)))
-            docstring = next((f.__doc__ for f in written if "Parameters" in (f.__doc__ or "")), None)
-            full = spelled_out(written[0], known[step], docstring, cls)
-            setattr(cls, step, classmethod(full) if step == "train" else full)
-        cls.declaration = replace(cls.declaration, train_options=known["train"], adjust_options=known["adjust"])
+        cls.declaration = replace(
+            cls.declaration,
+            train_options=_declare_step(cls, "train", cls._plan_training, parent.train_options),
+            adjust_options=_declare_step(cls, "adjust", cls._plan_adjusting, parent.adjust_options),
+        )
 
     @classmethod
-    def _plan_training(cls, context: MethodContext, /, *_: Any, **own: Any) -> Training:
+    def _plan_training(cls, context: MethodContext, /, *_: Any, **method_options: Any) -> Training:
+        """Say which tables the method learns, and give the function that fits them."""
         raise NotImplementedError
 
-    def _plan_adjusting(self, context: MethodContext, /, *_: Any, **own: Any) -> Adjusting:
+    def _plan_adjusting(self, context: MethodContext, /, *_: Any, **method_options: Any) -> Adjusting:
+        """Give the function that applies those tables."""
         raise NotImplementedError
 
     @property
@@ -76,12 +98,12 @@ class Method(Trained, stored=False):
         return cls._train_on(ref, hist, **shared)
 
     @classmethod
-    def _train_on(cls, first: Any, second: Any, /, **given: Any) -> Self:
-        def plan(context: MethodContext, _: Any, own: dict[str, Any]) -> Training:
-            planned: Training = _planned(cls._plan_training, context, own)
-            return planned
+    def _train_on(cls, first: Any, hist: Any, /, **given: Any) -> Self:
+        def plan_training(context: MethodContext, _: TrainingInputs, method_options: dict[str, Any]) -> Training:
+            return _planned(cls._plan_training, context, method_options)
 
-        return cls._build(*train.train(cls.declaration, plan, first, second, given))
+        ds, parameters = train(cls.declaration, plan_training, first, hist, given)
+        return cls._build(ds, parameters)
 
     @classmethod
     def _from_tables(
@@ -93,8 +115,8 @@ class Method(Trained, stored=False):
     ) -> Self:
         """Make an ungrouped object from known tables, without training."""
         variables = {name: ("group", values[name], table.cf_attrs) for name, table in tables.items()}
-        ds = xr.Dataset(variables | {"status": ("group", np.zeros(1, np.int8), STATUS.cf_attrs)}, {"group": [1]})
-        shared = {"group": as_grouper("time"), "kind": context.kind, "wet_day": False, "seed": 0}
+        variables["status"] = ("group", np.zeros(1, np.int8), STATUS.cf_attrs)
+        ungrouped = {"group": as_grouper("time"), "kind": context.kind, "wet_day": False, "seed": 0}
         untrained: dict[str, Any] = {
             "hist_period": None,
             "hist_calendar": None,
@@ -102,7 +124,8 @@ class Method(Trained, stored=False):
             "regridded": "",
             "outside": 0,
         }
-        return cls._build(ds, shared | dict(parameters) | variable_parameters(context.variable) | untrained)
+        all_parameters = ungrouped | dict(parameters) | variable_parameters(context.variable) | untrained
+        return cls._build(xr.Dataset(variables, {"group": [1]}), all_parameters)
 
     def adjust(self, sim: xr.DataArray, **shared: Unpack[AdjustOptions]) -> xr.DataArray:
         """Adjust a series.
@@ -122,8 +145,7 @@ class Method(Trained, stored=False):
         return self._adjusted(sim, **shared)
 
     def _adjusted(self, da: Any, /, **given: Any) -> Any:
-        def plan(context: MethodContext, _: Any, own: dict[str, Any]) -> Adjusting:
-            planned: Adjusting = _planned(self._plan_adjusting, context, own)
-            return planned
+        return adjust(self, da, given)
 
-        return adjust.adjust(Adjustment(self.declaration, self.ds, self.parameters, str(self), plan), da, given)
+    def _plan_for(self, context: MethodContext, series: Series, method_options: dict[str, Any]) -> Adjusting:
+        return _planned(self._plan_adjusting, context, method_options)

@@ -1,10 +1,10 @@
 """The whole of `adjust`, for every method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
-from xsdba.options import EXTRA_OUTPUT, OPTIONS
 
 from qdm_ext import notices
 from qdm_ext.cf.forecasts import lone_start, with_start_axis
@@ -12,108 +12,151 @@ from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
 from qdm_ext.engine.context import MethodContext, dry_days, resolve_kind
 from qdm_ext.pipeline import checks, history, record
-from qdm_ext.pipeline.lookup import tables_by_label, variable_from
+from qdm_ext.pipeline.labelling import labelled, with_record
+from qdm_ext.pipeline.lookup import hist_period_from, tables_by_label, variable_from
 from qdm_ext.pipeline.members import least_wet
-from qdm_ext.pipeline.options import sorted_out
-from qdm_ext.pipeline.plans import Adjusting, Adjustment, Job
+from qdm_ext.pipeline.options import SHARED_DEFAULTS, sorted_out
+from qdm_ext.pipeline.plans import Adjusting, Job, TrainedMethod
 from qdm_ext.pipeline.roles import TRAINING_SET, WorkingUnits
 from qdm_ext.pipeline.running import Applied, apply_plan
+from qdm_ext.pipeline.xsdba_internals import wants_extra_output
 from qdm_ext.rules.long_runs import LongRuns
 from qdm_ext.rules.short_records import TRAINED_SPAN, outruns_training
 from qdm_ext.rules.valid_range import SIDES
 
 
 @notices.once_per_call()
-def adjust(trained: Adjustment, da: Any, given: Mapping[str, Any]) -> Any:
+def adjust(trained: TrainedMethod, da: Any, given: Mapping[str, Any]) -> Any:
     """Give the adjusted series, or under xsdba's `extra_output` a Dataset with it."""
-    declaration, parameters = trained.declaration, trained.parameters
-    chosen, own = sorted_out(declaration.adjust_options, given)
+    declaration = trained.declaration
+    parameters = trained.parameters
+    chosen, method_options = sorted_out(declaration.adjust_options, given)
+
+    # A single forecast is given the shape of many, until the end.
     start = lone_start(da, trained.ds.dims) if isinstance(da, xr.DataArray) else None
-    sim = _read_series(trained, with_start_axis(da, start) if start else da, strict=not chosen["skip_input_checks"])
+    if start:
+        da = with_start_axis(da, start)
+    sim = _read_series(trained, da, strict=not chosen["skip_input_checks"])
     units = declaration.role.units(variable_from(parameters), sim, parameters["kind"])
-    checks.check_same(variable_from(parameters), TRAINING_SET, sim)
-    if declaration.role.corrects:
-        checks.check_one_model(parameters.get("inputs", {}).get("hist", {}), record.of_input("sim", sim))
     context = _context(trained, units, chosen)
     tables, left_out = tables_by_label(trained.ds, parameters)
 
+    # Leads have dates of their own, and so have stacked periods, whose dry days must also be drawn apart.
     parts: list[Applied] = []
-    for series in units.series.parts(apart=bool(context.dry) and declaration.dry_days.is_stochastic):
-        plan = trained.plan_adjusting(context, series, own)
-        long_runs, where_untrained = _by_trained_years(_long_runs(trained, plan, series, chosen), series, tables)
+    draws_dry_days = context.dry is not None and declaration.dry_days.is_stochastic
+    for series in units.series.parts(apart=draws_dry_days):
+        plan = trained._plan_for(context, series, method_options)
         job = Job(
-            trained, series, context, units.of_series, parameters["group"], long_runs,
-            parameters["unseen"] + left_out, chosen, OPTIONS[EXTRA_OUTPUT], where_untrained=where_untrained,
-        )  # fmt: skip
+            trained=trained,
+            sim=series,
+            context=context,
+            conversion=units.of_series,
+            group=parameters["group"],
+            long_runs=_long_runs(trained, plan, series, chosen),
+            unseen=parameters["unseen"] + left_out,
+            options=chosen,
+            extra_output=wants_extra_output(),
+        )
+        job = _allowing_for_short_records(job, tables)
         parts.append(apply_plan(plan, tables, job, least_wet(tables, job)))
-    out = _in_units_of_result(units.series.restacked([part.ds for part in parts]), sim, units)
 
-    if where_untrained:
-        # No one value holds for all cells, so the record keeps "auto", which gives this result again.
-        resolved = chosen
-        long_run_note = f"{where_untrained.described(series)} in any cell that was trained on fewer years"
-    else:
-        resolved = {**chosen, **vars(long_runs)}
-        long_run_note = long_runs.described(series)
-    notes = [parameters["regridded"], parts[0].note, long_run_note, history.shares(p.findings for p in parts)]
-    out["scen"].attrs |= history.of_call(trained.label, declaration.adjust_options, given, sim, notes)
-    out["scen"].attrs |= record.of_result(trained, resolved, sim)
+    out = units.series.restacked([part.ds for part in parts])
+    out["scen"] = _finished(out["scen"], sim, units, job, parts, given)
     if plan.year is not None:
         checks.check_redating(sim, plan.year, parameters.get("future_years"))
         out = sim.moved_to(plan.year, out)
-    out = out.squeeze(start) if start else out
-    return out if OPTIONS[EXTRA_OUTPUT] else out["scen"]
+    if start:
+        out = out.squeeze(start)
+    return out if job.extra_output else out["scen"]
 
 
-def _read_series(trained: Adjustment, da: Any, strict: bool) -> Series:
-    roles, variable = trained.declaration.role, variable_from(trained.parameters)
-    series = Series.of(da, roles.argument, strict).at_step(variable.step)
+def _read_series(trained: TrainedMethod, da: Any, strict: bool) -> Series:
+    role = trained.declaration.role
+    variable = variable_from(trained.parameters)
+    series = Series.of(da, role.argument, strict).at_step(variable.step)
     if strict:
         series.check_step(variable.step, TRAINING_SET)
     checks.check_stamps(series)
     checks.check_strays(series)
-    if trained.hist_period and not roles.corrects:
-        checks.check_reference(series, trained.hist_period)
+    checks.check_same(variable, TRAINING_SET, series)
+    records = {**trained.parameters.get("inputs", {}), role.adjusts: record.of_input(role.adjusts, series)}
+    role.check_adjusting(series, hist_period_from(trained.parameters), records)
     return series
 
 
-def _context(trained: Adjustment, units: WorkingUnits, chosen: Mapping[str, Any]) -> MethodContext:
+def _context(trained: TrainedMethod, units: WorkingUnits, chosen: Mapping[str, Any]) -> MethodContext:
     parameters = trained.parameters
     resolve_kind(parameters["kind"], units.variable, units.series.role, bounded=True)
-    if units.gives_totals and any(chosen[side] is not None and str(chosen[side]) != "auto" for side in SIDES):
+    has_own_limits = any(chosen[side] is not None and str(chosen[side]) != "auto" for side in SIDES)
+    if units.gives_totals and has_own_limits:
         raise ValueError(
             "valid_min and valid_max cannot limit monthly totals that get a change in rates. Use kind='*'."
         )
-    dry = dry_days(parameters["wet_day"], units.variable, trained.declaration.dry_days.is_stochastic)
-    return MethodContext(units.variable, parameters["kind"], dry, *units.of_tables, parameters.get("guards", True))
+    scale, offset = units.of_tables
+    return MethodContext(
+        variable=units.variable,
+        kind=parameters["kind"],
+        dry=dry_days(parameters["wet_day"], units.variable, trained.declaration.dry_days.is_stochastic),
+        scale=scale,
+        offset=offset,
+        guards=parameters.get("guards", True),
+        # An adjustment that was saved before an option existed has that option's default.
+        options={**SHARED_DEFAULTS, **parameters.get("options", {}), **chosen},
+    )
 
 
-def _long_runs(trained: Adjustment, plan: Adjusting, series: Series, chosen: Mapping[str, Any]) -> LongRuns:
+def _long_runs(trained: TrainedMethod, plan: Adjusting, series: Series, chosen: Mapping[str, Any]) -> LongRuns:
     """Decide on windows and on the trend. A fixed map needs neither, unless it is to keep the change in the mean."""
-    ranks = "window_years" in chosen and not plan.pointwise
-    resolved = LongRuns.resolved(chosen, series, trained.hist_period)
-    if ranks:
-        checks.check_rankable(series, series.members(trained.parameters["group"].add_dims), resolved.windows(series))
-    return resolved if ranks or (chosen["preserve_mean_change"] and trained.declaration.role.corrects) else LongRuns()
+    resolved = LongRuns.resolved(chosen, series, hist_period_from(trained.parameters))
+    ranks_the_series = "window_years" in chosen and not plan.pointwise
+    if ranks_the_series:
+        members = series.members(trained.parameters["group"].add_dims)
+        checks.check_rankable(series, members, resolved.windows(series))
+        return resolved
+    if chosen["preserve_mean_change"] and trained.declaration.role.corrects:
+        return resolved
+    return LongRuns()
 
 
-def _by_trained_years(long_runs: LongRuns, series: Series, tables: xr.Dataset) -> tuple[LongRuns, LongRuns | None]:
-    """Give the choice for all cells, and any other for those whose training a short record has cut."""
-    if not long_runs.is_within_training or not all(name in tables for name in TRAINED_SPAN):
-        return long_runs, None
+def _allowing_for_short_records(job: Job, tables: xr.Dataset) -> Job:
+    """Treat a run as beyond the training years in the cells whose training a short record has cut."""
+    if not job.long_runs.is_within_training or not all(name in tables for name in TRAINED_SPAN):
+        return job
+    outside_training = job.long_runs.outside_training()
     is_lazy = any(tables[name].chunks for name in TRAINED_SPAN)
     if not is_lazy:
-        is_untrained = outruns_training(Period.of(series.axis), tables)
+        is_untrained = outruns_training(Period.of(job.sim.axis), tables)
         if not is_untrained.any():
-            return long_runs, None
+            return job
         if is_untrained.all():
-            return long_runs.outside_training(), None
-    return long_runs, long_runs.outside_training()
+            return replace(job, long_runs=outside_training)
+    return replace(job, where_untrained=outside_training)
 
 
-def _in_units_of_result(out: xr.Dataset, sim: Series, units: WorkingUnits) -> xr.Dataset:
+def _finished(
+    scen: xr.DataArray, sim: Series, units: WorkingUnits, job: Job, parts: list[Applied], given: Mapping[str, Any]
+) -> xr.DataArray:
+    """Give the result its units, its history and its record."""
+    trained = job.trained
+    declaration = trained.declaration
+    variable = units.variable
     if units.gives_totals:
-        out["scen"] = out["scen"].copy(data=(out["scen"].variable * sim.month_days).data)
-    variable = sim.variable.fill_from(units.variable) if units.gives_totals else units.variable
-    out["scen"].attrs = sim.result_attrs(variable, out)
-    return out
+        scen = scen.copy(data=(scen.variable * sim.month_days).data)
+        variable = sim.variable.fill_from(variable)
+
+    if job.where_untrained:
+        # No one value holds for all cells, so the record keeps "auto", which gives this result again.
+        resolved = job.options
+        long_run_note = f"{job.where_untrained.described(job.sim)} in any cell that was trained on fewer years"
+    else:
+        resolved = {**job.options, **vars(job.long_runs)}
+        long_run_note = job.long_runs.described(job.sim)
+
+    call = history.call_of(str(trained), declaration.adjust_options, given, sim.role)
+    shares = history.shares(part.findings for part in parts)
+    notes = [f"Bias-adjusted with {call}", trained.parameters["regridded"], parts[0].note, long_run_note, shares]
+    scen = labelled(scen, sim, variable, "; ".join(filter(None, notes))).assign_attrs(bias_adjustment=call)
+
+    recorded_options = record.of_both_steps(trained, resolved)
+    trained_on = trained.parameters.get("inputs", {})
+    return with_record(scen, declaration, recorded_options, {declaration.role.adjusts: sim}, trained_on, in_order=True)

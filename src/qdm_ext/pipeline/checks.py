@@ -18,7 +18,9 @@ from qdm_ext.options import listed
 
 DATES = "dates"
 """The topic of the warnings about periods."""
-_DECADES, _ERAS = 20, 50
+# Two periods are different climates if their middles lie so many years apart.
+_YEARS_APART_IF_UNEQUAL = 20
+_YEARS_APART_IF_DISJOINT = 50
 _FEW_VALUES = 100
 
 
@@ -47,7 +49,8 @@ def check_same(first: Variable, first_role: str, second: Series) -> None:
 
 def check_one_model(hist: Mapping[str, Any], sim: Mapping[str, Any]) -> None:
     """Warn where the records of the model's two inputs name different models."""
-    past, future = Run.of(hist), Run.of(sim)
+    past = Run.of(hist)
+    future = Run.of(sim)
     if past.is_other_model(future):
         warn(
             f"`hist` is from {past.model_name} and `sim` from {future.model_name}. One model's past says nothing of "
@@ -57,10 +60,12 @@ def check_one_model(hist: Mapping[str, Any], sim: Mapping[str, Any]) -> None:
 
 def check_reference(series: Series, hist: Period) -> None:
     """Warn where the observations and `hist` do not describe the same climate."""
-    observed, role = Period.of(series.axis), series.role
+    observed = Period.of(series.axis)
+    role = series.role
     apart = abs(observed.middle - hist.middle)
-    lopsided = max(observed.years, hist.years) > 2 * min(observed.years, hist.years) and apart >= _DECADES
-    if lopsided or (apart >= _ERAS and min(observed.end, hist.end) <= max(observed.start, hist.start)):
+    are_unequal = max(observed.years, hist.years) > 2 * min(observed.years, hist.years)
+    are_disjoint = min(observed.end, hist.end) <= max(observed.start, hist.start)
+    if (are_unequal and apart >= _YEARS_APART_IF_UNEQUAL) or (are_disjoint and apart >= _YEARS_APART_IF_DISJOINT):
         warn(
             f"`{role}` covers {observed} and `hist` {hist}, which are different climates, and the change between "
             "them can pass for a bias. Select the same reference period in both (--train-period).",
@@ -70,7 +75,8 @@ def check_reference(series: Series, hist: Period) -> None:
 
 def check_future(series: Series, hist: Period) -> None:
     """Warn where the future of delta change is not a later period of about the length of `hist`."""
-    future, role = Period.of(series.axis), series.role
+    future = Period.of(series.axis)
+    role = series.role
     shared = min(future.end, hist.end) - max(future.start, hist.start)
     periods = f"`{role}` ({future}), the future of delta change,"
     select = "Select the future period alone (--sim-period), and the reference period in `hist` (--train-period)."
@@ -96,14 +102,14 @@ def check_redating(obs: Series, first: int, years: int | None) -> None:
     """Warn where observations would be dated far past the future period whose change they have."""
     if not years:
         return
-    own = Period.of(obs.axis).years
+    observed_years = Period.of(obs.axis).years
     observed = main_years(obs.axis)
     middle = int(np.median(obs.axis.year)) - observed.start
-    if own > 1.5 * years:
+    if observed_years > 1.5 * years:
         warn(
-            f"time_axis='future' dates the {own} years of `{obs.role}` to {first}-{first + own - 1}, but they "
-            f"have the change of {first}-{first + years - 1} alone. Select about {years} observed years, or keep "
-            "their dates.",
+            f"time_axis='future' dates the {observed_years} years of `{obs.role}` to "
+            f"{first}-{first + observed_years - 1}, but they have the change of {first}-{first + years - 1} alone. "
+            f"Select about {years} observed years, or keep their dates.",
             DATES,
         )
     elif middle > 1.5 * years:
@@ -131,7 +137,10 @@ def check_strays(*inputs: Series) -> None:
 
 def check_group_size(*groups: Groups) -> None:
     """Warn where days of the year are trained on a handful of values."""
-    if groups[0].prop == "dayofyear" and (size := min(group.typical_size for group in groups)) < _FEW_VALUES:
+    if groups[0].prop != "dayofyear":
+        return
+    size = min(group.typical_size for group in groups)
+    if size < _FEW_VALUES:
         warn(
             f"Each day of the year is trained on {size} values, and under {_FEW_VALUES} give noisy extremes. "
             "Pool its neighbours with a wider `window` (--window 31), or use group='auto' or 'time.month'."
@@ -140,12 +149,28 @@ def check_group_size(*groups: Groups) -> None:
 
 def check_months(first: Series, hist: Series) -> None:
     """Warn where a season is compared with other months, and no group keeps them apart."""
-    months = [np.unique(series.axis.month) for series in (first, hist)]
-    if all(Period.of(series.axis).years > 1 for series in (first, hist)) and np.setxor1d(months[0], months[1]).size > 1:
+    first_months = np.unique(first.axis.month)
+    hist_months = np.unique(hist.axis.month)
+    have_several_years = Period.of(first.axis).years > 1 and Period.of(hist.axis).years > 1
+    if have_several_years and np.setxor1d(first_months, hist_months).size > 1:
         warn(
-            f"`{first.role}` has {months[0].size} calendar months and `hist` has {months[1].size}, not the same ones, "
-            "so the seasonal cycle goes into the result. Select the same months in both, or use group='time.month'."
+            f"`{first.role}` has {first_months.size} calendar months and `hist` has {hist_months.size}, not the same "
+            "ones, so the seasonal cycle goes into the result. Select the same months in both, or use "
+            "group='time.month'."
         )
+
+
+def _may_be_stamped_at_the_end(series: Series) -> bool:
+    """Tell monthly values at midnight on the 1st, without bounds, that run from February or look like CESM's."""
+    axis = series.axis
+    if series.lead_dim or axis.step != MONTH or has_bounds(series.da, series.time_name):
+        return False
+    if (axis.day != 1).any() or axis.hour.any():
+        return False
+    runs_from_february_to_january = axis.month[axis.seconds.argmin()] == 2 and axis.month[axis.seconds.argmax()] == 1
+    time = series.da[series.time_name]
+    has_lost_its_bounds = "bounds" in time.attrs or "bounds" in time.encoding
+    return bool(runs_from_february_to_january or (has_lost_its_bounds and axis.longest_year == 365))
 
 
 def check_stamps(*inputs: Series) -> None:
@@ -157,19 +182,7 @@ def check_stamps(*inputs: Series) -> None:
                 "March on 1 April, and every month would then meet the wrong one. Move them to the middle of the "
                 "month that was averaged, or give the leads as the coordinate forecastMonth."
             )
-            continue
-        axis, time = series.axis, series.da[series.time_name]
-        if (
-            series.lead_dim
-            or axis.step != MONTH
-            or has_bounds(series.da, series.time_name)
-            or (axis.day != 1).any()
-            or axis.hour.any()
-        ):
-            continue
-        first, last = axis.month[[axis.seconds.argmin(), axis.seconds.argmax()]]
-        named = "bounds" in time.attrs or "bounds" in time.encoding
-        if (first, last) == (2, 1) or (named and axis.longest_year == 365):
+        elif _may_be_stamped_at_the_end(series):
             warn(
                 f"The monthly stamps of `{series.role}` may lie at the end of each month, as CESM stamps January on "
                 "1 February, and every month would then meet the wrong one. Pass Datasets with their time bounds, or "
@@ -181,9 +194,11 @@ def check_rankable(sim: Series, members: int, windows: tuple[Window, ...]) -> No
     """Warn of a series, or a slice of one, that is too short for its ranks to stand for a climate."""
     period = Period.of(sim.axis)
     years = min(period.years, *(len(window.years) for window in windows))
-    if years * members < 2 or (period.end - period.start) * members < 1.98 and _is_unbroken(sim):
+    is_just_under_two = (period.end - period.start) * members < 1.98 and _is_unbroken(sim)
+    if years * members < 2 or is_just_under_two:
+        extent = "covers" if years == period.years else "has a slice of"
         warn(
-            f"`{sim.role}` {'covers' if years == period.years else 'has a slice of'} under two years, too short to "
+            f"`{sim.role}` {extent} under two years, too short to "
             "rank: its own weather is taken for a climate. Adjust a longer series and select from the result, or use a "
             "fixed map (QuantileMatching, PTF).",
             DATES,

@@ -4,13 +4,13 @@ Everything that depends on the kind of a method reads it here, and never from th
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.sweep import MIN_VALUES
 from qdm_ext.pipeline.options import Option
-from qdm_ext.pipeline.roles import CORRECTS_MODEL, Role
+from qdm_ext.pipeline.roles import CORRECTS_MODEL, PROJECTS_OBSERVATIONS, Role
 
 
 class Reference(NamedTuple):
@@ -90,6 +90,10 @@ class Declaration:
 
     # The class fills these in, from its own name and from the signatures of `train` and `adjust`.
     name: str = ""
+    based_on: str = ""
+    """The built-in method that it is, or is derived from."""
+    is_built_in: bool = True
+    package: str = "qdm-ext"
     train_options: Mapping[str, Option] = field(default_factory=dict)
     adjust_options: Mapping[str, Option] = field(default_factory=dict)
 
@@ -97,3 +101,23 @@ class Declaration:
     def options(self) -> dict[str, Option]:
         """The options of both steps."""
         return {**self.train_options, **self.adjust_options}
+
+    def as_json(self) -> dict[str, Any]:
+        """Give what a record must keep of a user's own class, which its reader may not have."""
+        return {
+            "based_on": self.based_on,
+            "title": self.title,
+            "references": [list(reference) for reference in self.references],
+            "adjusts": self.role.adjusts,
+        }
+
+    def with_json(self, name: str, declared: Mapping[str, Any]) -> "Declaration":
+        """Give the declaration of such a class, which is based on this one."""
+        return replace(
+            self,
+            name=name,
+            is_built_in=False,
+            title=declared["title"],
+            references=tuple(Reference(*reference) for reference in declared["references"]),
+            role=CORRECTS_MODEL if declared["adjusts"] == CORRECTS_MODEL.adjusts else PROJECTS_OBSERVATIONS,
+        )

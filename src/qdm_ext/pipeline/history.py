@@ -6,42 +6,50 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xsdba.formatting import update_history
 
-from qdm_ext.cf.series import Series
 from qdm_ext.kernels.limits import Flag, Tally
 from qdm_ext.notices import UNSAID, Findings
 from qdm_ext.pipeline.options import Option, shown
 
-_VALUES = UNSAID, "values"
+_VALUES = (UNSAID, "values")
+_GUARDED_BLOCKS = (UNSAID, "guarded blocks")
 
 
-def counted(tally: Tally, values: int) -> Findings:
+def counted(tally: Tally, values: int, is_guarded: bool) -> Findings:
     """Count the `values` of a block, and those that each guard or limit changed."""
-    found = Counter({(UNSAID, flag.name): int(tally.counts[flag]) for flag in Flag if flag})
-    return found + Counter({_VALUES: values})
+    counts: Findings = Counter({_VALUES: values, _GUARDED_BLOCKS: int(is_guarded)})
+    for flag in Flag:
+        if flag is not Flag.NONE:
+            counts[UNSAID, flag.name] = int(tally.counts[flag])
+    return counts
 
 
 def shares(findings: Iterable[Findings]) -> str:
-    """Put those counts in words. There are none for a lazy result, nor where nothing could have acted."""
-    found: Findings = sum(findings, Counter())
-    if not found[_VALUES]:
+    """Put those counts in words. There are none for a lazy result, nor for one without any guard or limit."""
+    counts: Findings = sum(findings, Counter())
+    parts = []
+    for flag in Flag:
+        if counts[_VALUES] and counts[UNSAID, flag.name]:
+            percent = 100 * counts[UNSAID, flag.name] / counts[_VALUES]
+            digits = np.format_float_positional(percent, 3, unique=False, fractional=False, trim="-")
+            parts.append(f"{flag.name.lower()} {digits} %")
+    if not counts[_VALUES] or not (parts or counts[_GUARDED_BLOCKS]):
         return ""
-    changed = {flag.name.lower(): 100 * found[UNSAID, flag.name] / found[_VALUES] for flag in Flag}
-    parts = [f"{name} {np.format_float_positional(x, 3, False, False, '-')} %" for name, x in changed.items() if x]
     return f"share of values changed by guards and limits: {', '.join(parts) or 'none'}"
 
 
-def of_call(
-    label: str, known: Mapping[str, Option], given: Mapping[str, Any], sim: Series, notes: Iterable[str]
-) -> dict[str, str]:
-    """Give the attributes that xsdba's results have."""
-    chosen = [f"{name}={shown(value)}" for name, value in given.items() if shown(value) != shown(known[name].default)]
-    call = f"{label}.adjust({sim.role}, {', '.join(chosen)})"
-    line = "; ".join([f"Bias-adjusted with {call}", *filter(None, notes)])
-    return {"history": update_history(line, sim.da), "bias_adjustment": call}
+def call_of(label: str, options: Mapping[str, Option], given: Mapping[str, Any], role: str) -> str:
+    """Write a call of `adjust` as xsdba does, with the options that differ from their defaults."""
+    arguments = []
+    for name, value in given.items():
+        if shown(value) != shown(options[name].default):
+            arguments.append(f"{name}={shown(value)}")
+    return f"{label}.adjust({role}, {', '.join(arguments)})"
 
 
 def last_call(scen: xr.DataArray) -> str:
     """Give the line of a result's history that has its adjustment."""
-    return next((line for line in str(scen.attrs["history"]).splitlines() if "Bias-adjusted with" in line), "")
+    for line in str(scen.attrs["history"]).splitlines():
+        if "Bias-adjusted with" in line:
+            return line
+    return ""

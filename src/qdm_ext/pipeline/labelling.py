@@ -31,9 +31,15 @@ def with_record(
     options: Mapping[str, Any],
     inputs: Mapping[str, Series],
     trained_on: Mapping[str, Any] | None = None,
+    in_order: bool = False,
 ) -> xr.DataArray:
-    """Write the record of a result. `trained_on` is what a trained object has kept of its own inputs."""
+    """Write the record of a result. `trained_on` is what a trained object has kept of its own inputs.
+
+    The inputs are listed as they come, or `in_order` of their names.
+    """
     described = dict(trained_on or {})
     for role, series in inputs.items():
         described[role] = record.of_input(role, series)
-    return result.assign_attrs(record.written(declaration.name, options, described))
+    if in_order:
+        described = dict(sorted(described.items()))
+    return result.assign_attrs(record.of_call(declaration, options, described))

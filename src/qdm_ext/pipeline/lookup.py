@@ -1,4 +1,4 @@
-"""Read trained tables by their labels, since users select and sort them."""
+"""Read a trained object: its parameters, and its tables by their labels, since users select and sort them."""
 
 from collections.abc import Mapping
 from dataclasses import astuple
@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.stamping import OTHER_STAMPS
+from qdm_ext.cf.periods import Period
+from qdm_ext.cf.stamping import OTHER_STAMPS, Stamping
 from qdm_ext.cf.timeaxis import year_days
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.context import TABLE_DIMS
@@ -31,6 +32,19 @@ def variable_from(parameters: Mapping[str, Any]) -> Variable:
     return Variable(*(parameters[name] for name in VARIABLE))
 
 
+def hist_period_from(parameters: Mapping[str, Any]) -> Period | None:
+    """Give the training years. The first stored form does not have them."""
+    period = parameters.get("hist_period")
+    return Period(*period) if period else None
+
+
+def stamping_from(parameters: Mapping[str, Any]) -> Stamping | None:
+    """Tell how the steps were stamped whose hours name the groups, if training had time bounds."""
+    if "stamping" not in parameters:
+        return None
+    return Stamping(*parameters["stamping"])
+
+
 def _labels(ds: xr.Dataset, dim: str) -> Array:
     if dim not in ds.coords:
         raise ValueError(f"The trained tables have lost their coordinate {dim!r}, and cannot be read without it.")
@@ -39,29 +53,44 @@ def _labels(ds: xr.Dataset, dim: str) -> Array:
     return ds[dim].values
 
 
+def _all_labels(ds: xr.Dataset, parameters: Mapping[str, Any]) -> Array:
+    """Give the labels of all groups that the tables were trained with."""
+    prop = parameters["group"].prop
+    if prop != "dayofyear":
+        return group_labels(prop)
+    days = parameters.get("year_days")
+    if not days:  # Format 1 kept the calendar of `hist` alone, and `ref` may have more days.
+        last = min(int(ds[prop].max()), 366) if prop in ds.coords else 0
+        least = max(last, year_days(parameters["hist_calendar"]))
+        days = min(length for length in (360, 365, 366) if length >= least)
+    return np.asarray(np.arange(days) + 1)
+
+
 def tables_by_label(ds: xr.Dataset, parameters: Mapping[str, Any]) -> tuple[xr.Dataset, list[Any]]:
     """Give the tables with every group, and every axis in order. Also list the groups that a user has left out."""
-    prop, days = parameters["group"].prop, parameters.get("year_days", 0)
-    if prop == "dayofyear" and not days:  # Format 1 kept the calendar of `hist` alone, and `ref` may have more days.
-        last = min(int(ds[prop].max()), 366) if prop in ds.coords else 0
-        days = min(n for n in (360, 365, 366) if n >= max(last, year_days(parameters["hist_calendar"])))
-    labels = np.arange(days) + 1 if prop == "dayofyear" else group_labels(prop)
+    prop = parameters["group"].prop
+    all_labels = _all_labels(ds, parameters)
     if prop in ds.coords and not ds[prop].ndim:
         raise ValueError(f"The trained tables were cut to one {prop}. Select it with a list: sel({prop}=[...]).")
-    for dim in (dim for dim in (*TABLE_DIMS, "hour") if dim in ds.dims and dim != prop):
-        ds = ds if np.all(np.diff(_labels(ds, dim)) > 0) else ds.sortby(dim)
-    own = _labels(ds, prop)
-    if np.array_equal(own, labels):
+    for dim in (*TABLE_DIMS, "hour"):
+        if dim in ds.dims and dim != prop and not np.all(np.diff(_labels(ds, dim)) > 0):
+            ds = ds.sortby(dim)
+
+    present = _labels(ds, prop)
+    if np.array_equal(present, all_labels):
         return ds, []
-    if strange := [label for label in own.tolist() if label not in labels.tolist()]:
-        raise ValueError(f"The trained tables have an unknown {prop}: {options.listed(strange, 5)}. Train them again.")
-    blanks = {name: 0 for name, table in ds.items() if table.dtype.kind != "f"} | {"status": Status.NO_DATA.value}
-    return ds.reindex({prop: labels}, fill_value=blanks), [label for label in labels.tolist() if label not in own]
+    if unknown := [label for label in present.tolist() if label not in all_labels.tolist()]:
+        raise ValueError(f"The trained tables have an unknown {prop}: {options.listed(unknown, 5)}. Train them again.")
+    fill_values = {name: 0 for name, table in ds.items() if table.dtype.kind != "f"}
+    fill_values["status"] = Status.NO_DATA.value
+    left_out = [label for label in all_labels.tolist() if label not in present]
+    return ds.reindex({prop: all_labels}, fill_value=fill_values), left_out
 
 
 def _neighbours(labels: Array, unseen: list[Any]) -> Array:
     """Give the place of each day of the year, or of the nearest seen one where another calendar may explain the gap."""
-    places, seen = np.arange(labels.size), np.flatnonzero(~np.isin(labels, unseen))
+    places = np.arange(labels.size)
+    seen = np.flatnonzero(~np.isin(labels, unseen))
     if not seen.size:
         return places
     apart = np.abs(places[:, None] - seen)
@@ -71,11 +100,13 @@ def _neighbours(labels: Array, unseen: list[Any]) -> Array:
 
 def serving(ds: xr.Dataset, groups: Groups, unseen: list[Any], role: str) -> xr.Dataset:
     """Give tables for all the groups of a series, or refuse those that training never saw."""
-    prop, needed = groups.prop, groups.needed()
+    prop = groups.prop
+    needed = groups.needed()
     labels = ds[prop].values
     if prop == "dayofyear" and np.isin(labels[needed], unseen).any():
         places = _neighbours(labels, unseen)
-        ds, labels = ds.isel(dayofyear=places).assign_coords(dayofyear=labels), labels[places]
+        ds = ds.isel(dayofyear=places).assign_coords(dayofyear=labels)
+        labels = labels[places]
     if lacking := [label for label in labels[needed].tolist() if label in unseen]:
         message = (
             f"`{role}` has groups that training never saw: {prop} {options.listed(lacking, 12)}. "

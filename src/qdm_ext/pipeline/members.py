@@ -18,12 +18,13 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 from qdm_ext.pipeline.declaration import Declaration
-from qdm_ext.pipeline.inputs import TrainingInputs
 from qdm_ext.pipeline.plans import Adjusting, Job, Training, no_tables
+from qdm_ext.pipeline.reading import TrainingInputs
+from qdm_ext.pipeline.roles import TRAINING_SET
 from qdm_ext.pipeline.running import apply_plan, learn
-from qdm_ext.rules.dry_days import WetShare
 
 _PREFIX = "member_"
+_JUST_OVER = 1 + 2e-6  # It survives rounding to float32.
 
 
 def _without(group: Grouper, dims: list[str]) -> Grouper:
@@ -32,67 +33,78 @@ def _without(group: Grouper, dims: list[str]) -> Grouper:
 
 def member_tables(declaration: Declaration, inputs: TrainingInputs, context: MethodContext) -> dict[str, xr.DataArray]:
     """Give each member's share of dry days, or its wet threshold. Without pooled members, give none."""
-    dims = [dim for dim in inputs.group.add_dims if dim not in inputs.ref.da.dims]
-    if (
-        not dims
-        or context.dry is None
-        or not declaration.role.corrects
-        or (declaration.dry_days.is_stochastic and not context.guards)
-    ):
+    member_dims = [dim for dim in inputs.group.add_dims if dim not in inputs.ref.da.dims]
+    if not member_dims or context.dry is None or not declaration.role.corrects:
         return {}
-    plan, names = Training(no_tables, {}), list(WetShare(context, True).tables)
     if not declaration.dry_days.is_stochastic:
         names = ["wet_threshold"]
-        plan = Training(partial(fit_threshold, dry=context.dry), {names[0]: wet_tables(context)[names[0]]})
+        table = wet_tables(context)["wet_threshold"]
+        plan = Training(partial(fit_threshold, dry=context.dry), {"wet_threshold": table})
+    elif context.guards:  # The rule for the share of wet days learns all that is needed.
+        names = list(declaration.role.wet_share(context).tables)
+        plan = Training(no_tables, {})
+    else:
+        return {}
+
+    unpooled = replace(inputs, group=_without(inputs.group, member_dims))
     with notices.silent():  # The pooled training says all that there is to say.
-        ds = learn(
-            replace(declaration, slides=False), plan, replace(inputs, group=_without(inputs.group, dims)), context
-        )[0]
+        ds, _ = learn(replace(declaration, slides=False), plan, unpooled, context)
     return {_PREFIX + name: ds[name] for name in names}
 
 
 def _by_rank(sim: Sample, tables: Tables, least: float) -> dict[str, Array]:
-    values, p = sim.ranked()
-    return {"scen": least + 0 * values, "sim_q": p}  # The rule WetShare makes the right share of them dry.
+    values, probabilities = sim.ranked()
+    # Gaps stay NaN, and the rule WetShare makes the right share of the others dry.
+    return {"scen": least + 0 * values, "sim_q": probabilities}
 
 
 def _by_threshold(sim: Sample, tables: Tables, least: float) -> dict[str, Array]:
-    level = tables["wet_threshold"][:, None]
-    return {"scen": np.where(sim.values > level, least, 0.0) + 0 * level}
+    threshold = tables["wet_threshold"][:, None]
+    return {"scen": np.where(sim.values > threshold, least, 0.0) + 0 * threshold}
+
+
+def _were_trained(da: xr.DataArray, ds: xr.Dataset, dim: str) -> bool:
+    """Tell whether training knew the members that `da` has along a dimension."""
+    if dim in ds.coords and dim in da.coords:
+        places = find(np.atleast_1d(da[dim].values), ds[dim].values, TRAINING_SET)
+        return bool((places >= 0).all())
+    return da.sizes.get(dim) == ds.sizes[dim]
 
 
 def least_wet(ds: xr.Dataset, job: Job) -> xr.DataArray | None:
     """Give 0 on each member's dry days and the least wet amount on its others, if training knew these members."""
     names = {str(name): str(name).removeprefix(_PREFIX) for name in ds.data_vars if str(name).startswith(_PREFIX)}
-    if not names or job.context.dry is None:
+    dry = job.context.dry
+    if not names or dry is None:
         return None
-    ds, da = ds[list(names)].rename(names), job.sim.da
-    dims = [dim for dim in job.group.add_dims if dim in ds.dims]
-    for dim in dims:
-        if dim in ds.coords and dim in da.coords:
-            known = bool((find(np.atleast_1d(da[dim].values), ds[dim].values, "the training set") >= 0).all())
-        else:
-            known = da.sizes.get(dim) == ds.sizes[dim]
-        if not known:
-            return None
-    least = max(job.context.dry.threshold * (1 + 2e-6), job.context.dry.trace / 10)
+    ds = ds[list(names)].rename(names)
+    member_dims = [dim for dim in job.group.add_dims if dim in ds.dims]
+    if not all(_were_trained(job.sim.da, ds, dim) for dim in member_dims):
+        return None
+
+    least = max(dry.threshold * _JUST_OVER, dry.trace / 10)
     if job.trained.declaration.dry_days.is_stochastic:
         plan = Adjusting(partial(_by_rank, least=least), ())
     else:
         plan = Adjusting(partial(_by_threshold, least=least), ("wet_threshold",), pointwise=True)
-    alone = replace(job, group=_without(job.group, dims), options={}, extra_output=False)
+    unpooled = replace(job, group=_without(job.group, member_dims), options={}, extra_output=False)
     with notices.silent():
-        return _each(plan, ds, alone, [dim for dim in dims if dim in da.dims])
+        return _member_by_member(plan, ds, unpooled, [dim for dim in member_dims if dim in job.sim.da.dims])
 
 
-def _each(plan: Adjusting, ds: xr.Dataset, job: Job, dims: list[str]) -> xr.DataArray:
+def _member_by_member(plan: Adjusting, ds: xr.Dataset, job: Job, dims: list[str]) -> xr.DataArray:
     """Run a plan on one member after another, so that their dry days are drawn apart."""
     if not dims or plan.pointwise:
         return apply_plan(plan, ds, job).ds["scen"]
-    dim, da, parts = dims[0], job.sim.da, []
-    labelled = dim in ds.coords and dim in da.coords
-    places = find(da[dim].values, ds[dim].values, "the training set") if labelled else np.arange(da.sizes[dim])
-    for k, place in enumerate(places):
-        own = replace(job, sim=replace(job.sim, da=da.isel({dim: [k]})), member=job.member * places.size + k)
-        parts.append(_each(plan, ds.isel({dim: [place]}), own, dims[1:]))
+    dim, *other_dims = dims
+    da = job.sim.da
+    places = np.arange(da.sizes[dim])
+    if dim in ds.coords and dim in da.coords:
+        places = find(da[dim].values, ds[dim].values, TRAINING_SET)
+
+    parts = []
+    for member, place in enumerate(places):
+        series = replace(job.sim, da=da.isel({dim: [member]}))
+        member_job = replace(job, sim=series, member=job.member * places.size + member)
+        parts.append(_member_by_member(plan, ds.isel({dim: [place]}), member_job, other_dims))
     return xr.concat(parts, dim, coords="minimal", compat="override", join="override")

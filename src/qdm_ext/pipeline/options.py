@@ -1,6 +1,6 @@
-"""The options that several methods have: their types, defaults and meanings.
+"""The options of `train` and `adjust`: each is declared once, and then shown in signatures, docstrings and `--help`.
 
-The options of `train` and `adjust`: declared once, then shown in signatures, docstrings and `--help`.
+An option is an item ``Annotated[type, Option(default, meaning)]`` of a TypedDict. Those that methods share are below.
 """
 
 import functools
@@ -51,8 +51,11 @@ class Option:
     @property
     def choices(self) -> list[str]:
         """The words that it takes."""
-        parts = (self.annotation, *get_args(self.annotation))
-        return [word for part in parts if get_origin(part) is Literal for word in get_args(part)]
+        words: list[str] = []
+        for part in (self.annotation, *get_args(self.annotation)):
+            if get_origin(part) is Literal:
+                words += get_args(part)
+        return words
 
 
 def shown(value: Any) -> str:
@@ -67,42 +70,53 @@ def shown(value: Any) -> str:
 
 def declared(shared: Any) -> dict[str, Option]:
     """Read a TypedDict whose items are ``Annotated[type, Option(default, meaning)]``."""
-    hints = {name: get_args(hint) for name, hint in get_type_hints(shared, include_extras=True).items()}
-    return {name: Option(about.default, about.meaning, annotation) for name, (annotation, about) in hints.items()}
+    described = {}
+    for name, hint in get_type_hints(shared, include_extras=True).items():
+        annotation, option = get_args(hint)
+        described[name] = replace(option, annotation=annotation)
+    return described
 
 
-def _meaning(cls: type, name: str) -> str:
-    """Find an option among the parameters in the docstring of a class, or of its bases."""
+def _documented_meaning(cls: type, name: str) -> str:
+    """Find what a user's own class, whose options are keywords, says of one under Parameters in its docstring."""
     for base in cls.__mro__:
-        text = inspect.cleandoc(base.__doc__ or "")
-        if found := re.search(rf"^{name} : .*\n((?:    .*\n?)+)", text, re.MULTILINE):
-            return re.sub(r"^For `\w+`\. ", "", " ".join(found[1].split()))
+        docstring = inspect.cleandoc(base.__doc__ or "")
+        entry = re.search(rf"^{name} : .*\n((?:    .*\n?)+)", docstring, re.MULTILINE)
+        if entry:
+            return re.sub(r"^For `\w+`\. ", "", " ".join(entry[1].split()))
     return ""
 
 
 def options_of(cls: type, *functions: Callable[..., Any]) -> dict[str, Option]:
-    """Gather the keyword-only parameters of functions, then those that their ``**shared: Unpack[...]`` stands for."""
-    own: dict[str, Option] = {}
-    shared: dict[str, Option] = {}
+    """Gather the keyword-only parameters of functions, then those that their ``**options: Unpack[...]`` stands for."""
+    keywords: dict[str, Option] = {}
+    unpacked: dict[str, Option] = {}
     for function in functions:
-        for p in inspect.signature(function).parameters.values():
-            if p.kind is p.KEYWORD_ONLY:
-                annotation = Any if p.annotation is p.empty else p.annotation
-                own.setdefault(p.name, Option(p.default, _meaning(cls, p.name), annotation))
-            elif get_origin(p.annotation) is Unpack:
-                shared |= declared(get_args(p.annotation)[0])
-    own = {name: option for name, option in own.items() if option.default is not REQUIRED or name not in shared}
-    return own | {name: option for name, option in shared.items() if name not in own}
+        for parameter in inspect.signature(function).parameters.values():
+            if parameter.kind is parameter.KEYWORD_ONLY and parameter.name not in keywords:
+                annotation = Any if parameter.annotation is parameter.empty else parameter.annotation
+                keywords[parameter.name] = Option(
+                    parameter.default, _documented_meaning(cls, parameter.name), annotation
+                )
+            elif get_origin(parameter.annotation) is Unpack:
+                unpacked |= declared(get_args(parameter.annotation)[0])
+
+    # A plan's keyword without a default only receives an option that a TypedDict declares.
+    gathered = {name: item for name, item in keywords.items() if item.default is not REQUIRED or name not in unpacked}
+    return gathered | {name: item for name, item in unpacked.items() if name not in gathered}
 
 
-def _documented(docstring: str | None, known: Mapping[str, Option]) -> str:
+def _with_parameters(docstring: str | None, known: Mapping[str, Option]) -> str:
+    """Add the options to the Parameters of a numpydoc docstring."""
     entries = ""
     for name, option in known.items():
-        default = "required" if option.default is REQUIRED else f"default {option.default!r}"
-        choices = "{" + options.listed(map(repr, option.choices)) + "}, " if option.choices else ""
-        entries += f"\n{name} : {choices}{default}\n{textwrap.indent(textwrap.fill(option.meaning, 100), '    ')}"
-    head, section, tail = inspect.cleandoc(docstring or "").partition("\n\nReturns\n")
-    return head + entries + section + tail
+        kind = "required" if option.default is REQUIRED else f"default {option.default!r}"
+        if option.choices:
+            kind = f"{{{options.listed(map(repr, option.choices))}}}, {kind}"
+        meaning = textwrap.indent(textwrap.fill(option.meaning, 100), "    ")
+        entries += f"\n{name} : {kind}\n{meaning}"
+    head, heading, returns = inspect.cleandoc(docstring or "").partition("\n\nReturns\n")
+    return head + entries + heading + returns
 
 
 def check_options(
@@ -126,24 +140,23 @@ def spelled_out(function: Callable[..., Any], known: Mapping[str, Option], docst
 
     @functools.wraps(function)
     def checked(owner: Any, /, *args: Any, **given: Any) -> Any:
-        name = (owner if isinstance(owner, type) else type(owner)).__name__
-        named = [key for key in given if key not in (p.name for p in series)]
-        valid = getattr(owner.declaration, f"{function.__name__}_options")  # A subclass may pass on options of its own.
-        check_options(
-            named,
-            {key: replace(option, default=None) for key, option in valid.items()} | dict(known),
-            name,
-            function.__name__,
-        )
+        named = [name for name in given if name not in (parameter.name for parameter in series)]
+        # A subclass may pass on options of its own, and it has asked for those that it requires.
+        of_subclass = getattr(owner.declaration, f"{function.__name__}_options")
+        valid = {name: replace(option, default=None) for name, option in of_subclass.items()} | dict(known)
+        check_options(named, valid, owner.declaration.name, function.__name__)
         return function(owner, *args, **given)
 
-    full: Any = checked
-    full.__module__, full.__qualname__ = cls.__module__, f"{cls.__qualname__}.{function.__name__}"  # For pickle.
-    full.__signature__ = signature.replace(parameters=series + keywords)
-    full.__annotations__ = function.__annotations__ | {p.name: p.annotation for p in keywords}
-    full.__annotations__.pop("shared", None)
-    full.__doc__ = _documented(docstring, known)
-    return full
+    spelled: Any = checked
+    spelled.__signature__ = signature.replace(parameters=series + keywords)
+    shown_names = {*spelled.__signature__.parameters, "return"}
+    annotations = {name: hint for name, hint in function.__annotations__.items() if name in shown_names}
+    spelled.__annotations__ = annotations | {parameter.name: parameter.annotation for parameter in keywords}
+    spelled.__doc__ = _with_parameters(docstring, known)
+    # pickle finds a function by these two.
+    spelled.__module__ = cls.__module__
+    spelled.__qualname__ = f"{cls.__qualname__}.{function.__name__}"
+    return spelled
 
 
 def refusing_others(function: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -217,7 +230,7 @@ class TrainOptions(SampleOptions, total=False):
         Group,
         Option(
             "time",
-            "The groups that are trained apart. 'auto', which is recommended, is the day of the year with a window.",
+            "The groups that are trained separately. We recommend 'auto': the day of the year, with a window.",
         ),
     ]
 
@@ -242,8 +255,8 @@ class FactorKindOptions(SampleOptions, total=False):
 class AdjustOptions(CheckOptions, total=False):
     """What every `adjust` takes."""
 
-    valid_min: Annotated[Limit, Option("auto", f"The least that a result may be. {_LIMIT}")]
-    valid_max: Annotated[Limit, Option("auto", f"The most that a result may be. {_LIMIT}")]
+    valid_min: Annotated[Limit, Option("auto", f"The lower limit of the result. {_LIMIT}")]
+    valid_max: Annotated[Limit, Option("auto", f"The upper limit of the result. {_LIMIT}")]
     preserve_mean_change: Annotated[
         bool,
         Option(
@@ -259,15 +272,15 @@ class RankingOptions(AdjustOptions, total=False):
         Literal["auto"] | bool,
         Option(
             "auto",
-            "Keep the model's slow change out of the method's hands. 'auto' does, but for one unbroken period of up to "
-            "36 years or within the training years, and with an explicit `window_years`.",
+            "Detrend `sim` before adjusting, and restore the trend afterwards. 'auto' does, unless `sim` is one "
+            "period of up to 36 years, lies within the training years, or has an explicit `window_years`.",
         ),
     ]
     window_years: Annotated[
         Literal["auto"] | int | None,
         Option("auto", "The years of a long run that are ranked together. 'auto' is 30. None takes the run whole."),
     ]
-    stride_years: Annotated[int, Option(10, "The years that take their results from each window.")]
+    stride_years: Annotated[int, Option(10, "The years by which that window moves.")]
 
 
 class InterpOptions(TypedDict, total=False):
@@ -288,7 +301,8 @@ class NodeOptions(InterpOptions, total=False):
 
 
 SHARED = declared(KindOptions) | declared(RankingOptions)
-"""The options that the pipeline reads, and no plan."""
+"""The options that the pipeline and the rules read, and no plan."""
+SHARED_DEFAULTS = {name: option.default for name, option in SHARED.items()}
 
 
 def sorted_out(known: Mapping[str, Option], given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

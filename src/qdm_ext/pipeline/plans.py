@@ -1,22 +1,20 @@
-"""What a method hands to the pipeline: what kind of method it is, and how to fill and apply its tables."""
+"""What a method hands to the pipeline: how to fill its tables, and how to apply them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import xarray as xr
 from xsdba import Grouper
 
-from qdm_ext.cf.periods import Period
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.stamping import Stamping
 from qdm_ext.engine.context import MethodContext, Table
 from qdm_ext.engine.groups import Monthly
 from qdm_ext.kernels import sweep
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Source
 from qdm_ext.pipeline.declaration import Declaration
-from qdm_ext.pipeline.inputs import TrainingInputs
+from qdm_ext.pipeline.reading import TrainingInputs
 from qdm_ext.rules.long_runs import LongRuns
 from qdm_ext.rules.valid_range import Finish
 
@@ -28,9 +26,11 @@ class Training:
     fit: sweep.Fit
     tables: Mapping[str, Table]
     nodes: Array | None = None
+    """The probabilities of the tables that are by quantile."""
     parameters: Mapping[str, Any] = field(default_factory=dict)
     """Plain values that `adjust` needs, kept in the stored form. One that has an option's name is what that came to."""
     axes: Mapping[str, Array] = field(default_factory=dict)
+    """The coordinates of any other dimensions of the tables."""
     summarise: Callable[[Monthly, Monthly], dict[str, Array]] | None = None
     """Gives the tables that are not by group."""
     describe: Callable[[Source, Source], dict[str, Array]] | None = None
@@ -51,6 +51,7 @@ class Adjusting:
     apply: sweep.Apply
     tables: tuple[str, ...]
     has_ranks: bool = False
+    """Whether `apply` also gives the probabilities `sim_q`."""
     pointwise: bool = False
     """Whether a value's result depends on no other value of `sim`, so that its window need not be read."""
     finish: Finish | None = None
@@ -72,34 +73,33 @@ PlanTraining = Callable[[MethodContext, TrainingInputs, dict[str, Any]], Trainin
 """Plans a training, from the options that are the method's own."""
 
 
-@dataclass(frozen=True)
-class Adjustment:
-    """A trained method, as the pipeline sees it."""
-
-    declaration: Declaration
-    ds: xr.Dataset
-    parameters: Mapping[str, Any]
-    label: str
-    plan_adjusting: Callable[[MethodContext, Series, dict[str, Any]], Adjusting]
+class TrainedMethod(Protocol):
+    """What the pipeline asks of a trained object, ours or xsdba's."""
 
     @property
-    def hist_period(self) -> Period | None:
-        """The training years. The first stored form does not have them."""
-        return Period(*period) if (period := self.parameters.get("hist_period")) else None
+    def declaration(self) -> Declaration:
+        """What the method is."""
 
     @property
-    def stamping(self) -> Stamping | None:
-        """How the steps were stamped whose hours name the groups, if training had time bounds."""
-        if "stamping" not in self.parameters:
-            return None
-        return Stamping(*self.parameters["stamping"])
+    def ds(self) -> xr.Dataset:
+        """The trained tables."""
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """What training came to, in plain values."""
+
+    def adjust(self, sim: xr.DataArray, /, *args: Any, **given: Any) -> Any:
+        """Adjust a series."""
+
+    def _plan_for(self, context: MethodContext, series: Series, method_options: dict[str, Any]) -> Adjusting:
+        """Plan the adjusting of one series."""
 
 
 @dataclass(frozen=True)
 class Job:
     """One series to adjust, and all that does not depend on the plan."""
 
-    trained: Adjustment
+    trained: TrainedMethod
     sim: Series
     context: MethodContext
     conversion: tuple[float, float]
@@ -107,8 +107,11 @@ class Job:
     group: Grouper
     long_runs: LongRuns
     unseen: list[Any]
+    """The groups that have no tables."""
     options: Mapping[str, Any] = field(default_factory=dict)
+    """Those of `adjust`."""
     extra_output: bool = False
     member: int = 0
+    """Its place among pooled members that are taken one by one."""
     where_untrained: LongRuns | None = None
     """It replaces `long_runs` in the cells that were not trained on all the years of `sim`."""

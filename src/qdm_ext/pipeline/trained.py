@@ -15,6 +15,7 @@ from qdm_ext.io import stored
 from qdm_ext.io.opening import open_file
 from qdm_ext.io.staging import staged
 from qdm_ext.io.writing import as_trained_file, check_ending, write
+from qdm_ext.pipeline import xsdba_internals
 from qdm_ext.pipeline.declaration import Declaration
 from qdm_ext.pipeline.lookup import VARIABLE, variable_from
 
@@ -22,8 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OUR_CLASSES: dict[str, type["Trained"]] = {}
-_NOTES = ["precipitation", "hist_period", "first_years", "year_days", "hist_calendar", "unseen", "regridded", "outside"]
-_NOTES += ["stamping"]
+_NOTES = ("precipitation", "hist_period", "first_years", "year_days", "hist_calendar", "unseen", "regridded", "outside")
 
 
 class Trained(TrainAdjust):
@@ -31,16 +31,23 @@ class Trained(TrainAdjust):
 
     ds: xr.Dataset
     declaration: ClassVar[Declaration] = Declaration()
-    _repr_hide_params = [*VARIABLE, *_NOTES, "tables", "options", "inputs"]
+    _hidden_parameters: ClassVar[list[str]] = [*VARIABLE, *_NOTES, "stamping", "tables", "options", "inputs"]
+    """Those that its repr leaves out."""
     _required: ClassVar[tuple[str, ...]] = (*VARIABLE, "group", "kind", "seed", "tables")
+    """The parameters without which a stored one is not whole."""
 
     def __init_subclass__(cls, stored: bool = True) -> None:
+        is_ours = cls.__module__.startswith("qdm_ext.")
+        is_public = is_ours and stored
+        if is_public:
+            OUR_CLASSES[f"qdm_ext.{cls.__name__}"] = cls
+        if "_hidden_parameters" in vars(cls):
+            xsdba_internals.hide_from_repr(cls, cls._hidden_parameters)
         if "declaration" in vars(cls) and cls.declaration.references and cls.__doc__:
             references = "\n\n".join(map(str, cls.declaration.references))
             cls.__doc__ = f"{inspect.cleandoc(cls.__doc__)}\n\nReferences\n----------\n{references}\n"
-        cls.declaration = replace(cls.declaration, name=cls.__name__)
-        if stored and cls.__module__.startswith("qdm_ext."):
-            OUR_CLASSES[f"qdm_ext.{cls.__name__}"] = cls
+        built_in = next((base.__name__ for base in cls.__mro__ if base in OUR_CLASSES.values()), "")
+        cls.declaration = replace(cls.declaration, name=cls.__name__, based_on=built_in, is_built_in=is_public)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # xsdba pickles the parameters alone, which would send an untrained object to a cluster.
@@ -54,7 +61,7 @@ class Trained(TrainAdjust):
 
     @classmethod
     def _build(cls, ds: xr.Dataset, parameters: dict[str, Any]) -> Self:
-        trained = cls(_trained=True, **parameters, tables=[str(name) for name in ds.data_vars])
+        trained = xsdba_internals.as_trained(cls, {**parameters, "tables": [str(name) for name in ds.data_vars]})
         trained.set_dataset(ds.drop_encoding())
         return trained
 
@@ -102,27 +109,36 @@ class Trained(TrainAdjust):
         The trained object.
         """
         path, parameters = stored.read_description(ds)
-        found: Any = cls if path == cls._path() and cls is not Trained else OUR_CLASSES.get(path)
-        if found is None:
-            raise ValueError(
-                f"This is not a trained adjustment of qdm-ext: it names the class {path!r}. "
-                f"Only these are restored: {options.listed(OUR_CLASSES)}."
-            )
-        if not issubclass(found, cls):
-            raise ValueError(f"This dataset holds a {found.__name__}, not a {cls.__name__}. Use qdm_ext.load.")
+        stored_class = cls._class_at(path)
         parameters = stored.migrated(parameters, stored.check_format(ds))
-        lacking = [name for name in found._required if name not in parameters]
+        lacking = [name for name in stored_class._required if name not in parameters]
         if lacking or stored.FORMAT_ATTRIBUTE not in ds.attrs:
             what = options.listed(lacking or [stored.FORMAT_ATTRIBUTE])
             raise ValueError(f"This trained adjustment is not whole: it lacks {what}. Train it again.")
-        options.only_known(functions, options.keywords(found._restore), f"restoring {found.__name__}")
-        trained: Self = found(parameters, _trained=True)
+        options.only_known(functions, options.keywords(stored_class._restore), f"restoring {stored_class.__name__}")
+
+        trained = xsdba_internals.as_trained(stored_class, parameters)
         try:
             trained.set_dataset(ds)
         except (TypeError, AttributeError) as error:
             raise ValueError(f"This trained adjustment has damaged parameters ({error}). Train it again.") from None
         trained._restore(**functions)
         return trained
+
+    @classmethod
+    def _class_at(cls, path: str) -> type[Self]:
+        """Find the class that a file names, without importing anything: this one, or a built-in subclass of it."""
+        if path == cls._path() and cls is not Trained:
+            return cls
+        built_in = OUR_CLASSES.get(path)
+        if built_in is None:
+            raise ValueError(
+                f"This is not a trained adjustment of qdm-ext: it names the class {path!r}. "
+                f"Only these are restored: {options.listed(OUR_CLASSES)}."
+            )
+        if not issubclass(built_in, cls):
+            raise ValueError(f"This dataset holds a {built_in.__name__}, not a {cls.__name__}. Use qdm_ext.load.")
+        return built_in
 
     def _restore(self) -> None:
         """Check the parameters that came from a file, and take what a file cannot hold."""
@@ -137,7 +153,8 @@ class Trained(TrainAdjust):
         overwrite : bool, default True
             Whether an existing file may be replaced, as ``to_netcdf`` would.
         """
-        check_ending(target := Path(path).expanduser(), tables=False)
+        target = Path(path).expanduser()
+        check_ending(target, tables=False)
         if target.exists() and not options.flag("overwrite", overwrite):
             raise ValueError(f"'{target}' exists. Choose another name, or pass overwrite=True.")
         with staged(target, [], overwrite) as draft:
@@ -180,6 +197,9 @@ class Trained(TrainAdjust):
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(repr(self))  # IPython would print a mapping's every item.
+
+
+xsdba_internals.hide_from_repr(Trained, Trained._hidden_parameters)
 
 
 def _unpickle(cls: type[Trained], state: dict[str, Any]) -> Trained:

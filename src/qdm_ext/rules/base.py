@@ -38,8 +38,9 @@ class TrainingCells:
 
     def replace(self, role: str, block: Array) -> None:
         """Train on other values of one series."""
-        block.flags.writeable = False
-        self.inputs[role], self.surveys[role] = block, self.samplers[role].survey(block)
+        block.flags.writeable = False  # As every block is, or each kernel would be compiled a second time.
+        self.inputs[role] = block
+        self.surveys[role] = self.samplers[role].survey(block)
 
 
 @dataclass
@@ -57,8 +58,18 @@ class AdjustingCells:
     """What a rule has derived from the whole block, kept for its batches."""
 
     def __post_init__(self) -> None:
-        self.scen, self.survey = self.outcome.out["scen"], self.sampler.survey(self.inputs["sim"])
-        self.limited = self.inputs["limited"][:, 0] > 0 if "limited" in self.inputs else np.ones(len(self.scen), bool)
+        self.scen = self.outcome.out["scen"]
+        self.survey = self.sampler.survey(self.inputs["sim"])
+        # The cells (cells,) that are held to the physical limits of their variable.
+        self.limited = np.ones(len(self.scen), bool)
+        if "limited" in self.inputs:
+            self.limited = self.inputs["limited"][:, 0] > 0
+
+    def replace(self, block: Array) -> None:
+        """Adjust other values of the series."""
+        block.flags.writeable = False
+        self.inputs["sim"] = block
+        self.survey = self.sampler.survey(block)
 
 
 class Rule:

@@ -1,7 +1,4 @@
-"""Which days of a result are dry.
-
-What counts as a trace amount.
-"""
+"""The rules for precipitation: what counts as a trace amount, and which days of a result are dry."""
 
 from dataclasses import dataclass
 
@@ -16,7 +13,7 @@ from qdm_ext.kernels.samples import Sample
 from qdm_ext.kernels.sweep import Tables
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
-_SHARE = 0.1
+_SHARE_OF_TYPICAL_AMOUNT = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,10 +33,12 @@ class TraceAmount(Rule):
         return {"trace": Table("Amount under which a ratio is held", self.context.variable.units, by_group=False)}
 
     def before_training(self, cells: TrainingCells) -> None:
-        size = weighted_mean(*cells.means(self.role, by_value=True))
         dry = self.context.dry or DryDays(0.0, 0.0)
-        own = np.where(size > dry.threshold, np.maximum(_SHARE * size, dry.threshold), np.inf)
-        cells.trace = cells.tables["trace"][:, 0] = np.minimum(own, dry.trace)
+        typical = weighted_mean(*cells.means(self.role, by_value=True))
+        local_trace = np.maximum(_SHARE_OF_TYPICAL_AMOUNT * typical, dry.threshold)
+        local_trace = np.where(typical > dry.threshold, local_trace, np.inf)
+        cells.trace = np.minimum(local_trace, dry.trace)
+        cells.tables["trace"][:, 0] = cells.trace
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         cells.trace = cells.inputs["trace"][:, 0]
@@ -54,48 +53,71 @@ class WetShare(Rule):
     """
 
     context: MethodContext
-    corrects: bool
     nodes: Array | None = None
-    """Those of the tables, from which a delta change reads the model's shares."""
-    reads, may_read = ("dry_in_ref", "dry_in_hist"), ("dry_level", "hist_q", "cut_by_max_factor")
+    """Those of the trained quantiles."""
+    reads = ("dry_in_ref", "dry_in_hist")
+    may_read = ("dry_level", "hist_q", "cut_by_max_factor")
 
     @property
     def tables(self) -> dict[str, Table]:
-        tables = {name: Table(f"Share of dry days in {name.rpartition('_')[2]}", "1") for name in self.reads}
-        level = Table("Amount under which a day of the model is dry", self.context.variable.units)
-        return tables | ({"dry_level": level} if self.corrects else {})
+        return {
+            "dry_in_ref": Table("Share of dry days in ref", "1"),
+            "dry_in_hist": Table("Share of dry days in hist", "1"),
+        }
 
     def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
-        fitted |= {"dry_in_ref": ref.dry_share, "dry_in_hist": hist.dry_share}
-        if self.corrects:
-            drier = np.where(fitted["dry_in_ref"] > fitted["dry_in_hist"], fitted["dry_in_ref"], 0.0)
-            fitted["dry_level"], fitted["dry_in_hist"] = hist.level_at(drier)
+        fitted["dry_in_ref"] = ref.dry_share
+        fitted["dry_in_hist"] = hist.dry_share
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         cells.outcome.wants_ranks = True
 
-    def _of_change(self, observed: Array, tables: Tables, edge: float) -> Array:
-        """Give the model's past and future shares (2, rows) of a delta change."""
-        shares = np.array([tables["dry_in_hist"], tables["dry_in_ref"]], np.float64)
-        if self.nodes is None or "hist_q" not in tables or "af" not in tables:
-            return shares
-        past, af = tables["hist_q"].astype(np.float64), tables["af"]
-        af = af + tables["cut_by_max_factor"] if "cut_by_max_factor" in tables else af
-        future = past * af if self.context.multiply else past + af
-        return shares_at(observed, past, future, self.nodes, shares, edge / self.context.scale)
+    def dry_share(self, series: Sample, tables: Tables, edge: float) -> Array:
+        """Give the share (rows,) of dry days that the result must have."""
+        raise NotImplementedError
 
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
         if "sim_q" not in result:
             return
         edge = cells.sampler.reading.spread_edge
-        if self.corrects:
-            future = sim.share_under(tables["dry_level"]) if "dry_level" in tables else sim.dry_share
-            share = changed_share(tables["dry_in_ref"], tables["dry_in_hist"], future)
-        else:
-            observed = sim.dry_share
-            share = changed_share(observed, *self._of_change(observed, tables, edge))
-        shared = with_dry_share(result["scen"], result["sim_q"], share, edge)
-        result["scen"] = tables.mark(Flag.WET_SHARE, result["scen"], shared)
+        with_share = with_dry_share(result["scen"], result["sim_q"], self.dry_share(sim, tables, edge), edge)
+        result["scen"] = tables.mark(Flag.WET_SHARE, result["scen"], with_share)
+
+
+class CorrectedWetShare(WetShare):
+    """For a method that corrects the model, whose future share is read off `sim`."""
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        dry_level = Table("Amount under which a day of the model is dry", self.context.variable.units)
+        return super().tables | {"dry_level": dry_level}
+
+    def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
+        super().learn(ref, hist, fitted)
+        # A model that already has too many dry days keeps the usual threshold.
+        observed_share = np.where(fitted["dry_in_ref"] > fitted["dry_in_hist"], fitted["dry_in_ref"], 0.0)
+        fitted["dry_level"], fitted["dry_in_hist"] = hist.level_at(observed_share)
+
+    def dry_share(self, series: Sample, tables: Tables, edge: float) -> Array:
+        future = series.share_under(tables["dry_level"]) if "dry_level" in tables else series.dry_share
+        return changed_share(tables["dry_in_ref"], tables["dry_in_hist"], future)
+
+
+class ProjectedWetShare(WetShare):
+    """For delta change, which reads the model's past and future shares off its trained quantiles."""
+
+    def dry_share(self, series: Sample, tables: Tables, edge: float) -> Array:
+        observed = series.dry_share
+        # Delta change trains with the future in the place of `ref`.
+        model_shares = np.array([tables["dry_in_hist"], tables["dry_in_ref"]], np.float64)
+        if self.nodes is not None and "hist_q" in tables and "af" in tables:
+            past_q = tables["hist_q"].astype(np.float64)
+            af = tables["af"]
+            if "cut_by_max_factor" in tables:
+                af = af + tables["cut_by_max_factor"]
+            future_q = past_q * af if self.context.multiply else past_q + af
+            model_shares = shares_at(observed, past_q, future_q, self.nodes, model_shares, edge / self.context.scale)
+        return changed_share(observed, *model_shares)
 
 
 class ExactZeros(Rule):
@@ -112,7 +134,10 @@ class MembersDryDays(Rule):
     is_guard: bool
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
-        scen, least = cells.scen, cells.inputs["least_wet"]
+        scen = cells.scen
+        least_wet = cells.inputs["least_wet"]
+        is_dry = least_wet == 0
         if self.is_guard:
-            cells.outcome.tally.mark_where(Flag.WET_SHARE, np.where(least == 0, scen > 0, scen < least))
-        scen[:] = np.where(least == 0, 0 * scen, np.fmax(scen, least) + 0 * scen)
+            cells.outcome.tally.mark_where(Flag.WET_SHARE, np.where(is_dry, scen > 0, scen < least_wet))
+        zero_or_nan = 0 * scen
+        scen[:] = np.where(is_dry, zero_or_nan, np.fmax(scen, least_wet) + zero_or_nan)

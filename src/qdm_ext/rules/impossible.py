@@ -1,4 +1,4 @@
-"""The rule that values which cannot be weather are gaps."""
+"""The rule that physically implausible values are gaps."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -17,9 +17,14 @@ from qdm_ext.kernels.survey import Survey
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
-_FEW = 0.1
-_REPEATS, _LEAST_VALUES = 3, 10
+_LARGEST_SHARE_OF_GAPS = 0.1  # With more, it is the units that are wrong.
+_LEAST_REPEATS = 3
+_LEAST_DISTINCT_VALUES = 10
 _LEAST_LONE_CODE = 999
+_FLOAT32_ROUNDING = 2e-7
+_OUTERMOST = 4  # A code is looked for among so many distinct values at each end.
+_KEEP_ALL = (-np.inf, np.inf)
+_KEEP_NONE = (np.inf, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -37,78 +42,116 @@ class Impossible(Rule):
     """Its name among the inputs of a block."""
 
     @classmethod
-    def of(cls, series: Series, known: Variable, key: str = "sim") -> "Impossible":
-        """Make the rule for a series in its own units. What is `known` of the variable counts too."""
-        return cls(replace(series.variable.fill_from(known), name=known.name), series.role, key)
+    def of(cls, series: Series, variable: Variable, key: str = "sim") -> "Impossible":
+        """Make the rule for a series in its own units. What all inputs say of the `variable` counts too."""
+        return cls(replace(series.variable.fill_from(variable), name=variable.name), series.role, key)
 
     @cached_property
-    def _known(self) -> tuple[Array, Array]:
-        """The possible range, and the codes (2, n): as stored, and as they were before a conversion of units."""
+    def _possible(self) -> Array:
+        return np.array(self.variable.possible)
+
+    @cached_property
+    def _codes(self) -> tuple[Array, Array]:
+        """The values that a code may have, in order, and the code's size. Its units may have been converted since."""
         shown = self.variable.shown
         codes = np.array([*CODES, *-CODES])
-        return np.array(self.variable.possible), np.array([codes, (codes - shown.offset) / shown.scale])
+        values = np.concatenate([codes, (codes - shown.offset) / shown.scale])
+        order = np.argsort(values)
+        return values[order], np.abs(np.tile(codes, 2))[order]
 
-    def _kinds(self, values: Array) -> tuple[Array, Array]:
-        """Tell which values are impossible, and give the size of the code that each one is, or 0."""
-        (low, high), codes = self._known
-        order = np.argsort(codes.ravel())
-        known, sizes = codes.ravel()[order], np.abs(np.tile(codes[0], 2))[order]
-        nearest = np.searchsorted((known[1:] + known[:-1]) / 2, values)
-        code = np.where(np.abs(values - known[nearest]) <= 2e-7 * np.abs(known[nearest]), sizes[nearest], 0.0)
+    def _is_impossible(self, values: Array) -> Array:
+        low, high = self._possible
+        return np.asarray((values < low) | (values > high) | (np.abs(values) >= HUGE))
+
+    def _code_size(self, values: Array) -> Array:
+        """Give the size of the code that each value is, or 0."""
+        codes, sizes = self._codes
+        nearest = np.searchsorted((codes[1:] + codes[:-1]) / 2, values)
+        is_code = np.abs(values - codes[nearest]) <= _FLOAT32_ROUNDING * np.abs(codes[nearest])
         least, most = self.variable.limits
-        code = np.where((values >= least) & (values <= most) & (most < np.inf), 0, code)  # 99 % is ordinary.
-        return (values < low) | (values > high) | (np.abs(values) >= HUGE), np.where(np.abs(values) >= HUGE, HUGE, code)
+        if most < np.inf:  # 99 % is ordinary.
+            is_code &= ~((values >= least) & (values <= most))
+        return np.where(np.abs(values) >= HUGE, HUGE, np.where(is_code, sizes[nearest], 0.0))
 
-    def _bounds(self, row: Array) -> tuple[float, float]:
+    def _kept_range(self, series: Array) -> tuple[float, float]:
         """Give the least and the largest value of a cell that are kept."""
-        values, counts = np.unique(row[np.isfinite(row)].astype(np.float64), return_counts=True)
-        odd = (values < self._known[0][0]) | (values > self._known[0][1]) | (np.abs(values) >= HUGE)
-        code, ends = np.zeros(values.size), np.r_[: min(4, values.size), -min(4, values.size) : 0]
-        code[ends] = self._kinds(values[ends])[1]
-        usual = np.flatnonzero(~odd & (code == 0))
-        if not usual.size:  # A cell of nothing but codes is empty. Any other is not the variable that it says.
-            return (np.inf, -np.inf) if np.all(odd & (code > 0)) else (-np.inf, np.inf)
-        steps, kept = np.diff(values), usual
-        for _ in range(2):  # The rest is first what is usual, and then all that lies close to that.
-            rest = values[kept].repeat(counts[kept])
-            # A code that weather could reach must also repeat, or lie very far out.
-            lone = np.where(code >= _LEAST_LONE_CODE, np.ptp(rest), np.inf)
-            apart = np.where(odd | ((counts >= _REPEATS) & (kept.size > _LEAST_VALUES)), rest.std(), lone)
-            below = np.flatnonzero((steps > apart[:-1])[: usual[0]])
-            above = np.flatnonzero((steps > apart[1:])[usual[-1] :]) + usual[-1]
-            kept = np.arange(below[-1] + 1 if below.size else 0, above[0] + 1 if above.size else values.size)
-        is_few = counts[kept].sum() >= (1 - _FEW) * counts.sum() and rest.std() > 0
-        is_code = values.size - kept.size <= _REPEATS and (rest.std() > 0 or code.any())
-        return (values[kept[0]], values[kept[-1]]) if is_few or is_code else (-np.inf, np.inf)
+        values, counts = np.unique(series[np.isfinite(series)].astype(np.float64), return_counts=True)
+        is_impossible = self._is_impossible(values)
+        outermost = min(_OUTERMOST, values.size)
+        ends = np.r_[:outermost, -outermost:0]
+        code = np.zeros(values.size)
+        code[ends] = self._code_size(values[ends])
+        ordinary = np.flatnonzero(~is_impossible & (code == 0))
+        if not ordinary.size:  # A cell of nothing but codes is empty. Any other is not the variable that it says.
+            return _KEEP_NONE if np.all(is_impossible & (code > 0)) else _KEEP_ALL
 
-    def __call__(self, data: Array, axes: tuple[int, ...], known: Survey | None = None) -> tuple[Array, Findings]:
-        """Give `data`, whose series run along `axes`, with those values NaN. It is copied only if there are any."""
-        extremes = (
-            (known.lowest, known.highest[0]) if known else (np.fmin.reduce(data, axes), np.fmax.reduce(data, axes))
-        )
+        # Going outward from the ordinary values, all is cut off past the first step that is too wide. The width is
+        # measured on the ordinary values first, and then again on all that lie close to those.
+        steps = np.diff(values)
+        kept = ordinary
+        for _ in range(2):
+            bulk = values[kept].repeat(counts[kept])
+            # A code that weather could reach must also repeat, or lie very far out.
+            is_repeated = (counts >= _LEAST_REPEATS) & (kept.size > _LEAST_DISTINCT_VALUES)
+            widest_for_lone = np.where(code >= _LEAST_LONE_CODE, np.ptp(bulk), np.inf)
+            widest = np.where(is_impossible | is_repeated, bulk.std(), widest_for_lone)
+            breaks_below = np.flatnonzero((steps > widest[:-1])[: ordinary[0]])
+            breaks_above = np.flatnonzero((steps > widest[1:])[ordinary[-1] :]) + ordinary[-1]
+            first = breaks_below[-1] + 1 if breaks_below.size else 0
+            stop = breaks_above[0] + 1 if breaks_above.size else values.size
+            kept = np.arange(first, stop)
+
+        varies = bulk.std() > 0
+        drops_few_values = counts[kept].sum() >= (1 - _LARGEST_SHARE_OF_GAPS) * counts.sum() and varies
+        drops_only_codes = values.size - kept.size <= _LEAST_REPEATS and (varies or code.any())
+        if drops_few_values or drops_only_codes:
+            return values[kept[0]], values[kept[-1]]
+        return _KEEP_ALL
+
+    def _suspect_cells(self, data: Array, axes: tuple[int, ...], survey: Survey | None) -> Array:
+        """List the cells whose least or largest value is impossible, or a code."""
+        if survey:
+            extremes = (survey.lowest, survey.highest[0])
+        else:
+            extremes = (np.fmin.reduce(data, axes), np.fmax.reduce(data, axes))
         ends = np.where(np.less_equal(*extremes), np.array(extremes, np.float64), np.nan)
-        is_impossible, code = self._kinds(ends)
-        out, findings = data, Counter[tuple[str, str]]()
+        return np.argwhere((self._is_impossible(ends) | (self._code_size(ends) > 0)).any(axis=0))
+
+    def _counted(self, removed: Array) -> Findings:
         sentence = (
-            f"`{self.role}` has values that cannot be weather, and they are taken as missing: {{}}. If they are real, "
+            f"`{self.role}` has physically implausible values, and they are taken as missing: {{}}. If they are real, "
             'check the units, or pass variable="other" (--variable).'
         )
-        for cell in map(tuple, np.argwhere((is_impossible | (code > 0)).any(axis=0))):
-            row = np.moveaxis(data, axes, range(-len(axes), 0))[cell]
-            low, high = self._bounds(row)
-            if (gaps := ((row < low) | (row > high)) & np.isfinite(row)).any():
-                out = out.astype(float_type(data.dtype)) if out is data else out
-                np.moveaxis(out, axes, range(-len(axes), 0))[cell][gaps] = np.nan
-                codes = self._kinds(row[gaps].astype(np.float64))[1] > 0
-                for value, count in zip(*np.unique(row[gaps][codes], return_counts=True), strict=True):
-                    findings[sentence, f"of {value:g}"] += int(count)
-                if (others := row[gaps][~codes]).size:
-                    findings[sentence, "far from the rest"] += others.size
+        findings: Findings = Counter()
+        is_code = self._code_size(removed.astype(np.float64)) > 0
+        for value, count in zip(*np.unique(removed[is_code], return_counts=True), strict=True):
+            findings[sentence, f"of {value:g}"] += int(count)
+        findings[sentence, "far from the rest"] += int((~is_code).sum())
+        return findings
+
+    def __call__(self, data: Array, axes: tuple[int, ...], survey: Survey | None = None) -> tuple[Array, Findings]:
+        """Give `data`, whose series run along `axes`, with those values NaN. It is copied only if there are any."""
+        out = data
+        findings: Findings = Counter()
+        last_axes = range(-len(axes), 0)
+        for cell in map(tuple, self._suspect_cells(data, axes, survey)):
+            series = np.moveaxis(data, axes, last_axes)[cell]
+            low, high = self._kept_range(series)
+            is_gap = ((series < low) | (series > high)) & np.isfinite(series)
+            if not is_gap.any():
+                continue
+            if out is data:
+                out = data.astype(float_type(data.dtype))
+            np.moveaxis(out, axes, last_axes)[cell][is_gap] = np.nan
+            findings += self._counted(series[is_gap])
         return out, findings
 
     def ahead(self, item: Operand, cells: Pair) -> Operand:
         """Apply the rule at once where blocks come too late: interpolation hides a code, and members repeat it."""
-        return cleaned(item, self) if item.gathering or set(cells.cell_dims) - set(item.dims) else item
+        is_repeated = set(cells.cell_dims) - set(item.dims)
+        if item.gathering or is_repeated:
+            return cleaned(item, self)
+        return item
 
     def before_training(self, cells: TrainingCells) -> None:
         block, findings = self(cells.inputs[self.key], (1,), cells.surveys[self.key])
@@ -119,12 +162,13 @@ class Impossible(Rule):
     def before_adjusting(self, cells: AdjustingCells) -> None:
         block, findings = self(cells.inputs["sim"], (1,), cells.survey)
         if findings:
-            block.flags.writeable = False
-            cells.inputs["sim"], cells.survey = block, cells.sampler.survey(block)
+            cells.replace(block)
             cells.findings += findings
 
 
-def without_impossible(series: Series, known: Variable) -> Series:
+def without_impossible(series: Series, variable: Variable) -> Series:
     """Apply the rule to a whole series."""
-    data = cleaned(operand(series.da, series.core()), Impossible.of(series, known)).data
-    return series if data is series.da.data else replace(series, da=series.da.copy(deep=False, data=data))
+    data = cleaned(operand(series.da, series.core()), Impossible.of(series, variable)).data
+    if data is series.da.data:
+        return series
+    return replace(series, da=series.da.copy(deep=False, data=data))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,19 @@ def mean_change(future: Array, past: Array, context: MethodContext, largest: flo
     return np.where(past < context.trace, np.minimum(change, largest), change)
 
 
+class _MonthlyMeans(NamedTuple):
+    """The means (cells, 12) of one window of years, in the units of the work."""
+
+    series: Array
+    """Those of the series that is adjusted."""
+    days: Array
+    """The number of its values."""
+    trained: list[Array]
+    """Those of the two training series. The first stored form has none."""
+    shared_days: Array
+    """As `days`, in the months that training had too."""
+
+
 @dataclass(frozen=True)
 class MeanChange(Rule):
     """A change that is kept in every quantile or month is not kept in the annual mean, where seasons are mistimed.
@@ -40,65 +54,107 @@ class MeanChange(Rule):
     """
 
     context: MethodContext
-    corrects: bool
     max_factor: float | None
-
-    @property
-    def monthly(self) -> tuple[str, str]:
-        """The tables of the two training series by calendar month."""
-        return ("observed_mean" if self.corrects else "future_mean"), "past_mean"
+    monthly: ClassVar[tuple[str, str]]
+    """The tables of the two training series by calendar month."""
 
     @property
     def tables(self) -> dict[str, Table]:
         units = self.context.variable.units
-        tables = {
-            n: Table(f"The {n.replace('_', ' ')}", units, along="calendar_month", by_group=False) for n in self.monthly
+        return {
+            name: Table(f"The {name.replace('_', ' ')}", units, along="calendar_month", by_group=False)
+            for name in self.monthly
         }
-        change = replace(factor_table("The model's change in the mean", self.context), by_group=False)
-        return tables if self.corrects else {"mean_change": change} | tables
 
     @property
     def axes(self) -> dict[str, Array]:
         return {"calendar_month": np.arange(1, 13)}
 
-    def _between(self, future: Array, past: Array) -> Array:
-        largest = self.max_factor or (PRECIPITATION_MAX_FACTOR if self.corrects and self.context.guards else np.inf)
-        return mean_change(future, past, self.context, largest)
-
     def after_training(self, cells: TrainingCells) -> None:
-        first, past = (cells.means(role) for role in ("ref", "hist"))
-        for name, side in zip(self.monthly, (first, past), strict=True):
-            cells.tables[name][:] = side.mean
-        if not self.corrects:
-            whole = (covered(first.size) & covered(past.size)).all(axis=1, keepdims=True)
-            shared = np.minimum(first.size, past.size)
-            means = (weighted_mean(side.mean, np.where(whole, side.size, shared)) for side in (first, past))
-            cells.tables["mean_change"][:, 0] = self._between(*means)
+        for name, role in zip(self.monthly, ("ref", "hist"), strict=True):
+            cells.tables[name][:] = cells.means(role).mean
+
+    def observed_and_change(
+        self, means: _MonthlyMeans, inputs: dict[str, Array], findings: Findings
+    ) -> tuple[Array, Array]:
+        """Give the observed mean (cells,), and the model's change in the same months."""
+        raise NotImplementedError
+
+    def _monthly_means(self, inputs: dict[str, Array], sampler: Sampler, steps: Array, scen: Array) -> _MonthlyMeans:
+        series = np.where(np.isnan(scen), np.nan, inputs["sim"][:, steps])
+        total, count = monthly_sums(series, sampler.months[steps])
+        with np.errstate(invalid="ignore"):
+            means = total / count * sampler.reading.scale + sampler.reading.offset
+        trained = [inputs[name] * self.context.scale + self.context.offset for name in self.monthly if name in inputs]
+        return _MonthlyMeans(means, count, trained, count * np.isfinite(sum(trained)))
 
     def match(self, inputs: dict[str, Array], sampler: Sampler, scen: Array) -> Findings:
         """Offset or scale `scen` (cells, time), so that its mean changes as the model's does in the same months."""
-        context, findings, groups = self.context, Counter[tuple[str, str]](), sampler.groups
+        context = self.context
+        groups = sampler.groups
+        dry_edge = context.dry.edge if context.dry else -1.0
+        findings: Findings = Counter()
         for window in groups.moving:
             steps = np.flatnonzero(np.tile(within(groups.axis, window.kept), groups.members))
-            part = np.ascontiguousarray(scen[:, steps])
-            total, count = monthly_sums(
-                np.where(np.isnan(part), np.nan, inputs["sim"][:, steps]), sampler.months[steps]
-            )
-            with np.errstate(invalid="ignore"):
-                own = total / count * sampler.reading.scale + sampler.reading.offset
-            trained = [inputs[name] * context.scale + context.offset for name in self.monthly if name in inputs]
-            known = count * np.isfinite(sum(trained))
-            if self.corrects:
-                observed, past, future = (weighted_mean(means, known) for means in (*trained, own))
-                change = self._between(future, past)
-            else:
-                observed, partial = weighted_mean(own, count), ~covered(count).all(axis=1) & count.any(axis=1)
-                in_part = self._between(*(weighted_mean(means, known) for means in trained)) if trained else np.nan
-                change = np.where(
-                    partial, in_part, inputs["mean_change"][:, 0] * (1 if context.multiply else context.scale)
-                )
-                findings[_UNMATCHED, "cells"] += 0 if trained else int(partial.sum())
-            mean = observed * change if context.multiply else observed + change
-            match_mean(part, mean, context.multiply, context.dry.edge if context.dry else -1.0)
-            scen[:, steps] = np.where(np.isnan(mean)[:, None], scen[:, steps], part)
+            in_window = np.ascontiguousarray(scen[:, steps])
+            means = self._monthly_means(inputs, sampler, steps, in_window)
+            observed, change = self.observed_and_change(means, inputs, findings)
+            target = observed * change if context.multiply else observed + change
+            match_mean(in_window, target, context.multiply, dry_edge)
+            scen[:, steps] = np.where(np.isnan(target)[:, None], scen[:, steps], in_window)
         return findings
+
+
+class CorrectedMeanChange(MeanChange):
+    """For a method that corrects the model. Training has seen the observations, and the series is the future."""
+
+    monthly = ("observed_mean", "past_mean")
+
+    def observed_and_change(
+        self, means: _MonthlyMeans, inputs: dict[str, Array], findings: Findings
+    ) -> tuple[Array, Array]:
+        observed, past = (weighted_mean(monthly, means.shared_days) for monthly in means.trained)
+        future = weighted_mean(means.series, means.shared_days)
+        largest = self.max_factor or (PRECIPITATION_MAX_FACTOR if self.context.guards else np.inf)
+        return observed, mean_change(future, past, self.context, largest)
+
+
+class ProjectedMeanChange(MeanChange):
+    """For delta change. Training has seen the future, and the series is the observations."""
+
+    monthly = ("future_mean", "past_mean")
+
+    @property
+    def tables(self) -> dict[str, Table]:
+        annual = replace(factor_table("The model's change in the mean", self.context), by_group=False)
+        return {"mean_change": annual} | super().tables
+
+    def _change(self, future: Array, past: Array) -> Array:
+        return mean_change(future, past, self.context, self.max_factor or np.inf)
+
+    def after_training(self, cells: TrainingCells) -> None:
+        super().after_training(cells)
+        future = cells.means("ref")
+        past = cells.means("hist")
+        have_whole_years = (covered(future.size) & covered(past.size)).all(axis=1, keepdims=True)
+        shared_size = np.minimum(future.size, past.size)
+        future_mean = weighted_mean(future.mean, np.where(have_whole_years, future.size, shared_size))
+        past_mean = weighted_mean(past.mean, np.where(have_whole_years, past.size, shared_size))
+        cells.tables["mean_change"][:, 0] = self._change(future_mean, past_mean)
+
+    def observed_and_change(
+        self, means: _MonthlyMeans, inputs: dict[str, Array], findings: Findings
+    ) -> tuple[Array, Array]:
+        annual_change = inputs["mean_change"][:, 0]
+        if not self.context.multiply:
+            annual_change = annual_change * self.context.scale
+
+        # Observations of a part of the year get the change of that part.
+        is_partial = ~covered(means.days).all(axis=1) & means.days.any(axis=1)
+        if means.trained:
+            future, past = (weighted_mean(monthly, means.shared_days) for monthly in means.trained)
+            partial_change = self._change(future, past)
+        else:
+            partial_change = np.full(is_partial.size, np.nan)
+            findings[_UNMATCHED, "cells"] += int(is_partial.sum())
+        return weighted_mean(means.series, means.days), np.where(is_partial, partial_change, annual_change)

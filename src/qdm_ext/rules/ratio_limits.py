@@ -1,9 +1,4 @@
-"""The guard that keeps ratios from taking a value far past the observed record.
-
-The guards for groups in which training saw too little rain to give a ratio.
-
-The guard on ratios whose denominator is nearly zero.
-"""
+"""The guards on ratios, whose denominator may be nearly zero, or may rest on a few wet days."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -20,7 +15,16 @@ from qdm_ext.kernels.sweep import Status, Tables
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
 MAX_TRACE_CHANGE = 2.0
-_SMALL, _SMALL_CHANGE = 8.0, 5.0  # Up to so many of the model's own trace amounts, a change is at most so large.
+# Up to so many of the model's own trace amounts, a change is at most so large.
+_TRACES_IN_A_SMALL_AMOUNT = 8.0
+_MAX_SMALL_CHANGE = 5.0
+_HIGH_QUANTILE = 0.95
+_ORDINARY_RECORD = 1.5  # The most that a record counts as, in third-largest values.
+_FILLED = (
+    "xsdba's method is not defined for {}, as where training saw no rain. They keep the model's value, up to twice the "
+    "observed record of their group. Use a wider group, or ECDFm."
+)
+_LOST = "xsdba's method is not defined for {}, which give NaN. Use a wider group, or ECDFm."
 
 
 @dataclass(frozen=True)
@@ -35,52 +39,53 @@ class RatioCap:
     @classmethod
     def of(cls, context: MethodContext, takes_ratios: bool | None = None) -> "RatioCap":
         """Give the guard, with no cap where guards are off or the kind takes no ratios."""
-        return cls() if context.guards and (context.multiply if takes_ratios is None else takes_ratios) else cls(np.inf)
+        if takes_ratios is None:
+            takes_ratios = context.multiply
+        if context.guards and takes_ratios:
+            return cls()
+        return cls(np.inf)
 
     def __bool__(self) -> bool:
         return self.most < np.inf
 
     def on_factors(self, af: Array, first_q: Array, hist_q: Array, is_change: bool) -> Array:
-        """Hold the ratios between quantiles (rows, nodes). Those that are a bias, and no change, may be large."""
+        """Limit the ratios between quantiles (rows, nodes). Those that are a bias, and no change, may be large."""
         if not is_change and not (hist_q[:, 0] < 0).any():
             return af
         is_trace = np.abs(hist_q) < trace_of(first_q, hist_q)[:, None]
         if is_change:
-            is_small = np.abs(hist_q) < _SMALL * trace_of(hist_q)[:, None]
-            af = np.minimum(af, np.select([is_trace, is_small], [self.most, _SMALL_CHANGE], np.inf))
+            is_small = np.abs(hist_q) < _TRACES_IN_A_SMALL_AMOUNT * trace_of(hist_q)[:, None]
+            af = np.minimum(af, np.select([is_trace, is_small], [self.most, _MAX_SMALL_CHANGE], np.inf))
             # Where the model has none in either period, as of snow, what was observed follows the mean.
-            overall = np.minimum(ratio(first_q.mean(axis=1), hist_q.mean(axis=1)), 1.0)[:, None]
-            af = np.where((hist_q == 0) & (first_q == 0), overall, af)
+            change_in_mean = np.minimum(ratio(first_q.mean(axis=1), hist_q.mean(axis=1)), 1.0)[:, None]
+            af = np.where((hist_q == 0) & (first_q == 0), change_in_mean, af)
         return np.where(is_trace & (hist_q < 0), 1.0, af)  # Noise under zero is zero.
 
     def on_means(self, change: Array, future: Array, past: Array) -> Array:
-        """Hold the ratios between means (n,)."""
+        """Limit the ratios between means (n,)."""
         is_trace = np.abs(past) < trace_of(future[:, None], past[:, None])
         return np.where(is_trace, np.minimum(change, self.most), change)
 
     def on_change(self, scen: Array, observed: Array, is_trace: Array) -> Array:
-        """Hold results that are the `observed` quantiles times a change of the model."""
+        """Limit results that are the `observed` quantiles times a change of the model."""
         return np.where(is_trace, np.minimum(scen, self.most * observed), scen)
 
     def on_product(self, scen: Array, observed: Array, sim: Array) -> Array:
-        """Hold results that are a bias times a change. Either may be a large ratio, but not both."""
+        """Limit results that are a bias times a change. Either may be a large ratio, but not both."""
         return np.where(observed >= 0, np.minimum(scen, self.most * (observed + sim)), scen)
 
     def past_the_ends(self, scen: Array, sim: Array, ref_q: Array, hist_q: Array) -> Array:
-        """Hold results (rows, n) that carry the ratio of the first or last quantiles (rows, nodes) further out."""
+        """Limit results (rows, n) that carry the ratio of the first or last quantiles (rows, nodes) further out."""
         trace = trace_of(ref_q, hist_q)[:, None]
-        for end, is_past in ((slice(1), sim < hist_q[:, :1]), (slice(-1, None), sim > hist_q[:, -1:])):
-            if (held := is_past & (np.abs(hist_q[:, end]) < trace)).any():
-                least, most = np.minimum(sim, ref_q[:, :1].clip(max=0)), np.maximum(self.most * ref_q[:, end], sim)
-                scen = np.where(held, np.clip(scen, least, most), scen).astype(sim.dtype)
+        first_node = slice(1)
+        last_node = slice(-1, None)
+        for node, is_past in ((first_node, sim < hist_q[:, first_node]), (last_node, sim > hist_q[:, last_node])):
+            is_limited = is_past & (np.abs(hist_q[:, node]) < trace)
+            if is_limited.any():
+                least = np.minimum(sim, ref_q[:, first_node].clip(max=0))
+                most = np.maximum(self.most * ref_q[:, node], sim)
+                scen = np.where(is_limited, np.clip(scen, least, most), scen).astype(sim.dtype)
         return scen
-
-
-_FILLED = (
-    "xsdba's method is not defined for {}, as where training saw no rain. They keep the model's value, up to twice the "
-    "observed record of their group. Use a wider group, or ECDFm."
-)
-_LOST = "xsdba's method is not defined for {}, which are NaN. Use a wider group, or ECDFm."
 
 
 @dataclass(frozen=True)
@@ -96,13 +101,18 @@ class Ceiling(Rule):
 
     def learn(self, ref: Sample, hist: Sample, fitted: dict[str, Array]) -> None:
         wettest = ref.maximum
-        doubtful = True if hist.trace is None else (hist.maximum < hist.trace) | (wettest <= 0)
-        fitted["ceiling"] = np.where(doubtful | fitted.get("doubtful", False), MAX_TRACE_CHANGE * wettest, np.inf)
+        has_no_ratio: Array | bool = True
+        if hist.trace is not None:
+            has_no_ratio = (hist.maximum < hist.trace) | (wettest <= 0)
+        has_no_ratio = has_no_ratio | fitted.get("doubtful", False)
+        fitted["ceiling"] = np.where(has_no_ratio, MAX_TRACE_CHANGE * wettest, np.inf)
 
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
-        scen, ceiling = result["scen"], tables["ceiling"][:, None]
+        scen = result["scen"]
+        ceiling = tables["ceiling"][:, None]
         if np.isfinite(ceiling).any():
-            result["scen"] = tables.mark(Flag.CEILING, scen, np.where(scen > ceiling, ceiling.astype(scen.dtype), scen))
+            limited = np.where(scen > ceiling, ceiling.astype(scen.dtype), scen)
+            result["scen"] = tables.mark(Flag.CEILING, scen, limited)
 
 
 @dataclass(frozen=True)
@@ -110,27 +120,28 @@ class Undefined(Ceiling):
     """xsdba gives NaN for a ratio of zeros. As in our methods it is 1, under the ceiling, and the user is told."""
 
     fills: bool
-    reads, may_read = (), ("ceiling", "status")
+    reads = ()
+    may_read = ("ceiling", "status")
 
     @property
     def tables(self) -> dict[str, Table]:
         return super().tables if self.fills else {}
 
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
-        scen, values = result["scen"], sim.values
-        trained = tables["status"] == Status.TRAINED if "status" in tables else np.isfinite(scen).any(axis=1)
-        undefined = ~np.isfinite(scen) & np.isfinite(values)
+        scen = result["scen"]
+        is_undefined = ~np.isfinite(scen) & np.isfinite(sim.values)
         if self.fills and "ceiling" in tables:
-            filled = np.where(undefined, np.minimum(values, tables["ceiling"][:, None]), scen).astype(scen.dtype)
+            model_value = np.minimum(sim.values, tables["ceiling"][:, None])
+            filled = np.where(is_undefined, model_value, scen).astype(scen.dtype)
             result["scen"] = tables.mark(Flag.UNDEFINED_RATIO, scen, filled)
-            cells.findings[_FILLED, "values"] += int((undefined & (filled > 0)).sum())  # Zero is right at any ratio.
-        else:
-            scen[undefined] = np.nan
-            cells.findings[_LOST, "values"] += int(undefined[trained].sum())
+            cells.findings[_FILLED, "values"] += int((is_undefined & (filled > 0)).sum())  # Zero is right at any ratio.
+            return
 
-
-_HIGH = 0.95
-_STANDS_OUT = 1.5  # The most that a record counts as, in third-largest values.
+        is_trained = np.isfinite(scen).any(axis=1)
+        if "status" in tables:
+            is_trained = tables["status"] == Status.TRAINED
+        scen[is_undefined] = np.nan
+        cells.findings[_LOST, "values"] += int(is_undefined[is_trained].sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +158,8 @@ class RecordLimit(Rule):
     units: str | None
     nodes: Array | None = None
     """Those of the table `hist_q`."""
-    reads, may_read = ("highest_ref", "highest_hist"), ("hist_q", "third_highest_hist")
+    reads = ("highest_ref", "highest_hist")
+    may_read = ("hist_q", "third_highest_hist")
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -160,38 +172,40 @@ class RecordLimit(Rule):
     def before_adjusting(self, cells: AdjustingCells) -> None:
         record = cells.inputs["highest_hist"][:, 0].astype(np.float64)
         third = cells.inputs.get("third_highest_hist", record[:, None])[:, 0]
-        if (rows := np.flatnonzero(record > _STANDS_OUT * third)).size:
-            top = cells.survey.highest[:, rows].astype(np.float64)
-            standing = np.divide(top[0], top[2], out=np.full(rows.size, np.inf), where=top[2] > 0)
-            record[rows] = np.minimum(record[rows], third[rows] * np.maximum(standing, _STANDS_OUT))
+        outstanding = np.flatnonzero(record > _ORDINARY_RECORD * third)
+        if outstanding.size:
+            sim_record, _, sim_third = cells.survey.highest[:, outstanding].astype(np.float64)
+            in_sim = np.divide(sim_record, sim_third, out=np.full(outstanding.size, np.inf), where=sim_third > 0)
+            most = third[outstanding] * np.maximum(in_sim, _ORDINARY_RECORD)
+            record[outstanding] = np.minimum(record[outstanding], most)
         cells.notes["model_record"] = record
 
     def correct(self, cells: AdjustingCells, sim: Sample, tables: Tables, result: dict[str, Array]) -> None:
         scen = result["scen"]
-        observed, modelled = (
-            tables.by_row(cells.inputs["highest_ref"][:, 0]),
-            tables.by_row(cells.notes["model_record"]),
-        )
-        rows = np.flatnonzero((extremes(scen)[1] > observed) & (observed > 0))
-        if not rows.size:
+        observed_record = tables.by_row(cells.inputs["highest_ref"][:, 0])
+        model_record = tables.by_row(cells.notes["model_record"])
+        rows_over = np.flatnonzero((extremes(scen)[1] > observed_record) & (observed_record > 0))
+        if not rows_over.size:
             return
-        r, j = np.nonzero(scen[rows] > observed[rows, None])
-        r = rows[r]
+        # Only the values over the observed record can be limited.
+        rows, columns = np.nonzero(scen[rows_over] > observed_record[rows_over, None])
+        rows = rows_over[rows]
 
-        def most(growth: Array | float) -> Array:
-            share = sim.values[r, j] / (growth * modelled[r])
-            return np.asarray(growth * observed[r] * np.fmax(np.fmax(1 + share, 2 * share), 1.0))
+        def limit(growth: Array | float) -> Array:
+            share = sim.values[rows, columns] / (growth * model_record[rows])
+            return np.asarray(growth * observed_record[rows] * np.fmax(np.fmax(1 + share, 2 * share), 1.0))
 
-        if (scen[r, j] > most(1.0)).any():  # Only then is the growth worth a sort.
-            held = scen.copy()
-            held[r, j] = np.minimum(scen[r, j], most(self._growth(sim, tables, cells.sampler.reading.edge)[r]))
-            result["scen"] = tables.mark(Flag.RECORD_LIMIT, scen, held)
+        if (scen[rows, columns] > limit(1.0)).any():  # Only then is the growth worth a sort.
+            growth = self._growth(sim, tables, cells.sampler.reading.edge)
+            limited = scen.copy()
+            limited[rows, columns] = np.minimum(scen[rows, columns], limit(growth[rows]))
+            result["scen"] = tables.mark(Flag.RECORD_LIMIT, scen, limited)
 
     def _growth(self, sim: Sample, tables: Tables, edge: float | None) -> Array:
         """Give the factor (rows,), of at least 1, by which both records grow, as the model's high values have."""
         if self.nodes is None or "hist_q" not in tables or not edge:  # Else a high value may itself be a trace.
             return np.ones(len(sim.values))
-        k = int(np.abs(self.nodes - _HIGH).argmin())
-        past = tables["hist_q"][:, k]
-        growth = ratio(sim.quantiles(self.nodes[k : k + 1])[:, 0], past)
+        node = int(np.abs(self.nodes - _HIGH_QUANTILE).argmin())
+        past = tables["hist_q"][:, node]
+        growth = ratio(sim.quantiles(self.nodes[node : node + 1])[:, 0], past)
         return np.where((past > edge) & (growth > 1.001), growth, 1.0)

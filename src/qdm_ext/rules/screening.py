@@ -1,7 +1,4 @@
-"""The rule against a running total that was not seen when its series was read.
-
-The check that data are the variable that their labels say.
-"""
+"""The checks that values are what their labels say: within the variable's limits, and no running total."""
 
 import math
 from dataclasses import dataclass
@@ -21,6 +18,8 @@ from qdm_ext.kernels.sweep import Status, unusable
 from qdm_ext.notices import Findings
 from qdm_ext.rules.base import AdjustingCells, Rule, TrainingCells
 
+_PROBED_CELLS = 8
+
 
 @dataclass(frozen=True)
 class Screening(Rule):
@@ -30,17 +29,21 @@ class Screening(Rule):
     role: str
     has_dry_days: bool
 
-    def _outside(self, block: Array, known: Survey, findings: Findings) -> Array:
-        """Tell which cells (cells,) of `block` (cells, time) do. An unrecognised series is free to."""
-        (low, high), noise, guessed = self.variable.limits, self.variable.noise, self.variable.is_likely_rain
-        outside = far_outside(block, known, low - noise, high + noise, any_value=guessed)
-        sentence = (
-            f"In {{}}, `{self.role}` lies far outside the limits of {self.variable.name}, as anomalies or codes "
-            f"for missing values do. They {'give NaN' if self.has_dry_days else 'get no limits'}. "
-            'Check the units and missing values, or pass variable="signed" (--variable).'
-        )
-        findings[sentence, "cells"] += 0 if guessed else int(outside.sum())
-        return outside
+    def _is_outside(self, block: Array, survey: Survey, findings: Findings) -> Array:
+        """Tell which cells (cells,) of `block` (cells, time) lie so far outside, and count them."""
+        low, high = self.variable.limits
+        noise = self.variable.noise
+        is_guessed = self.variable.is_likely_rain
+        is_outside = far_outside(block, survey, low - noise, high + noise, any_value=is_guessed)
+        if not is_guessed:  # A series that was only taken for rain is free to be negative.
+            outcome = "give NaN" if self.has_dry_days else "get no limits"
+            sentence = (
+                f"In {{}}, `{self.role}` lies far outside the limits of {self.variable.name}, as anomalies or codes "
+                f"for missing values do. They {outcome}. "
+                'Check the units and missing values, or pass variable="signed" (--variable).'
+            )
+            findings[sentence, "cells"] += int(is_outside.sum())
+        return is_outside
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -48,26 +51,25 @@ class Screening(Rule):
         return {"limited": Table(meaning, dtype=np.int8, by_group=False)}
 
     def after_training(self, cells: TrainingCells) -> None:
-        outside, status = (
-            self._outside(cells.inputs["ref"], cells.surveys["ref"], cells.findings),
-            cells.tables["status"],
-        )
-        cells.tables["limited"][:, 0] = ~outside
-        flagged = outside[:, None] & ~unusable(status, False) & (not self.variable.is_likely_rain)
+        is_outside = self._is_outside(cells.inputs["ref"], cells.surveys["ref"], cells.findings)
+        cells.tables["limited"][:, 0] = ~is_outside
+        if self.variable.is_likely_rain:
+            return
+        status = cells.tables["status"]
+        flagged = is_outside[:, None] & ~unusable(status, False)
         status[flagged] = Status.OUTSIDE_LIMITS
-        for table in cells.tables.values() if self.has_dry_days and flagged.any() else ():
-            if table.dtype.kind == "f" and table.shape[:2] == flagged.shape:
-                table[flagged] = np.nan
+        if self.has_dry_days and flagged.any():
+            for table in cells.tables.values():
+                if table.dtype.kind == "f" and table.shape[:2] == flagged.shape:
+                    table[flagged] = np.nan
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
-        cells.limited = ~self._outside(cells.inputs["sim"], cells.survey, cells.findings)
+        cells.limited = ~self._is_outside(cells.inputs["sim"], cells.survey, cells.findings)
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
         if self.has_dry_days and not self.variable.is_likely_rain:
-            cells.scen[~cells.limited] = cells.outcome.scen_range[:, ~cells.limited] = np.nan
-
-
-_PROBED_CELLS = 8
+            cells.scen[~cells.limited] = np.nan
+            cells.outcome.scen_range[:, ~cells.limited] = np.nan
 
 
 def could_be_running_total(series: Series, variable: Variable) -> bool:

@@ -12,31 +12,37 @@ from qdm_ext.rules.base import Rule, TrainingCells
 from qdm_ext.rules.long_runs import lies_within
 
 TRAINED_SPAN = ("trained_start", "trained_end")
-_LEAST_YEARS, _LEAST_CHOSEN_YEARS = 10, 20  # Over fewer, the climate changes too little to matter.
+# Over fewer years, the climate changes too little to matter.
+_LEAST_YEARS = 10
+_LEAST_CHOSEN_YEARS = 20
 _SMALL_PART = 0.5
 _MOST_OFFSET = 2.0  # Years. At 0.5 K a decade, a bias of 0.1 K is left.
 _STANDARD_ERRORS = 3.0
 
 
-def _is_short(both: Array, modelled: Array, least: int) -> Array:
-    """Tell (cells, 12) where the years that `both` have (cells, years, 12) do not stand for the `modelled` ones."""
-    years, shared, length = np.arange(both.shape[1]), both.sum(axis=1), modelled.sum(axis=1)
-    offset = np.abs(years @ both / shared - years @ modelled / length)
-    return np.asarray(((shared <= _SMALL_PART * length) | (offset > _MOST_OFFSET)) & (length >= least))
+def _is_short(shared: Array, modelled: Array, least_years: int) -> Array:
+    """Tell (cells, 12) where the `shared` years (cells, years, 12) do not stand for the `modelled` ones."""
+    years = np.arange(shared.shape[1])
+    shared_years = shared.sum(axis=1)
+    modelled_years = modelled.sum(axis=1)
+    is_small_part = shared_years <= _SMALL_PART * modelled_years
+    is_off_centre = np.abs(years @ shared / shared_years - years @ modelled / modelled_years) > _MOST_OFFSET
+    return np.asarray((is_small_part | is_off_centre) & (modelled_years >= least_years))
 
 
-def _differs(means: Array, both: Array) -> Array:
-    """Tell (cells, 1) where the model's mean in the observed years is beyond chance another than in all."""
-    known = np.isfinite(means)
-    departures = np.where(known, means - np.nansum(means, axis=1, keepdims=True) / known.sum(axis=1, keepdims=True), 0)
-    annual, years, shared = (
-        departures.sum(axis=2) / known.sum(axis=2),
-        known.any(axis=2).sum(1),
-        both.any(axis=2).sum(1),
-    )
-    variance = np.nansum(np.diff(annual, axis=1) ** 2, axis=1) / (2 * (years - 1))
-    apart = np.abs((departures * both).sum(axis=(1, 2)) / both.sum(axis=(1, 2)))
-    return np.asarray(apart > _STANDARD_ERRORS * np.sqrt(variance * (1 / shared - 1 / years)))[:, None]
+def _differs(means: Array, shared: Array) -> Array:
+    """Tell (cells, 1) where the model's mean in the `shared` years is beyond chance another than in all."""
+    has_value = np.isfinite(means)
+    climatology = np.nansum(means, axis=1, keepdims=True) / has_value.sum(axis=1, keepdims=True)
+    anomalies = np.where(has_value, means - climatology, 0)
+    annual = anomalies.sum(axis=2) / has_value.sum(axis=2)
+    all_years = has_value.any(axis=2).sum(axis=1)
+    shared_years = shared.any(axis=2).sum(axis=1)
+    # The steps between years give the weather's variance, which a trend hardly widens.
+    variance = np.nansum(np.diff(annual, axis=1) ** 2, axis=1) / (2 * (all_years - 1))
+    standard_error = np.sqrt(variance * (1 / shared_years - 1 / all_years))
+    shared_anomaly = (anomalies * shared).sum(axis=(1, 2)) / shared.sum(axis=(1, 2))
+    return np.asarray(np.abs(shared_anomaly) > _STANDARD_ERRORS * standard_error)[:, None]
 
 
 def unobserved(ref: Array, ref_year: int, hist: Array, hist_year: int) -> Array:
@@ -44,17 +50,19 @@ def unobserved(ref: Array, ref_year: int, hist: Array, hist_year: int) -> Array:
 
     Each calendar month is judged by itself, since a station may have had its winters added later.
     """
-    observed, modelled, place = np.isfinite(ref), np.isfinite(hist), np.arange(hist.shape[1]) + hist_year - ref_year
-    common = modelled & ((place >= 0) & (place < ref.shape[1]))[:, None]
-    both = common & observed[:, place.clip(0, ref.shape[1] - 1)]
-    if np.array_equal(both, modelled):
+    observed = np.isfinite(ref)
+    modelled = np.isfinite(hist)
+    year_in_ref = np.arange(hist.shape[1]) + hist_year - ref_year
+    on_both_axes = modelled & ((year_in_ref >= 0) & (year_in_ref < ref.shape[1]))[:, None]
+    shared = on_both_axes & observed[:, year_in_ref.clip(0, ref.shape[1] - 1)]
+    if np.array_equal(shared, modelled):
         return np.zeros(hist.shape, bool)
     with np.errstate(all="ignore"):
         # A `hist` that is longer than all of `ref` was chosen for its larger sample, and is kept where it does no harm.
-        is_short = _is_short(both, modelled, _LEAST_CHOSEN_YEARS) & _differs(hist, both)
-        is_short |= _is_short(both, common, _LEAST_YEARS)
-    is_short &= 2 * both.sum(axis=1) > observed.sum(axis=1)  # The record lies mostly in the model's years.
-    return np.asarray(modelled & ~both & is_short[:, None])
+        is_short = _is_short(shared, modelled, _LEAST_CHOSEN_YEARS) & _differs(hist, shared)
+        is_short |= _is_short(shared, on_both_axes, _LEAST_YEARS)
+    is_short &= 2 * shared.sum(axis=1) > observed.sum(axis=1)  # The record lies mostly in the model's years.
+    return np.asarray(modelled & ~shared & is_short[:, None])
 
 
 class ShortRecords(Rule):
@@ -64,14 +72,18 @@ class ShortRecords(Rule):
     """
 
     def before_training(self, cells: TrainingCells) -> None:
-        ref_year, hist_year = (int(sampler.groups.axis.year.min()) for sampler in cells.samplers.values())
-        ref, hist = (found.counts > 0 for found in cells.surveys.values())
-        if ref_year == hist_year and ref.shape == hist.shape and not (hist & ~ref & ref.any(axis=0)).any():
-            return
+        ref_year = int(cells.samplers["ref"].groups.axis.year.min())
+        hist_year = int(cells.samplers["hist"].groups.axis.year.min())
+        in_ref = cells.surveys["ref"].counts > 0
+        in_hist = cells.surveys["hist"].counts > 0
+        if ref_year == hist_year and in_ref.shape == in_hist.shape:
+            is_gap = in_hist & ~in_ref & in_ref.any(axis=0)
+            if not is_gap.any():
+                return
         # A stray date would make a `ref` that is simply shorter pass for one that has gaps.
         observed = main_years(cells.samplers["ref"].groups.axis)
-        ref_means = cells.means("ref", True).mean[:, observed.start - ref_year : observed.stop - ref_year]
-        left_out = unobserved(ref_means, observed.start, cells.means("hist", True).mean, hist_year)
+        ref_means = cells.means("ref", by_year=True).mean[:, observed.start - ref_year : observed.stop - ref_year]
+        left_out = unobserved(ref_means, observed.start, cells.means("hist", by_year=True).mean, hist_year)
         if left_out.any():
             steps = left_out.reshape(len(left_out), -1)[:, cells.samplers["hist"].slots]
             cells.replace("hist", np.where(steps, np.nan, cells.inputs["hist"]))

@@ -1,7 +1,4 @@
-"""The options `valid_min` and `valid_max`.
-
-Options that are arrays, brought to the cells and the steps of a result.
-"""
+"""The options `valid_min` and `valid_max`, and how an array option reaches the cells and steps of a result."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -29,6 +26,7 @@ from qdm_ext.rules.base import AdjustingCells, Rule
 from qdm_ext.rules.mean_change import MeanChange
 
 _CYCLES = ("dayofyear", "month", "season", "hour")
+_KEYS_IN_A_YEAR = 13 * 32 * DAY  # The keys of a time axis count every month as 32 days, in any calendar.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,30 +39,38 @@ class Field:
 
     def of_block(self, block: Array) -> Array:
         """Give it (cells, 1) or (cells, time), in the units of the result."""
-        values = block.astype(np.float64) * self.conversion[0] + self.conversion[1]
+        scale, offset = self.conversion
+        values = block.astype(np.float64) * scale + offset
         return values if self.steps is None else values[:, self.steps]
+
+
+def _has_dates(da: xr.DataArray, cells: xr.DataArray) -> bool:
+    along_other_dims = [coord for coord in da.coords.values() if coord.ndim == 1 and coord.dims[0] not in cells.dims]
+    return any(map(holds_dates, along_other_dims))
 
 
 def read_field(
     da: xr.DataArray, name: str, variable: Variable, series: Series, cells: xr.DataArray, members: int, year: int | None
 ) -> tuple[Field, Operand]:
-    """Bring an array to the cells of the result, and find its entry for each step.
+    """Bring the array of the option `name` to the cells of the result, and find its entry for each step.
 
     `cells` has the cells of the result, which has the dates of `series`, moved to start in `year` if there is one.
     """
     da = numeric_array(da, name)
-    cycle = next((dim for dim in _CYCLES if dim in da.dims and dim not in cells.dims), None)
-    dated = any(
-        coord.ndim == 1 and coord.dims[0] not in cells.dims and holds_dates(coord) for coord in da.coords.values()
-    )
-    steps, core = None, []
-    if dated:
-        own = Series.of(da, name, strict=False)
-        own.check_step(series.axis.step, series.role)
-        own = own.comparable(variable)
-        da, core, steps = own.da, [own.time_dim], _by_date(own.axis, series.axis, year, name)
-    elif cycle:
-        core, steps = [cycle], _by_cycle(da[cycle], series.axis, name)
+    cycles = [dim for dim in _CYCLES if dim in da.dims and dim not in cells.dims]
+    steps = None
+    core: tuple[str, ...] = ()
+    if _has_dates(da, cells):
+        dated = Series.of(da, name, strict=False)
+        dated.check_step(series.axis.step, series.role)
+        dated = dated.comparable(variable)
+        da = dated.da
+        core = (dated.time_dim,)
+        steps = np.tile(_by_date(dated.axis, series.axis, year, name), members)
+    elif cycles:
+        core = (cycles[0],)
+        steps = np.tile(_by_cycle(da[cycles[0]], series.axis, name), members)
+
     units = Variable.of(da, name, series.axis.step, strict=False).units
     conversion = Variable(units, name=variable.name, step=variable.step).conversion(variable, name, "the result")
     paired = pair(cells, da, ("the result", name), core, whole="obs")
@@ -75,19 +81,22 @@ def read_field(
             f"{name} runs along {options.listed(foreign)}. It may run along the cells of the result, and along one of "
             f"time, {options.listed(_CYCLES)}."
         )
-    return Field(conversion, None if steps is None else np.tile(steps, members)), operand(da, tuple(core))
+    return Field(conversion, steps), operand(da, core)
 
 
-def _by_date(own: TimeAxis, axis: TimeAxis, year: int | None, name: str) -> Array:
-    order = np.argsort(own.keys)
-    keys = own.keys[order]
-    a_year = 13 * 32 * DAY
-    for moved in (0,) if year is None else (year - main_years(axis).start, 0):
-        wanted = axis.keys + moved * a_year
+def _by_date(of_option: TimeAxis, of_result: TimeAxis, year: int | None, name: str) -> Array:
+    """Find each date of the result among those of the option. A result that is moved may have them either way."""
+    order = np.argsort(of_option.keys)
+    keys = of_option.keys[order]
+    # A date that the option's calendar lacks, such as 29 February, takes the day before.
+    tolerance = np.where(of_result.day > 28, 2 * DAY, 0)
+    shifts = [0]
+    if year is not None:
+        shifts.insert(0, year - main_years(of_result).start)
+    for years in shifts:
+        wanted = of_result.keys + years * _KEYS_IN_A_YEAR
         place = np.searchsorted(keys, wanted, side="right") - 1
-        # A date that its calendar lacks, such as 29 February, takes the day before.
-        allowed = np.where(axis.day > 28, 2 * DAY, 0)
-        if np.all((place >= 0) & (wanted - keys[place] <= allowed)):
+        if np.all((place >= 0) & (wanted - keys[place] <= tolerance)):
             return np.asarray(order[place])
     raise ValueError(f"{name} lacks some of the dates of the result. Give it all of them, or give it by dayofyear.")
 
@@ -109,7 +118,7 @@ def _by_cycle(labels: xr.DataArray, axis: TimeAxis, name: str) -> Array:
 SIDES = ("valid_min", "valid_max")
 Finish = Callable[[dict[str, Array], Array, Array], Findings | None]
 """A last step on whole series. It gets the block's inputs and each step's month, and changes `scen` in place."""
-_ABSENT = (-np.inf, np.inf)
+_NO_LIMITS = (-np.inf, np.inf)
 _ROUNDS = 12
 
 
@@ -130,14 +139,21 @@ class ValidRange(Rule):
         cls, given: Mapping[str, Any], variable: Variable, finish: Finish | None, mean_change: MeanChange | None
     ) -> "ValidRange":
         """Check the options."""
-        ends, values = [], [quantity_text(given.get(name, "auto")) for name in SIDES]
-        for name, value, physical, absent in zip(SIDES, values, variable.limits, _ABSENT, strict=True):
-            if isinstance(value, str):
-                ends.append(physical if value == "auto" else variable.value_of(value, name))
+        ends = []
+        are_physical = []
+        for name, physical, no_limit in zip(SIDES, variable.limits, _NO_LIMITS, strict=True):
+            value = quantity_text(given.get(name, "auto"))
+            are_physical.append(isinstance(value, str) and value == "auto")
+            if are_physical[-1]:
+                ends.append(physical)
+            elif isinstance(value, str):
+                ends.append(variable.value_of(value, name))
             elif isinstance(value, xr.DataArray):
                 ends.append(np.nan)
-            elif value is None or options.is_number(value):
-                ends.append(absent if value is None else float(value))
+            elif value is None:
+                ends.append(no_limit)
+            elif options.is_number(value):
+                ends.append(float(value))
             else:
                 raise ValueError(f"{name} must be 'auto', None, a number, a quantity or a DataArray, not {value!r}.")
         if ends[0] > ends[1]:
@@ -145,39 +161,62 @@ class ValidRange(Rule):
                 f"valid_min ({ends[0]:g}) is above valid_max ({ends[1]:g}), in {variable.units!r}. "
                 "Give the lower one first."
             )
-        return cls(
-            tuple(ends), tuple(isinstance(value, str) and value == "auto" for value in values), finish, mean_change
-        )
+        return cls(tuple(ends), tuple(are_physical), finish, mean_change)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether there is one on either side."""
+        return not np.isinf(self.ends).all()
 
     def before_adjusting(self, cells: AdjustingCells) -> None:
         sides = []
-        for name, end, is_physical, absent in zip(SIDES, self.ends, self.are_physical, _ABSENT, strict=True):
-            side = cells.inputs.get(name, np.where(cells.limited | (not is_physical), end, absent)[:, None])
-            sides.append(np.where(np.isnan(side), absent, side))
+        for name, end, is_physical, no_limit in zip(SIDES, self.ends, self.are_physical, _NO_LIMITS, strict=True):
+            if name in cells.inputs:
+                limit = cells.inputs[name]
+            else:  # A cell that lies far outside the physical limits is not held to them.
+                limit = np.where(cells.limited | (not is_physical), end, no_limit)[:, None]
+            sides.append(np.where(np.isnan(limit), no_limit, limit))
         cells.outcome.limits = Limits(*sides)
 
     def after_adjusting(self, cells: AdjustingCells) -> None:
-        scen, limits, goes_on = cells.scen, cells.outcome.limits, self.finish or self.mean_change
-        cells.findings += self._last_steps(cells.inputs, cells.sampler, scen)
-        if np.isinf(self.ends).all() or not (goes_on or limits.exceeded(cells.outcome.scen_range.T, True).any()):
+        limits = cells.outcome.limits
+        cells.findings += self._last_steps(cells.inputs, cells.sampler, cells.scen)
+        if not self.has_limits:
             return
-        if goes_on and (rows := np.flatnonzero(limits.exceeded(scen))).size:  # They take turns until both hold.
-            part, own = scen[rows], {name: values[rows] for name, values in cells.inputs.items()}
-            for _ in range(_ROUNDS):
-                limits.of(rows).clip(part)
-                self._last_steps(own, cells.sampler, part)
-            self._mark(cells)
-            scen[rows] = part
+        if self.finish or self.mean_change:
+            self._take_turns(cells)
+        elif not limits.exceeded(cells.outcome.scen_range.T, True).any():
+            return
         self._mark(cells)
-        limits.clip(scen)
+        limits.clip(cells.scen)
+
+    def _take_turns(self, cells: AdjustingCells) -> None:
+        """Alternate the limits and the last steps, in the cells that are past a limit, until both hold."""
+        limits = cells.outcome.limits
+        rows = np.flatnonzero(limits.exceeded(cells.scen))
+        if not rows.size:
+            return
+        scen = cells.scen[rows]
+        inputs = {name: values[rows] for name, values in cells.inputs.items()}
+        for _ in range(_ROUNDS):
+            limits.of(rows).clip(scen)
+            self._last_steps(inputs, cells.sampler, scen)
+        self._mark(cells)
+        cells.scen[rows] = scen
 
     def _last_steps(self, inputs: dict[str, Array], sampler: Sampler, scen: Array) -> Findings:
-        findings = (self.finish and self.finish(inputs, sampler.months, scen)) or Counter()
-        return findings + self.mean_change.match(inputs, sampler, scen) if self.mean_change else findings
+        findings: Findings = Counter()
+        if self.finish:
+            findings += self.finish(inputs, sampler.months, scen) or Counter()
+        if self.mean_change:
+            findings += self.mean_change.match(inputs, sampler, scen)
+        return findings
 
     @staticmethod
     def _mark(cells: AdjustingCells) -> None:
-        scen, limits = cells.scen, cells.outcome.limits
-        for flag, side, is_past in ((Flag.VALID_MIN, limits.low, np.less), (Flag.VALID_MAX, limits.high, np.greater)):
-            if np.isfinite(side).any():
-                cells.outcome.tally.mark_where(flag, is_past(scen, side.astype(scen.dtype)))
+        scen = cells.scen
+        limits = cells.outcome.limits
+        if np.isfinite(limits.low).any():
+            cells.outcome.tally.mark_where(Flag.VALID_MIN, scen < limits.low.astype(scen.dtype))
+        if np.isfinite(limits.high).any():
+            cells.outcome.tally.mark_where(Flag.VALID_MAX, scen > limits.high.astype(scen.dtype))

@@ -17,8 +17,10 @@ from qdm_ext.kernels.gather import gather
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Sample, Source
 from qdm_ext.kernels.sweep import Tables
+from qdm_ext.pipeline import xsdba_internals
 
 CELL = "__cell__"
+_MOST_GROUPS = 366
 _LOCK = threading.Lock()  # xsdba sets xarray's options as it goes, and all threads share those.
 
 
@@ -45,8 +47,9 @@ class Frame:
     @cached_property
     def all_steps(self) -> Array:
         """The steps of all members."""
-        copies = np.arange(np.prod(list(self.members.values()), dtype=int))[:, None] * self.length
-        return np.where(self.steps < 0, -1, copies + self.steps).ravel().astype(np.int32)
+        members = np.prod(list(self.members.values()), dtype=int)
+        first_steps = np.arange(members)[:, None] * self.length
+        return np.where(self.steps < 0, -1, first_steps + self.steps).ravel().astype(np.int32)
 
     def within(self, steps: Array) -> "Frame":
         """Keep the dates of some steps."""
@@ -72,24 +75,37 @@ def _axis(dates: Any) -> TimeAxis:
     return TimeAxis.of(xr.DataArray(dates, dims="time"), "ref")
 
 
+def _in_calendar(frame: Frame, calendar: str, step: int) -> xr.DataArray:
+    """Give the steps of a frame by their dates in another calendar, each at the start of its month, day or step."""
+    steps = xr.DataArray(frame.steps, {"time": frame.dates}, "time")
+    steps = steps.convert_calendar(calendar, align_on="date" if step >= MONTH else "year", use_cftime=True)
+    axis = _axis(steps.indexes["time"])
+    if step >= MONTH:
+        since_start = axis.seconds % DAY + (axis.day - 1) * DAY
+    else:
+        since_start = axis.seconds % min(step, DAY)
+    return steps.assign_coords(time=replace(axis, seconds=axis.seconds - since_start).dates(steps.time))
+
+
 def on_one_axis(ref: Frame, hist: Frame) -> tuple[Frame, ...]:
     """Give both the same regular dates, as xsdba demands. Steps that one lacks are NaN, so no year is lost."""
-    axes = _axis(ref.dates), _axis(hist.dates)
-    if ref.dates.equals(hist.dates) and axes[0].number[-1] + 1 == ref.length:
+    ref_axis = _axis(ref.dates)
+    hist_axis = _axis(hist.dates)
+    has_no_gaps = ref_axis.number[-1] + 1 == ref.length
+    if ref.dates.equals(hist.dates) and has_no_gaps:
         return ref, hist
-    calendar = axes[0].calendar if axes[0].longest_year == axes[1].longest_year else "noleap"
-    step, moved = axes[0].step or axes[1].step or DAY, []
-    for frame in (ref, hist):
-        da = xr.DataArray(frame.steps, {"time": frame.dates}, "time")
-        da = da.convert_calendar(calendar, align_on="date" if step >= MONTH else "year", use_cftime=True)
-        axis = _axis(da.indexes["time"])
-        past = axis.seconds % DAY + (axis.day - 1) * DAY if step >= MONTH else axis.seconds % min(step, DAY)
-        moved.append(da.assign_coords(time=replace(axis, seconds=axis.seconds - past).dates(da.time)))
-    dates = _axis(moved[0].indexes["time"].union(moved[1].indexes["time"])).filled().dates(moved[0].time)
-    placed = [da.reindex(time=dates, fill_value=-1) for da in moved]
-    return tuple(
-        replace(f, steps=da.values, dates=da.indexes["time"]) for f, da in zip((ref, hist), placed, strict=True)
-    )
+
+    calendar = ref_axis.calendar if ref_axis.longest_year == hist_axis.longest_year else "noleap"
+    step = ref_axis.step or hist_axis.step or DAY
+    ref_steps = _in_calendar(ref, calendar, step)
+    hist_steps = _in_calendar(hist, calendar, step)
+    dates = _axis(ref_steps.indexes["time"].union(hist_steps.indexes["time"])).filled().dates(ref_steps.time)
+
+    frames = []
+    for frame, steps in ((ref, ref_steps), (hist, hist_steps)):
+        on_all_dates = steps.reindex(time=dates, fill_value=-1)
+        frames.append(replace(frame, steps=on_all_dates.values, dates=on_all_dates.indexes["time"]))
+    return tuple(frames)
 
 
 def with_days(ds: xr.Dataset, days: int) -> xr.Dataset:
@@ -104,7 +120,7 @@ class XsdbaFit:
     """Trains a block by xsdba."""
 
     method: Any
-    given: Mapping[str, Any]
+    arguments: Mapping[str, Any]
     frames: tuple[Frame, ...]
     group: Grouper
     labels: Array
@@ -112,9 +128,11 @@ class XsdbaFit:
     def trained(self, ref: xr.DataArray, hist: xr.DataArray) -> tuple[Any, xr.Dataset]:
         """Give xsdba's object, and its tables over the cells and our groups."""
         with _LOCK:
-            trained = self.method.train(ref, hist, **self.given)
-        ds, prop = with_days(trained.ds, self.labels.size), self.group.prop
-        ds = ds.reindex({prop: self.labels}) if prop in ds.coords else ds
+            trained = self.method.train(ref, hist, **self.arguments)
+        prop = self.group.prop
+        ds = with_days(trained.ds, self.labels.size)
+        if prop in ds.coords:
+            ds = ds.reindex({prop: self.labels})
         ds = ds.map(lambda table: table.broadcast_like(ds[CELL]), keep_attrs=True)
         return trained, ds.transpose(CELL, prop, ..., missing_dims="ignore")
 
@@ -122,8 +140,9 @@ class XsdbaFit:
         """Give the tables (cells, ...)."""
         trained, ds = self.trained(self.frames[0].read(ref), self.frames[1].read(hist))
         tables = {str(name): table.values for name, table in ds.items()}
-        for name in tables.keys() & {"af", "scaling"} if trained.get("kind") == "*" else ():
-            tables[name] = np.where(np.isinf(tables[name]), 1, tables[name])  # As in our methods, a ratio to zero is 1.
+        if trained.get("kind") == "*":  # As in our methods, a ratio to zero is 1.
+            for name in tables.keys() & {"af", "scaling"}:
+                tables[name] = np.where(np.isinf(tables[name]), 1, tables[name])
         return tables
 
 
@@ -133,51 +152,77 @@ class XsdbaMap:
 
     method: Any
     parameters: Mapping[str, Any]
-    given: Mapping[str, Any]
+    arguments: Mapping[str, Any]
     frame: Frame
     dims: Mapping[str, tuple[str, ...]]
     """Those of each table, after the cells."""
     axes: Mapping[str, Array]
     days: int
+    """The length of the year of `sim`."""
     fields: tuple[str, ...]
 
-    def adjusted(self, tables: Mapping[str, Any], series: Mapping[str, xr.DataArray], ranks: bool) -> xr.Dataset:
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.axes[dim].size for dim in self.dims[name])
+
+    def dry_run(self) -> None:
+        """Have xsdba check its options, on arrays that are never computed."""
+        tables = {name: np.ones((2, *self._shape(name))) for name in self.dims}
+        self._adjusted(tables, dict.fromkeys(["sim", *self.fields], self.frame.template()), with_ranks=False)
+
+    def _adjusted(self, tables: Mapping[str, Any], series: Mapping[str, xr.DataArray], with_ranks: bool) -> xr.Dataset:
         """Give xsdba's result for the "sim" among the `series`."""
-        shapes = {name: (-1, *(self.axes[dim].size for dim in dims)) for name, dims in self.dims.items()}
-        ds = xr.Dataset({n: ((CELL, *dims), tables[n].reshape(shapes[n])) for n, dims in self.dims.items()}, self.axes)
-        ds = with_days(ds, self.days).assign_coords({CELL: series["sim"][CELL]})
+        variables = {}
+        for name, dims in self.dims.items():
+            variables[name] = ((CELL, *dims), tables[name].reshape(-1, *self._shape(name)))
+        ds = with_days(xr.Dataset(variables, self.axes), self.days).assign_coords({CELL: series["sim"][CELL]})
         if ds.sizes[CELL] == 1:  # xsdba would interpolate along the cells too, and one alone gives NaN.
-            ds, series = ds.isel({CELL: 0}, drop=True), {n: da.isel({CELL: 0}, drop=True) for n, da in series.items()}
-        trained = self.method(self.parameters, _trained=True)
+            ds = ds.isel({CELL: 0}, drop=True)
+            series = {name: da.isel({CELL: 0}, drop=True) for name, da in series.items()}
+
+        trained: Any = xsdba_internals.as_trained(self.method, self.parameters)
         trained.set_dataset(ds)
-        with _LOCK:  # The ranks must not depend on xsdba's option when a lazy result is computed.
-            out = (trained._adjust if ranks else trained.adjust)(**series, **self.given)
-        return out if isinstance(out, xr.Dataset) else out.to_dataset(name="scen")
+        with _LOCK:
+            if with_ranks:
+                result = xsdba_internals.adjust_with_ranks(trained, **series, **self.arguments)
+            else:
+                result = trained.adjust(**series, **self.arguments)
+        if isinstance(result, xr.Dataset):
+            return result
+        ds = result.to_dataset(name="scen")
+        return ds
 
-    def _alike(self, tables: Mapping[str, Array], cells: int) -> Iterator[Array]:
+    def _cells_with_the_same_gaps(self, tables: Mapping[str, Array], cells: int) -> Iterator[Array]:
         """Sort the cells by the groups that they lack, which xsdba's interpolation hands on to their neighbours."""
-        spread = [tables[name].reshape(cells, -1) for name, dims in self.dims.items() if len(dims) < 2]
-        spread = [table for table in spread if table.shape[1] <= 366 and self.given.get("interp") != "nearest"]
-        kinds = np.unique(np.isnan(np.hstack([np.zeros((cells, 1)), *spread])), axis=0, return_inverse=True)[1].ravel()
-        return (np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1))
+        gaps = [np.zeros((cells, 1), bool)]
+        if self.arguments.get("interp") != "nearest":
+            for name, dims in self.dims.items():
+                table = tables[name].reshape(cells, -1)
+                if len(dims) < 2 and table.shape[1] <= _MOST_GROUPS:
+                    gaps.append(np.isnan(table))
+        pattern = np.unique(np.hstack(gaps), axis=0, return_inverse=True)[1].ravel()
+        for number in range(pattern.max() + 1):
+            yield np.flatnonzero(pattern == number)
 
-    def _whole(self, source: Source, tables: Mapping[str, Array], ranks: bool) -> dict[str, Array]:
+    def _whole_block(self, source: Source, tables: Mapping[str, Array], with_ranks: bool) -> dict[str, Array]:
         frame = self.frame.within(source.index.steps)
         series = {"sim": frame.read(source)}
-        series |= {name: frame.array(tables[name][:, frame.all_steps].astype(frame.dtype)) for name in self.fields}
-        results = {name: np.full(source.block.shape, np.nan, frame.dtype) for name in ("scen", "sim_q")[: 1 + ranks]}
-        for rows in self._alike(tables, len(source.block)):
-            own = {name: da[rows].assign_coords({CELL: np.arange(rows.size)}) for name, da in series.items()}
-            out = self.adjusted({name: tables[name][rows] for name in self.dims}, own, ranks)
-            for name, values in results.items():
-                found = out[name].transpose(*series["sim"].dims, missing_dims="ignore").values
-                values[np.ix_(rows, frame.all_steps)] = found.reshape(rows.size, -1)
+        for name in self.fields:
+            series[name] = frame.array(tables[name][:, frame.all_steps].astype(frame.dtype))
+
+        names = ("scen", "sim_q") if with_ranks else ("scen",)
+        results = {name: np.full(source.block.shape, np.nan, frame.dtype) for name in names}
+        for rows in self._cells_with_the_same_gaps(tables, len(source.block)):
+            in_rows = {name: da[rows].assign_coords({CELL: np.arange(rows.size)}) for name, da in series.items()}
+            adjusted = self._adjusted({name: tables[name][rows] for name in self.dims}, in_rows, with_ranks)
+            for name, result in results.items():
+                values = adjusted[name].transpose(*series["sim"].dims, missing_dims="ignore").values
+                result[np.ix_(rows, frame.all_steps)] = values.reshape(rows.size, -1)
         return results
 
     def __call__(self, sim: Sample, tables: Tables) -> dict[str, Array]:
-        """Give `scen`, and `sim_q` if it is wanted."""
+        """Give `scen`, and `sim_q` if it is wanted. The first batch has xsdba adjust the whole block."""
         source, cells, _ = sim.origin
         if not source.notes:
-            source.notes.update(self._whole(source, tables.of_block, tables.wants_ranks))
+            source.notes.update(self._whole_block(source, tables.of_block, tables.wants_ranks))
         steps = tables.steps.ravel()
         return {name: gather(values[cells], steps).reshape(sim.values.shape) for name, values in source.notes.items()}

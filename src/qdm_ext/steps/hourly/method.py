@@ -27,7 +27,7 @@ from qdm_ext.pipeline.options import refusing_others
 from qdm_ext.pipeline.trained import Trained
 from qdm_ext.plotting.trained import Curves
 from qdm_ext.rules.impossible import without_impossible
-from qdm_ext.rules.status import STATUS
+from qdm_ext.rules.outcome import STATUS
 from qdm_ext.steps.hourly.kernels import FRAGMENTS
 from qdm_ext.steps.hourly.roles import selected
 from qdm_ext.steps.hourly.tasks import LearnBlock, SpreadBlock

@@ -13,7 +13,7 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Reading
 from qdm_ext.kernels.sweep import MIN_VALUES, Status
 from qdm_ext.notices import Findings
-from qdm_ext.rules.status import status_findings
+from qdm_ext.rules.outcome import status_findings
 from qdm_ext.steps.hourly import kernels
 from qdm_ext.steps.hourly.roles import DailyValues
 

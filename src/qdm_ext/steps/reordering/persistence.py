@@ -24,7 +24,7 @@ from qdm_ext.pipeline.lookup import variable_parameters
 from qdm_ext.pipeline.options import refusing_others
 from qdm_ext.pipeline.roles import TRAINING_SET
 from qdm_ext.plotting.trained import Curves
-from qdm_ext.rules.status import STATUS
+from qdm_ext.rules.outcome import STATUS
 from qdm_ext.steps.reordering.base import (
     Arranger,
     MonthRows,
