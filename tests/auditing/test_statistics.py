@@ -123,6 +123,15 @@ def model_with_twice_the_trend():
     return [da.rename("tas").assign_attrs(units="K") for da in (ref[:720], sim[:720], sim)]
 
 
+def long_run_that_was_trained_on():
+    """The observations vary three times as much as the model, and the method takes its warming for weather."""
+    like = field("tas", 1951, 60, lat=[45.0], lon=[0.0, 1.0])
+    weather = np.random.default_rng(0).normal(size=(2, *like.shape))
+    warming = np.linspace(0, 2, like.time.size)[:, None, None]
+    model = like.copy(data=283 + warming + weather[0])
+    return like.copy(data=280 + warming + 3 * weather[1]), model, model
+
+
 def gridded_showers():
     ref, hist = (maps("pr", seed, years=6, shape=(8, 8)) for seed in range(2))
     return ref, block_means(hist, 4), block_means(hist, 4)
@@ -132,6 +141,7 @@ MONTHLY = {"method": "ECDFm", "group": "time.month"}
 ADVICE = {
     "months": (mistimed_seasons, {"method": "ECDFm"}, "group='auto'", {"group": "auto"}),
     "change": (misplaced_rainy_season, MONTHLY, "preserve_mean_change=True", {"preserve_mean_change": True}),
+    "trend": (long_run_that_was_trained_on, MONTHLY, "keep_trend=True", {"keep_trend": True}),
     "variability": (model_with_twice_the_trend, MONTHLY, "ISIMIP3", {"method": "ISIMIP3"}),
     "route": (gridded_showers, MONTHLY | {"downscale": "bcsd"}, "downscale='analogues'", {"downscale": "analogues"}),
 }

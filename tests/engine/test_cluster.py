@@ -12,7 +12,6 @@ from weather import block_means, maps
 import qdm_ext
 from cases import METHODS, field, run, trio
 
-pytestmark = pytest.mark.xdist_group("cluster")
 FINE = {"lat": np.linspace(45, 46, 6), "lon": np.linspace(-2, 1, 8)}
 
 

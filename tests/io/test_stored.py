@@ -15,6 +15,10 @@ from qdm_ext import PTF, load
 from stored.make import doubled, hourly_cycle
 
 RELEASED = Path(__file__).parents[1] / "stored"
+# The methods that each release had. A later one needs no file of their formats.
+IN_FORMAT_1 = ["CDFt", "ECDFm", "NormalQuantileMapping", "PTF", "ParametricQuantileMapping"]
+IN_FORMAT_1 += ["QuantileDeltaChange", "QuantileMatching"]
+IN_FORMAT_2 = [*IN_FORMAT_1, "DeltaChange", "ISIMIP3"]
 RELOAD = """
 import sys, pathlib, xarray as xr, qdm_ext
 folder = pathlib.Path(sys.argv[1])
@@ -61,7 +65,7 @@ def test_released_files_open_whole(method):
         np.testing.assert_allclose(qdm_ext.pwet(scen), 2 / 3, atol=0.09 if method == "CDFt" else 0.01)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"DeltaChange", "ISIMIP3"}))
+@pytest.mark.parametrize("method", IN_FORMAT_1)
 def test_format_1_is_migrated_and_can_be_saved_again(method, tmp_path):
     hist, path = doubled()[1], RELEASED / f"format1/{method}.nc"
     trained = load(path)
@@ -72,7 +76,7 @@ def test_format_1_is_migrated_and_can_be_saved_again(method, tmp_path):
     np.testing.assert_array_equal(again.adjust(hist), trained.adjust(hist))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", IN_FORMAT_2)
 def test_format_2_is_migrated_and_can_be_saved_again(method, tmp_path):
     hist, path = doubled()[1], RELEASED / f"format2/{method}.nc"
     trained = load(path)

@@ -83,8 +83,10 @@ def _wider_limits(call: Call, variable: Variable) -> list[str]:
     return []
 
 
-def _for_the_change(call: Call, variable: Variable) -> list[str]:
+def _for_the_change(call: Call, variable: Variable, is_long_run: bool = False) -> list[str]:
     ways = []
+    if is_long_run and call.declaration.keeps_change and call.options.get("keep_trend") is False:
+        ways.append("Pass keep_trend=True (--keep-trend true).")
     if variable.takes_ratios and call.options.get("kind") == "+":
         ways.append("Pass kind='*' (--kind).")
     if not call.options.get("preserve_mean_change"):
@@ -160,18 +162,19 @@ class Wording:
 
     def sentences(self) -> list[str]:
         """Give the findings that hold in a tenth of the cells or more."""
-        said = []
+        findings: list[tuple[str, list[str]]] = []
         if self._holds(self.figures["change_altered"]):
-            said.append((self._change_altered(), _for_the_change(self.call, self.variable)))
+            is_long_run = bool(np.isfinite(self.figures["model_trend"]).any())
+            findings.append((self._change_altered(), _for_the_change(self.call, self.variable, is_long_run)))
         if self._holds(self.figures["bias_left"]):
-            said.append((self._bias_left(), self._ways_out(MONTHLY_MEAN)))
+            findings.append((self._bias_left(), self._ways_out(MONTHLY_MEAN)))
         elif statistics := self._statistics_to_report():
-            said.append((self._off(statistics), self._ways_out(next(iter(statistics)))))
+            findings.append((self._off(statistics), self._ways_out(next(iter(statistics)))))
         if self._holds(self.figures["values_lost"]):
-            said.append((self._values_lost(), _for_lost_values(self.call)))
+            findings.append((self._values_lost(), _for_lost_values(self.call)))
         if self._holds(self.figures["values_piled"]):
-            said.append((self._values_piled(), _for_piled_values(self.call, self.variable)))
-        return [f"{finding} {ways[0] if ways else _NO_OPTION}" for finding, ways in said]
+            findings.append((self._values_piled(), _for_piled_values(self.call, self.variable)))
+        return [f"{finding} {ways[0] if ways else _NO_OPTION}" for finding, ways in findings]
 
     def _ways_out(self, statistic: Statistic) -> list[str]:
         if statistic is not MONTHLY_MEAN:
