@@ -1,4 +1,4 @@
-"""What the package tells its user: warnings of one line, each once per call."""
+"""The package's warnings: one line each, and each given once per call."""
 
 import inspect
 import warnings
@@ -11,37 +11,51 @@ from typing import Any
 import numpy as np
 
 Findings = Counter[tuple[str, str]]
-"""What the values showed. A key is a sentence with a gap, and a phrase for it: the count goes first, or at a #."""
+"""Counts of what was found in the values, which the blocks of a computation add up.
+
+A key is a sentence with a `{}`, and a phrase to fill it with. The count goes before the phrase, or in place of its `#`.
+"""
 UNSAID = ""
-"""In place of a sentence, for counts that are no cause for a warning."""
-OUT_OF, SIZE = "<out of>", "<size>"
-"""In place of a phrase: how many were looked at, of which a tenth must be found; their summed size, in billionths."""
+"""In place of a sentence: these counts are no cause for a warning."""
+OUT_OF = "<out of>"
+"""In place of a phrase: how many were examined. The warning is given only if at least a tenth of them were counted."""
+SIZE = "<size>"
+"""In place of a phrase: the summed size of those counted, in billionths. In a sentence, it stands for their mean."""
 _LEAST_SHARE = 0.1
+_BILLION = 1e9
+_SKIPPED_PACKAGES = ("qdm_ext", "contextlib")
 
 
 class AdjustmentWarning(UserWarning):
-    """A result may not be what was meant. The message gives the cause and the way out."""
+    """A result may not be what was meant. The message gives the cause and the remedy."""
 
 
 AdjustmentWarning.__module__ = "qdm_ext"
 
 
 def _emit(message: str) -> None:
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and str(frame.f_globals.get("__name__")).partition(".")[0] in ("qdm_ext", "contextlib"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AdjustmentWarning, stacklevel=level)
+    """Issue a warning that points at the user's line of code."""
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None:
+        package = str(frame.f_globals.get("__name__")).partition(".")[0]
+        if package not in _SKIPPED_PACKAGES:
+            break
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, AdjustmentWarning, stacklevel=stacklevel)
 
 
 _SINK: ContextVar[Callable[[str], None]] = ContextVar("sink", default=_emit)
-_MUTED: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
+"""The function that receives each warning."""
+_MUTED_TOPICS: ContextVar[tuple[str, ...]] = ContextVar("muted", default=())
 SUBJECT: ContextVar[str | None] = ContextVar("subject", default="")
-"""The variable at hand, where a call has several. It is None where nothing is to be reported."""
+"""The variable being processed, where a call has several. It is None where nothing is to be reported."""
 
 
 @contextmanager
 def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    """Set a context variable for a block."""
+    """Set a context variable for the duration of a block."""
     token = variable.set(value)
     try:
         yield
@@ -50,45 +64,62 @@ def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def warn(message: str, topic: str = "") -> None:
-    """Warn from the first frame outside this package."""
-    if topic not in _MUTED.get():
-        _SINK.get()(message)
+    """Warn from the first frame outside this package, unless the `topic` is muted."""
+    if topic not in _MUTED_TOPICS.get():
+        sink = _SINK.get()
+        sink(message)
+
+
+def _with_count(phrase: str, count: int, examined: int) -> str:
+    if "#" in phrase:
+        return phrase.replace("#", str(count))
+    if examined:
+        return f"{count} of {examined} {phrase}"
+    return f"{count} {phrase}"
 
 
 def sentences(findings: Findings) -> list[str]:
     """Put findings in words, one line per sentence."""
-    phrases: dict[str, dict[str, int]] = {}
-    for (sentence, phrase), count in sorted((+findings).items()):
-        phrases.setdefault(sentence, {})[phrase] = count
-    said = []
-    for sentence, counts in phrases.items():
-        among, size, total = counts.pop(OUT_OF, 0), counts.pop(SIZE, 0), sum(counts.values())
-        if sentence != UNSAID and total and total >= _LEAST_SHARE * among:
-            of = f" of {among}" * bool(among)
-            parts = [
-                phrase.replace("#", str(n)) if "#" in phrase else f"{n}{of} {phrase}" for phrase, n in counts.items()
-            ]
-            mean = np.format_float_positional(size / total / 1e9, 2, False, False, "-")
-            said.append(sentence.replace("{}", "; ".join(parts), 1).replace(SIZE, mean))
-    return said
+    counts_by_sentence: dict[str, dict[str, int]] = {}
+    for (sentence, phrase), count in sorted(findings.items()):
+        if count > 0:
+            counts_by_sentence.setdefault(sentence, {})[phrase] = count
+
+    lines = []
+    for sentence, counts in counts_by_sentence.items():
+        examined = counts.pop(OUT_OF, 0)
+        summed_size = counts.pop(SIZE, 0)
+        total = sum(counts.values())
+        if sentence == UNSAID or not total or total < _LEAST_SHARE * examined:
+            continue
+        phrases = [_with_count(phrase, count, examined) for phrase, count in counts.items()]
+        mean_size = np.format_float_positional(
+            summed_size / total / _BILLION, precision=2, unique=False, fractional=False, trim="-"
+        )
+        line = sentence.replace("{}", "; ".join(phrases), 1)
+        lines.append(line.replace(SIZE, mean_size))
+    return lines
 
 
 def report(findings: Findings, subject: str = "") -> None:
-    """Warn of what the values showed."""
+    """Warn of what was found in the values."""
     for sentence in sentences(findings):
-        warn(f"{subject}: " * bool(subject) + sentence)
+        if subject:
+            warn(f"{subject}: {sentence}")
+        else:
+            warn(sentence)
 
 
 @contextmanager
 def muted(topic: str) -> Iterator[None]:
     """Drop the warnings of one topic."""
-    with holding(_MUTED, (*_MUTED.get(), topic)):
+    with holding(_MUTED_TOPICS, (*_MUTED_TOPICS.get(), topic)):
         yield
 
 
 @contextmanager
 def silent() -> Iterator[None]:
-    """Drop all warnings, and the findings of graphs that are built meanwhile."""
+    """Drop all warnings, and the findings of task graphs that are built meanwhile."""
     with holding(_SINK, lambda _: None), holding(SUBJECT, None):
         yield
 
@@ -96,38 +127,48 @@ def silent() -> Iterator[None]:
 @contextmanager
 def once_per_call() -> Iterator[None]:
     """Give each distinct warning of a block, or of a decorated function, once."""
-    outer, seen = _SINK.get(), set()
+    outer_sink = _SINK.get()
+    seen: set[str] = set()
 
-    def first_time(message: str) -> None:
+    def pass_on_once(message: str) -> None:
         if message not in seen:
             seen.add(message)
-            outer(message)
+            outer_sink(message)
 
-    with holding(_SINK, first_time):
+    with holding(_SINK, pass_on_once):
         yield
 
 
 class Digest:
-    """Gathers the warnings of several variables or methods, to give each once with all that it concerns."""
+    """Collects the warnings of several variables or methods, to give each once with the names of all it concerns."""
 
     def __init__(self) -> None:
-        self._subjects: dict[str, dict[str, None]] = {}
+        self._subjects_by_message: dict[str, list[str]] = {}
 
     def add(self, message: str, subject: str) -> None:
-        """Note a warning. An empty subject stands for the whole call."""
-        self._subjects.setdefault(message, {})[subject] = None
+        """Record a warning. An empty subject stands for the whole call."""
+        subjects = self._subjects_by_message.setdefault(message, [])
+        if subject not in subjects:
+            subjects.append(subject)
 
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
-        """Gather the warnings of a block."""
+        """Collect the warnings of a block under one subject."""
         with holding(_SINK, lambda message: self.add(message, subject)), holding(SUBJECT, subject):
             yield
 
     def said_about(self, subject: str) -> list[str]:
-        """List the warnings so far that concern a subject."""
-        return [message for message, subjects in self._subjects.items() if subject in subjects or "" in subjects]
+        """List the warnings so far that concern a subject, or the whole call."""
+        messages = []
+        for message, subjects in self._subjects_by_message.items():
+            if subject in subjects or "" in subjects:
+                messages.append(message)
+        return messages
 
     def emit(self) -> None:
-        """Give the warnings."""
-        for message, subjects in self._subjects.items():
-            warn(message if "" in subjects else f"{', '.join(subjects)}: {message}")
+        """Give the collected warnings."""
+        for message, subjects in self._subjects_by_message.items():
+            if "" in subjects:
+                warn(message)
+            else:
+                warn(f"{', '.join(subjects)}: {message}")
