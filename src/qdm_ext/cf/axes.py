@@ -10,31 +10,47 @@ GEOGRAPHIC_NAMES = {
     "longitude": ("lon", "longitude", "nav_lon", "lons", "long", "xlong"),
 }
 _PROJECTED_NAMES = {
-    "X": (("projection_x_coordinate", "grid_longitude"), ("x", "rlon", "xc", "easting")),
-    "Y": (("projection_y_coordinate", "grid_latitude"), ("y", "rlat", "yc", "northing")),
+    "X": ("x", "rlon", "xc", "easting"),
+    "Y": ("y", "rlat", "yc", "northing"),
+}
+_PROJECTED_STANDARD_NAMES = {
+    "X": ("projection_x_coordinate", "grid_longitude"),
+    "Y": ("projection_y_coordinate", "grid_latitude"),
 }
 
 
 def evidence(axis: str, name: Hashable, coord: xr.DataArray | xr.Variable) -> int:
-    """Tell how much speaks for a coordinate being the "latitude" or the "longitude". Its name counts most."""
-    if coord.dtype.kind not in "fiu" or str(coord.attrs.get("standard_name")).startswith(("grid_", "projection_")):
+    """Score a coordinate as the "latitude" or the "longitude": 2 for its name, plus 1 for its CF attributes."""
+    is_projected = str(coord.attrs.get("standard_name")).startswith(("grid_", "projection_"))
+    if coord.dtype.kind not in "fiu" or is_projected:
         return 0
-    by_cf = any(str(coord.attrs.get(key)) in values for key, values in coordinate_criteria[axis].items())
-    return 2 * (str(name).lower() in GEOGRAPHIC_NAMES[axis]) + by_cf
+    score = 0
+    if str(name).lower() in GEOGRAPHIC_NAMES[axis]:
+        score += 2
+    if any(str(coord.attrs.get(key)) in values for key, values in coordinate_criteria[axis].items()):
+        score += 1
+    return score
 
 
 def axis_of(name: Hashable, coord: xr.DataArray | xr.Variable) -> str | None:
     """Tell whether a coordinate is a "latitude", a "longitude" or neither."""
-    return next((axis for axis in GEOGRAPHIC_NAMES if evidence(axis, name, coord)), None)
+    for axis in GEOGRAPHIC_NAMES:
+        if evidence(axis, name, coord):
+            return axis
+    return None
 
 
 def is_grid_axis(axis: str, name: Hashable, coord: xr.DataArray | xr.Variable) -> bool:
     """Tell whether a coordinate is the "X" or the "Y" of a grid."""
     if coord.ndim > 1 or coord.dtype.kind not in "fiu":
         return False
-    standard_names, names = _PROJECTED_NAMES[axis]
     return (
-        coord.attrs.get("standard_name") in standard_names
+        coord.attrs.get("standard_name") in _PROJECTED_STANDARD_NAMES[axis]
         or coord.attrs.get("axis") == axis
-        or str(name).lower() in names
+        or str(name).lower() in _PROJECTED_NAMES[axis]
     )
+
+
+def is_in_radians(coord: xr.DataArray | xr.Variable) -> bool:
+    """Tell whether the units of a coordinate are radians."""
+    return str(coord.attrs.get("units")).startswith("rad")
