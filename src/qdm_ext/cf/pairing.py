@@ -1,101 +1,32 @@
-"""Pair the cells of the model with those of the observations: by position on grids, and by label elsewhere.
+"""Pair the cells of the model with those of the observations: by position on grids, and by label elsewhere."""
 
-The labels of stations and members, and how to find one list in another.
-"""
-
-import re
 from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from qdm_ext.cf.grids import Place, Remap, is_location
+from qdm_ext.cf.labels import TEXT_KINDS, as_text, find, is_vertical, shared_labels
 from qdm_ext.cf.projections import is_unplaced, with_positions
-from qdm_ext.cf.units import repaired, size_in
-from qdm_ext.kernels.bilinear import TOLERANCE, wrapped
-from qdm_ext.kernels.jit import Array
 from qdm_ext.notices import warn
 from qdm_ext.options import listed
-
-_VERTICAL = re.compile(
-    r"p?lev(?:els?)?|\w*depth\w*|z(?:_t)?|height|altitude|(?:air_)?pressure(?:_level)?|isobaric\w*", re.IGNORECASE
-)
-
-
-def is_vertical(coord: xr.DataArray) -> bool:
-    """Tell whether a coordinate holds levels (CF 4.3)."""
-    named = any(_VERTICAL.fullmatch(str(label)) for label in (coord.name, coord.attrs.get("standard_name")))
-    return coord.dtype.kind in "fiu" and (named or coord.attrs.get("axis") == "Z" or "positive" in coord.attrs)
-
-
-def _levels(coord: xr.DataArray) -> Array:
-    """Give levels in metres or pascals. Depths are the same levels whichever sign they are given."""
-    units = repaired(str(coord.attrs.get("units", "")))
-    size = next((size for base in ("m", "Pa") if (size := size_in(units, base)) > 0), 1.0)
-    values = coord.values.astype(np.float64) * size
-    return -values if (values <= 0).all() else values
-
-
-def shared_labels(obs: Any, obs_dim: str, model: Any, model_dim: str) -> tuple[Array, Array] | None:
-    """Give the labels of both lists, by the best kind that both have: names, an index, or positions."""
-
-    def kinds(obj: Any, dim: str) -> dict[str, Array]:
-        along = {name: coord for name, coord in obj.coords.items() if coord.dims == (dim,)}
-        ids = [coord.values for coord in along.values() if coord.attrs.get("cf_role") == "timeseries_id"]
-        found = {"id": ids[0]} if ids else {}
-        if dim in along:
-            found.setdefault("id" if along[dim].dtype.kind in "USOT" else "index", along[dim].values)
-            found["index"] = along[dim].values
-        for name, coord in along.items():
-            if coord.dtype.kind in "USOT" and len(set(coord.values)) == coord.size:
-                found[f"text {name}"] = coord.values
-        if dim in along and is_vertical(along[dim]):
-            found["level"] = _levels(along[dim])
-        place = Place.of(obj, [d for d in obj.dims if d != dim])
-        if place and place.dims:
-            # The shift moves the seam of longitudes off 180°, where stations and cells do stand.
-            found["position"] = np.stack(np.broadcast_arrays(place.lat, wrapped(place.lon + 0.0123)), axis=-1)
-        return found
-
-    ours, theirs = kinds(obs, obs_dim), kinds(model, model_dim)
-    if ("units" in obs[obs_dim].attrs) != ("units" in model[model_dim].attrs):  # Then the numbers alone can pair them.
-        ours.pop("level", None)
-    order = ["level", "id", *(kind for kind in ours if kind.startswith("text")), "index", "position"]
-    return next(((ours[kind], theirs[kind]) for kind in order if kind in ours and kind in theirs), None)
-
-
-def as_text(labels: Array) -> list[str]:
-    """Write labels as text, whether they were stored as bytes, strings or numbers."""
-    return [(label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip() for label in labels]
-
-
-def find(wanted: Array, among: Array, role: str) -> Array:
-    """Give the place of each wanted label, or -1."""
-    if {wanted.dtype.kind, among.dtype.kind} <= set("fiu") and "f" in (wanted.dtype.kind, among.dtype.kind):
-        points, queries = (np.nan_to_num(a.reshape(len(a), -1).astype(float), nan=-1e3) for a in (among, wanted))
-        reach = TOLERANCE if among.ndim == 2 else 2.0**-23 * np.abs(points).max()
-        if points.shape == queries.shape and np.all(np.abs(points - queries) <= reach):
-            return np.arange(len(points))
-        distance, place = KDTree(points).query(queries, p=np.inf)
-        return np.where(distance <= reach, place, -1)
-    texts, asked = as_text(among), as_text(wanted)
-    if texts == asked:
-        return np.arange(len(texts))
-    places = {text: k for k, text in enumerate(texts)}
-    if len(places) < len(texts):
-        repeated = next(text for k, text in enumerate(texts) if places[text] != k)
-        raise ValueError(f"`{role}` has the label {repeated!r} more than once. Give each station its own label.")
-    return np.array([places.get(text, -1) for text in asked])
-
 
 _ENSEMBLE_DIMS = {"realization", "member", "member_id", "ensemble", "number", "period", "model", "run", "scenario"}
 _STATION_DIMS = {"station", "location", "site"}
 COLUMN = "column"
 """The scalar coordinate that holds the heading of a table's single series."""
 Whole = Literal["obs", "model", "neither"]
+"""One side of a pair, or neither."""
+
+
+def _describes_grid(name: Hashable, coord: xr.DataArray) -> bool:
+    return is_location(name, coord) or "grid_mapping_name" in coord.attrs
+
+
+def _scalars(obj: xr.DataArray | xr.Dataset) -> list[Hashable]:
+    return [name for name, coord in obj.coords.items() if not coord.ndim]
 
 
 @dataclass
@@ -105,67 +36,98 @@ class Pair:
     obs: Any
     model: Any
     roles: tuple[str, str]
+    """What messages call the observations and the model."""
     ignore: Collection[str]
     """Dimensions that are not cells: time, pooled members, groups and quantiles."""
     renames: dict[str, str] = field(default_factory=dict)
     """The observations' name for dimensions of the model."""
     remap: Remap | None = None
+    """The interpolation from the model's grid to the observations' points, where they differ."""
+
+    @property
+    def obs_role(self) -> str:
+        """What messages call the observations."""
+        return self.roles[0]
+
+    @property
+    def model_role(self) -> str:
+        """What messages call the model."""
+        return self.roles[1]
+
+    @property
+    def remapped_dims(self) -> tuple[str, ...]:
+        """The dimensions of the model that are interpolated."""
+        return self.remap.source_dims if self.remap else ()
 
     def model_dims(self, dims: Iterable[Hashable]) -> tuple[str, ...]:
         """Give dimensions of the model as they are once on the cells of the observations."""
         names = [str(dim) for dim in dims]
         if self.remap is None:
             return tuple(self.renames.get(dim, dim) for dim in names)
-        source, target = self.remap.source_dims, self.remap.target.dims
+        source = self.remap.source_dims
+        target = self.remap.target.dims
         if set(source) == set(target):
             return tuple(names)
-        place = {dim: (target[k : k + 1]) for k, dim in enumerate(source)}
-        return tuple(new for dim in names for new in place.get(dim, (self.renames.get(dim, dim),)))
+
+        new_names = []
+        for dim in names:
+            if dim not in source:
+                new_names.append(self.renames.get(dim, dim))
+            elif source.index(dim) < len(target):  # Stations have one dimension for the grid's two, and a point none.
+                new_names.append(target[source.index(dim)])
+        return tuple(new_names)
 
     @property
     def cell_dims(self) -> tuple[str, ...]:
         """All dimensions of cells: those of the model alone, then the observations'."""
-        own = [str(dim) for dim in self.obs.dims if dim not in self.ignore]
-        return (*(d for d in self.model_dims(self.model.dims) if d not in self.ignore and d not in own), *own)
+        obs_dims = [str(dim) for dim in self.obs.dims if dim not in self.ignore]
+        model_only = [dim for dim in self.model_dims(self.model.dims) if dim not in self.ignore and dim not in obs_dims]
+        return (*model_only, *obs_dims)
 
     @property
     def cell_sizes(self) -> dict[str, int]:
         """The size of each of `cell_dims`."""
-        known = {self.renames.get(dim, dim): size for dim, size in self.model.sizes.items()}
-        known |= {dim: size for dim, size in self.obs.sizes.items() if dim not in self.ignore}
-        return {dim: known[dim] for dim in self.cell_dims}
+        sizes = {self.renames.get(dim, dim): size for dim, size in self.model.sizes.items()}
+        sizes |= {dim: size for dim, size in self.obs.sizes.items() if dim not in self.ignore}
+        return {dim: sizes[dim] for dim in self.cell_dims}
 
     def coords(self, adjusted: Whole) -> xr.Dataset:
         """Give the coordinates of a result: the grid of the observations, and time and scalars of the `adjusted`."""
-        obs, model = self.obs.coords.to_dataset(), self.model.coords.to_dataset()
+        obs = self.obs.coords.to_dataset()
+        model = self.model.coords.to_dataset()
         if adjusted != "obs":
             obs = obs.drop_dims(self.ignore, errors="ignore")
         if adjusted != "model":
             model = model.drop_dims(self.ignore, errors="ignore")
-        located = any(is_location(name, coord) for name, coord in obs.coords.items())
 
-        def is_grid(name: Hashable, coord: xr.DataArray) -> bool:
-            return is_location(name, coord) or "grid_mapping_name" in coord.attrs
+        # The observations' grid replaces the model's.
+        model = model.drop_dims([*self.renames, *self.remapped_dims], errors="ignore")
+        if any(is_location(name, coord) for name, coord in obs.coords.items()):
+            model = model.drop_vars([name for name, coord in model.coords.items() if _describes_grid(name, coord)])
 
-        model = model.drop_dims([*self.renames, *(self.remap.source_dims if self.remap else ())], errors="ignore")
-        model = model.drop_vars([n for n, c in model.coords.items() if located and is_grid(n, c)])
         # Scalars such as height describe the array being adjusted. The other array's may contradict them.
         if adjusted == "model":
-            obs = obs.drop_vars([n for n, c in obs.coords.items() if not c.ndim and not is_grid(n, c)])
+            obs = obs.drop_vars([name for name in _scalars(obs) if not _describes_grid(name, obs[name])])
         else:
-            model = model.drop_vars([n for n, c in model.coords.items() if not c.ndim])
-        obs = obs.drop_vars([n for n, c in obs.coords.items() if not c.ndim and n in self.cell_dims])
-        model = model.drop_vars([n for n, c in model.coords.items() if n in obs.coords or not c.ndim and n in obs.dims])
+            model = model.drop_vars(_scalars(model))
+
+        # A scalar yields to a dimension of the same name, and otherwise the model yields to the observations.
+        obs = obs.drop_vars([name for name in _scalars(obs) if name in self.cell_dims])
+        model = model.drop_vars([name for name in _scalars(model) if name in obs.dims])
+        model = model.drop_vars([name for name in model.coords if name in obs.coords])
+
         merged: xr.Dataset = xr.merge([obs, model], compat="override", join="exact")
         return merged.drop_attrs(deep=False)
 
     def warn_outside(self, known: int = 0) -> int:
-        """Warn of points that the model does not cover, unless that many are `known`. Give their number."""
-        count = self.remap.outside if self.remap else 0
-        if self.remap and count not in (0, known):
+        """Warn of points that the model does not cover, unless that many are `known` already. Give their number."""
+        if self.remap is None:
+            return 0
+        count = self.remap.outside
+        if count not in (0, known):
             warn(
-                f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.roles[0]}` lie outside the "
-                f"grid of `{self.roles[1]}`. They are NaN."
+                f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.obs_role}` lie outside the "
+                f"grid of `{self.model_role}`. They are NaN."
             )
         return count
 
@@ -173,150 +135,225 @@ class Pair:
         """Say what was done to bring `what` onto the observations' cells, for the history."""
         if self.remap is None:
             return ""
-        done = "regridded by bilinear interpolation to" if self.remap.interpolates else "cut and reordered to"
-        return f"{what} {done} the grid of {self.roles[0]}"
+        if self.remap.interpolates:
+            return f"{what} regridded by bilinear interpolation to the grid of {self.obs_role}"
+        return f"{what} cut and reordered to the grid of {self.obs_role}"
 
 
 def pair(obs: Any, model: Any, roles: tuple[str, str], ignore: Collection[str], whole: Whole) -> Pair:
     """Pair the cells. Every station of the side named `whole` must be found on the other."""
-    obs, model = _placed(obs, model, ignore)
-    result = Pair(obs, model, roles, ignore)
-    obs_place, model_place = Place.of(obs, ignore), Place.of(model, ignore)
-    settled: tuple[str, ...] = ()
+    if not _has_same_indexes(obs, model, ignore):
+        obs = with_positions(obs)
+        model = with_positions(model)
+    model = _row_as_grid(model, obs, ignore)
+    cells = Pair(obs, model, roles, ignore)
+
+    obs_place = Place.of(obs, ignore)
+    model_place = Place.of(model, ignore)
+    paired_by_position: tuple[str, ...] = ()
     if obs_place and model_place and len(model_place.dims) == 2:
-        settled = obs_place.dims
-        same = [place for place in (model_place, model_place.transposed()) if place.equals(obs_place)]
-        if same:
-            result.renames = dict(zip(same[0].dims, obs_place.dims, strict=True))
-        else:
-            result.remap = Remap.between(model_place, obs_place, roles[1], roles[0])
+        _pair_with_grid(cells, obs_place, model_place)
+        paired_by_position = obs_place.dims
     else:
-        _select_scalars(result, whole)
-        obs_place, model_place = Place.of(result.obs, ignore), Place.of(result.model, ignore)
-        if obs_place and model_place and len(obs_place.dims) == len(model_place.dims) == 1:
-            result.renames = {model_place.dims[0]: obs_place.dims[0]} if model_place.dims != obs_place.dims else {}
-    _select_column(result)
-    _pair_leftovers(result)
-    source_dims = result.remap.source_dims if result.remap else ()
-    for dim in list(result.model.dims):
-        obs_dim = result.renames.get(dim, dim)
-        if dim not in ignore and dim not in source_dims and obs_dim not in settled and obs_dim in result.obs.dims:
-            _pair_labels(result, obs_dim, dim, whole)
-    return result
+        _select_scalars(cells, whole)
+        _pair_station_dims(cells)
+    _select_column(cells)
+    _pair_remaining_dims(cells)
 
-
-def _placed(obs: Any, model: Any, ignore: Collection[str]) -> tuple[Any, Any]:
-    """Derive the positions that pairing needs, and give a model that was cut to one row the shape of a grid."""
-    shared = [dim for dim in model.dims if dim in obs.indexes and dim in model.indexes and dim not in ignore]
-    if not shared or not all(obs.indexes[dim].isin(model.indexes[dim]).all() for dim in shared):
-        obs, model = with_positions(obs), with_positions(model)
-    located = {name: coord for name, coord in model.coords.items() if is_location(name, coord)}
-    lone, along = [n for n, c in located.items() if not c.ndim], [n for n in located if n in model.dims]
-    if (
-        len(located) == 2
-        and len(lone) == len(along) == 1
-        and (place := Place.of(obs, ignore))
-        and place.dims != tuple(along)
-    ):
-        model = model.expand_dims(lone)
-    return obs, model
-
-
-def _select_column(both: Pair) -> None:
-    """Find the one series of a table among the other side's stations. It has no place of its own on a grid."""
-    for single, many, role in (("obs", "model", both.roles[0]), ("model", "obs", both.roles[1])):
-        own, other = getattr(both, single), getattr(both, many)
-        dims = [d for d in other.dims if d not in both.ignore and d not in _ENSEMBLE_DIMS and other.sizes[d] > 1]
-        if COLUMN not in own.coords or both.remap or not dims:
+    for model_dim in list(cells.model.dims):
+        obs_dim = cells.renames.get(model_dim, model_dim)
+        if model_dim in ignore or model_dim in cells.remapped_dims or obs_dim in paired_by_position:
             continue
-        name = own[COLUMN].values[None]
-        labelled = [c for c in other.coords.values() if c.dims == tuple(dims) and c.dtype.kind in "USOTi"]
-        places = [place for coord in labelled if (place := find(name, coord.values, role)[0]) >= 0]
-        if places:
-            setattr(both, many, other.isel({dims[0]: places[0]}))
-        elif single == "obs":
-            raise ValueError(
-                f"`{role}` is the single series {str(name[0])!r}, and the model has many cells ({listed(dims)}). "
-                "Give its latitude and longitude in a table of positions (--positions), or cut the model to one cell."
-            )
+        if obs_dim in cells.obs.dims:
+            _pair_labels(cells, obs_dim, model_dim, whole)
+    return cells
 
 
-def _select_scalars(both: Pair, whole: Whole) -> None:
+def _has_same_indexes(obs: Any, model: Any, ignore: Collection[str]) -> bool:
+    """Tell whether the model's indexes hold all of the observations', so that no positions need be derived."""
+    shared = [dim for dim in model.dims if dim in obs.indexes and dim in model.indexes and dim not in ignore]
+    return bool(shared) and all(obs.indexes[dim].isin(model.indexes[dim]).all() for dim in shared)
+
+
+def _row_as_grid(model: Any, obs: Any, ignore: Collection[str]) -> Any:
+    """Give a model that was cut to one row or column the shape of a grid, unless the observations were cut alike."""
+    locations = [name for name, coord in model.coords.items() if is_location(name, coord)]
+    scalars = [name for name in locations if not model[name].ndim]
+    dims = [name for name in locations if name in model.dims]
+    if len(locations) != 2 or len(scalars) != 1 or len(dims) != 1:
+        return model
+    obs_place = Place.of(obs, ignore)
+    if obs_place is None or obs_place.dims == tuple(dims):
+        return model
+    return model.expand_dims(scalars)
+
+
+def _pair_with_grid(cells: Pair, obs_place: Place, model_place: Place) -> None:
+    """Interpolate from the model's grid, unless it is the observations' own under other names or in another order."""
+    for candidate in (model_place, model_place.transposed()):
+        if candidate.equals(obs_place):
+            cells.renames = dict(zip(candidate.dims, obs_place.dims, strict=True))
+            return
+    cells.remap = Remap.between(model_place, obs_place, cells.model_role, cells.obs_role)
+
+
+def _pair_station_dims(cells: Pair) -> None:
+    """Take two lists of positions to be one dimension, whatever each is called."""
+    obs_place = Place.of(cells.obs, cells.ignore)
+    model_place = Place.of(cells.model, cells.ignore)
+    if obs_place is None or model_place is None:
+        return
+    if len(obs_place.dims) == len(model_place.dims) == 1 and obs_place.dims != model_place.dims:
+        cells.renames = {model_place.dims[0]: obs_place.dims[0]}
+
+
+def _select_scalars(cells: Pair, whole: Whole) -> None:
     """Where one side is a single station or member of the other's list, pick it there."""
-    for single, many, role, other_role in (("obs", "model", *both.roles), ("model", "obs", *both.roles[::-1])):
-        for name, coord in getattr(both, single).coords.items():
-            other = getattr(both, many)
-            if whole != "neither" and not coord.ndim and name in _STATION_DIMS and name in other.coords:
-                other = other if other[name].ndim else other.expand_dims(name)  # A list of one, which must match.
-            if coord.ndim or name in both.ignore or name not in other.indexes:
-                continue
-            if name in _ENSEMBLE_DIMS and single == "obs":  # ERA5's scalar `number` is no member of the model.
-                continue
-            found = find(coord.values[None], other[name].values, other_role)[0]
-            if found < 0:
-                raise ValueError(
-                    f"`{role}` is at {name}={coord.values}, which `{other_role}` lacks. Select the same place in both, "
-                    f"or drop that coordinate to use `{role}` everywhere."
-                )
-            setattr(both, many, other.isel({name: found}))
+    for name in _scalars(cells.obs):
+        # ERA5's scalar `number` is no member of the model.
+        if name not in _ENSEMBLE_DIMS and name not in cells.ignore:
+            cells.model = _at_scalar(cells.model, cells.obs[name], cells.obs_role, cells.model_role, whole)
+    for name in _scalars(cells.model):
+        if name not in cells.ignore:
+            cells.obs = _at_scalar(cells.obs, cells.model[name], cells.model_role, cells.obs_role, whole)
 
 
-def _pair_leftovers(both: Pair) -> None:
+def _at_scalar(other: Any, scalar: xr.DataArray, role: str, other_role: str, whole: Whole) -> Any:
+    """Select from `other` the entry that a scalar coordinate of `role` names, if `other` has such a list."""
+    name = scalar.name
+    as_list = other
+    if whole != "neither" and name in _STATION_DIMS and name in other.coords and not other[name].ndim:
+        as_list = other.expand_dims(name)  # A list of one, which must match.
+    if name not in as_list.indexes:
+        return other
+    index = find(scalar.values[None], as_list[name].values, other_role)[0]
+    if index < 0:
+        raise ValueError(
+            f"`{role}` is at {name}={scalar.values}, which `{other_role}` lacks. Select the same place in both, "
+            f"or drop that coordinate to use `{role}` everywhere."
+        )
+    return as_list.isel({name: index})
+
+
+def _select_column(cells: Pair) -> None:
+    """Find the one series of a table among the other side's stations. It has no position of its own on a grid."""
+    if cells.remap:
+        return
+
+    model_dims = _dims_of_many_cells(cells.model, cells.ignore)
+    if COLUMN in cells.obs.coords and model_dims:
+        selected = _at_heading(cells.model, model_dims, cells.obs[COLUMN], cells.obs_role)
+        if selected is None:
+            raise ValueError(
+                f"`{cells.obs_role}` is the single series {str(cells.obs[COLUMN].values[()])!r}, and the model has "
+                f"many cells ({listed(model_dims)}). Give its latitude and longitude in a table of positions "
+                "(--positions), or cut the model to one cell."
+            )
+        cells.model = selected
+
+    obs_dims = _dims_of_many_cells(cells.obs, cells.ignore)
+    if COLUMN in cells.model.coords and obs_dims:
+        selected = _at_heading(cells.obs, obs_dims, cells.model[COLUMN], cells.model_role)
+        if selected is not None:  # Otherwise the model's one series serves every station.
+            cells.obs = selected
+
+
+def _dims_of_many_cells(obj: Any, ignore: Collection[str]) -> list[str]:
+    return [dim for dim in obj.dims if dim not in ignore and dim not in _ENSEMBLE_DIMS and obj.sizes[dim] > 1]
+
+
+def _at_heading(obj: Any, dims: list[str], heading: xr.DataArray, role: str) -> Any:
+    """Select the station that has a table's heading as its name or number, or give None."""
+    indices = []
+    for coord in obj.coords.values():
+        if coord.dims == tuple(dims) and coord.dtype.kind in TEXT_KINDS + "i":
+            indices.append(find(heading.values[None], coord.values, role)[0])
+    for index in indices:
+        if index >= 0:
+            return obj.isel({dims[0]: index})
+    return None
+
+
+def _vertical_dims(obj: Any, dims: list[str]) -> list[str]:
+    return [dim for dim in dims if dim in obj.coords and is_vertical(obj[dim])]
+
+
+def _pair_remaining_dims(cells: Pair) -> None:
     """Refuse to cross two unrelated dimensions, unless their labels show them to be one list under two names."""
-    model_dims = both.model_dims(both.model.dims)
-    obs_only = [d for d in both.obs.dims if d not in both.ignore and d not in model_dims and d not in _ENSEMBLE_DIMS]
-    model_only = [d for d in model_dims if d not in both.ignore and d not in both.obs.dims and d not in _ENSEMBLE_DIMS]
-    sides = ((both.obs, obs_only), (both.model, model_only))
-    levels = [[dim for dim in dims if dim in obj.coords and is_vertical(obj[dim])] for obj, dims in sides]
-    if len(levels[0]) == len(levels[1]) == 1:
-        both.renames[levels[1][0]] = levels[0][0]
-        obs_only.remove(levels[0][0])
-        model_only.remove(levels[1][0])
+    model_dims = cells.model_dims(cells.model.dims)
+    not_cells = {*cells.ignore, *_ENSEMBLE_DIMS}
+    obs_only = [dim for dim in cells.obs.dims if dim not in not_cells and dim not in model_dims]
+    model_only = [dim for dim in model_dims if dim not in not_cells and dim not in cells.obs.dims]
+
+    obs_levels = _vertical_dims(cells.obs, obs_only)
+    model_levels = _vertical_dims(cells.model, model_only)
+    if len(obs_levels) == len(model_levels) == 1:
+        cells.renames[model_levels[0]] = obs_levels[0]
+        obs_only.remove(obs_levels[0])
+        model_only.remove(model_levels[0])
     if not obs_only or not model_only:
         return
-    for obj, role in zip((both.obs, both.model), both.roles, strict=True):
+
+    for obj, role in ((cells.obs, cells.obs_role), (cells.model, cells.model_role)):
         if is_unplaced(obj):
             raise ValueError(
                 f"`{role}` is on a projected or rotated grid, with no 2-D latitudes and longitudes and no whole grid "
                 "mapping to derive them from. Add either as a coordinate; xarray does with decode_coords='all'."
             )
-    if len(obs_only) == len(model_only) == 1:
-        labels = shared_labels(both.obs, obs_only[0], both.model, model_only[0])
-        if labels and labels[0].dtype.kind in "USO" and (find(labels[0], labels[1], both.roles[1]) >= 0).any():
-            both.renames[model_only[0]] = obs_only[0]
-            return
+    if len(obs_only) == len(model_only) == 1 and _share_a_name(cells, obs_only[0], model_only[0]):
+        cells.renames[model_only[0]] = obs_only[0]
+        return
     raise ValueError(
-        f"The cells of `{both.roles[0]}` ({listed(obs_only)}) and `{both.roles[1]}` ({listed(model_only)}) cannot be "
-        "paired. Give both latitude and longitude coordinates, with the model on a grid (--positions, for a "
+        f"The cells of `{cells.obs_role}` ({listed(obs_only)}) and `{cells.model_role}` ({listed(model_only)}) cannot "
+        "be paired. Give both latitude and longitude coordinates, with the model on a grid (--positions, for a "
         "table), or the same station labels. If they are one axis under two names, rename one."
     )
 
 
-def _pair_labels(both: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None:
-    obs_role, model_role = both.roles
-    labels = shared_labels(both.obs, obs_dim, both.model, model_dim)
-    sizes = both.obs.sizes[obs_dim], both.model.sizes[model_dim]
+def _share_a_name(cells: Pair, obs_dim: str, model_dim: str) -> bool:
+    """Tell whether two lists have a label in common that is text. Numbers could agree by chance."""
+    labels = shared_labels(cells.obs, obs_dim, cells.model, model_dim)
     if labels is None:
-        if sizes[0] != sizes[1]:
+        return False
+    obs_labels, model_labels = labels
+    return obs_labels.dtype.kind in "USO" and bool((find(obs_labels, model_labels, cells.model_role) >= 0).any())
+
+
+def _pair_labels(cells: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None:
+    """Cut both sides to the entries that they share along one dimension, in the order of the observations."""
+    obs_size = cells.obs.sizes[obs_dim]
+    model_size = cells.model.sizes[model_dim]
+    labels = shared_labels(cells.obs, obs_dim, cells.model, model_dim)
+    if labels is None:
+        if obs_size != model_size:
             raise ValueError(
-                f"Along {obs_dim!r}, `{obs_role}` has {sizes[0]} entries and `{model_role}` has {sizes[1]}. "
-                "Give both a coordinate to pair them by."
+                f"Along {obs_dim!r}, `{cells.obs_role}` has {obs_size} entries and `{cells.model_role}` has "
+                f"{model_size}. Give both a coordinate to pair them by."
             )
         return
-    in_model, in_obs = find(labels[0], labels[1], model_role), find(labels[1], labels[0], obs_role)
-    side = 1 if whole == "model" else 0
-    lacking = labels[side][(in_model, in_obs)[side] < 0]
-    if len(lacking):
+
+    obs_labels, model_labels = labels
+    index_in_model = find(obs_labels, model_labels, cells.model_role)
+    index_in_obs = find(model_labels, obs_labels, cells.obs_role)
+    if whole == "model":
+        unmatched = model_labels[index_in_obs < 0]
+        other_role, role = cells.roles
+    else:
+        unmatched = obs_labels[index_in_model < 0]
+        role, other_role = cells.roles
+
+    if len(unmatched):
         message = (
-            f"`{both.roles[side]}` has {len(lacking)} entries along {obs_dim!r} that `{both.roles[1 - side]}` lacks: "
-            f"{listed(as_text(lacking), 5)}."
+            f"`{role}` has {len(unmatched)} entries along {obs_dim!r} that `{other_role}` lacks: "
+            f"{listed(as_text(unmatched), most=5)}."
         )
-        if whole != "neither" or len(lacking) == sizes[0]:
-            what = "Levels" if obs_dim in both.obs.coords and is_vertical(both.obs[obs_dim]) else "Stations"
-            raise ValueError(f"{message} {what} pair up by label and are not interpolated: select those in both.")
+        if whole != "neither" or len(unmatched) == obs_size:
+            entries = "Levels" if _vertical_dims(cells.obs, [obs_dim]) else "Stations"
+            raise ValueError(f"{message} {entries} pair up by label and are not interpolated: select those in both.")
         warn(f"{message} They are left out.")
-    kept = np.flatnonzero(in_model >= 0)
-    if kept.size < sizes[0]:
-        both.obs = both.obs.isel({obs_dim: kept})
-    if not np.array_equal(in_model[kept], np.arange(sizes[1])):
-        both.model = both.model.isel({model_dim: in_model[kept]})
+
+    matched = np.flatnonzero(index_in_model >= 0)
+    if matched.size < obs_size:
+        cells.obs = cells.obs.isel({obs_dim: matched})
+    if not np.array_equal(index_in_model[matched], np.arange(model_size)):
+        cells.model = cells.model.isel({model_dim: index_in_model[matched]})
