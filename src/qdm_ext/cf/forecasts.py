@@ -7,13 +7,12 @@ from datetime import timedelta
 import numpy as np
 import xarray as xr
 
-from qdm_ext.cf.timeaxis import DAY, TimeAxis, holds_dates, seconds_since
+from qdm_ext.cf.timeaxis import DAY, SHORTEST_MONTH, TimeAxis, holds_dates, seconds_since
 from qdm_ext.kernels.jit import Array
 
 _LEAD_MONTHS = ("forecastMonth", "leadtime_month")
 _STARTS = ("forecast_reference_time", "indexing_time")
 _MONTHLY_STATISTICS = ("fcmean", "fcmax", "fcmin", "fcstdev", "hcmean")
-_SHORTEST_MONTH = 28 * DAY
 
 
 def _labelled_valid_time(da: xr.DataArray, start: str) -> xr.DataArray | None:
@@ -44,9 +43,11 @@ def _months_after(start: xr.DataArray, lead_months: xr.DataArray) -> xr.DataArra
     """Give the first day of the month that each start and lead is valid for."""
     starts = xr.DataArray(start.values.ravel(), dims="time")
     axis = TimeAxis.of(starts, str(start.name))
-    first_whole_month = 12 * (axis.year - axis.first_year) + axis.month - 1 + (axis.day > 1)
-    months = xr.Variable(start.dims, first_whole_month.reshape(start.shape)) + lead_months.variable.astype(int) - 1
-    seconds = seconds_since(axis.first_year, axis.calendar, months.values.ravel(), 1, 0)
+    start_month = 12 * (axis.year - axis.first_year) + axis.month - 1
+    first_whole_month = np.where(axis.day > 1, start_month + 1, start_month)
+    first_months = xr.Variable(start.dims, first_whole_month.reshape(start.shape))
+    months = first_months + lead_months.variable.astype(int) - 1
+    seconds = seconds_since(axis.first_year, axis.calendar, months.values.ravel(), day=1, second=0)
     dates = replace(axis, seconds=seconds).dates(starts)
     return xr.DataArray(dates.reshape(months.shape), dims=months.dims, name="valid_time")
 
@@ -69,7 +70,7 @@ def _is_stamped_at_the_end(da: xr.DataArray, start: str, valid: xr.DataArray) ->
     if not (is_total or is_monthly) or valid.dt.hour.any():
         return False
     leads = _seconds_after(da[start], valid)
-    if not is_monthly or leads.min() < _SHORTEST_MONTH:
+    if not is_monthly or leads.min() < SHORTEST_MONTH:
         return is_total and bool(leads.max() >= DAY)
     if not _is_at_month_starts(valid):
         raise ValueError(
@@ -111,7 +112,7 @@ def may_end_its_months(da: xr.DataArray, start: str) -> bool:
         return is_monthly and start == "valid_time" and _is_at_month_starts(da[start])
     if "step" not in da.coords or _is_stamped_at_the_end(da, start, valid):
         return False
-    return _is_at_month_starts(valid) and bool(_seconds_after(da[start], valid).min() >= _SHORTEST_MONTH)
+    return _is_at_month_starts(valid) and bool(_seconds_after(da[start], valid).min() >= SHORTEST_MONTH)
 
 
 def axes_of_leads(valid: xr.DataArray, time_dim: str, role: str) -> list[TimeAxis]:
@@ -119,9 +120,11 @@ def axes_of_leads(valid: xr.DataArray, time_dim: str, role: str) -> list[TimeAxi
     if valid.ndim > 2:
         raise ValueError(f"The valid time of `{role}` runs along {valid.dims}. It may have the start and one lead.")
     dates = valid.transpose(..., time_dim).values.reshape(-1, valid.sizes[time_dim])
-    axes = [TimeAxis.of(xr.DataArray(own, dims="time"), role) for own in dates]
+    axes = [TimeAxis.of(xr.DataArray(lead_dates, dims="time"), role) for lead_dates in dates]
     step = TimeAxis.of(xr.DataArray(np.unique(dates), dims="time"), role).step
-    return [replace(axis, known_step=step) if len(axes) > 1 else axis for axis in axes]
+    if len(axes) == 1:
+        return axes
+    return [replace(axis, known_step=step) for axis in axes]
 
 
 def lone_start(da: xr.DataArray, leads: Collection[object]) -> str | None:
@@ -130,7 +133,9 @@ def lone_start(da: xr.DataArray, leads: Collection[object]) -> str | None:
         is_start = name in ("time", *_STARTS) or coord.attrs.get("standard_name") == "forecast_reference_time"
         if is_start and not coord.ndim and holds_dates(coord):
             valid = valid_time(da, str(name))
-            return str(name) if valid is not None and valid.ndim == 1 and valid.dims[0] in leads else None
+            if valid is not None and valid.ndim == 1 and valid.dims[0] in leads:
+                return str(name)
+            return None
     return None
 
 
@@ -138,4 +143,6 @@ def with_start_axis(da: xr.DataArray, start: str) -> xr.DataArray:
     """Give a single forecast the shape of many."""
     valid = _labelled_valid_time(da, start)
     da = da.expand_dims(start)
-    return da if valid is None else da.assign_coords({valid.name: valid.variable.set_dims((start, *valid.dims))})
+    if valid is None:
+        return da
+    return da.assign_coords({valid.name: valid.variable.set_dims((start, *valid.dims))})

@@ -1,7 +1,8 @@
 """Totals that keep growing: through each day, through a run, or along the lead of a forecast.
 
 No attribute declares them, since ERA5's hourly amounts have the labels of ERA5-Land's totals. The values show it:
-real amounts fall about as often as they rise.
+real amounts fall about as often as they rise. A rest is a step at which a value above zero stays the same, as a
+total does in dry weather.
 """
 
 import math
@@ -18,7 +19,8 @@ from qdm_ext.cf.variables import Variable, is_from_ecmwf
 from qdm_ext.kernels.jit import Array, float_type
 
 _FLOWS = ("precipitation", "runoff", "evaporation", "radiation", "longwave")
-_WRF_TOTALS = r"(?i)(rain|snow|graupel|hail)(nc|c|sh)|acsno[wm]"
+# The names of WRF's running totals, in any case: RAINC, RAINNC, SNOWNC, ACSNOW and the like.
+_WRF_TOTALS = re.compile(r"(rain|snow|graupel|hail)(nc|c|sh)|acsno[wm]", re.IGNORECASE)
 _PROBED_CELLS = 64
 _PROBED_DAYS = 60
 _SHORT_STEP = DAY // 4
@@ -26,6 +28,8 @@ _LEAST_RISES = 20
 _LEAST_RISING_STEPS = 13  # More than the months of a year, so that no seasonal cycle passes.
 _LEAST_FALLS = 5
 _LEAST_LEADS = 5
+_LEAST_LEAD_SPAN = 2 * DAY
+_WIDEST_LEAD_SPACING = 7 * DAY
 _ROUNDING = 1e-3  # Of the largest value. Packing makes a total that stands still go up and down.
 # As shares of the rises:
 _RARE_FALLS = 0.01
@@ -60,12 +64,12 @@ class Accumulation(NamedTuple):
 
 
 def is_flow(variable: Variable) -> bool:
-    """Tell whether labels say that it gathers over its steps. Snow on the ground may also grow for months."""
+    """Tell whether labels say that it accumulates over its steps. Snow on the ground may also grow for months."""
     return variable.name not in ("snow", "other") and (variable.is_total or variable.name in _FLOWS)
 
 
 def _is_from_wrf(da: xr.DataArray) -> bool:
-    return bool(re.fullmatch(_WRF_TOTALS, str(da.name))) or str(da.attrs.get("description")).startswith("ACCUMULATED")
+    return bool(_WRF_TOTALS.fullmatch(str(da.name))) or str(da.attrs.get("description")).startswith("ACCUMULATED")
 
 
 def may_accumulate(variable: Variable, da: xr.DataArray) -> bool:
@@ -133,16 +137,17 @@ def _growth_through_the_run(size: Array, seconds: Array, noise: float) -> Growth
             continue
         # A restart is a drop to about nothing. So is the gap after each morning, in the sunshine of mornings alone.
         are_drops = np.median(size[1:][is_fall] / size[:-1][is_fall]) < 0.5
-        days = np.unique(seconds // DAY).size * is_rise.any(axis=0).sum()
+        cell_days = np.unique(seconds // DAY).size * is_rise.any(axis=0).sum()
         rests = ((change == 0) & (size[1:] > 0)).sum()
-        if are_drops and (2 * falls <= days or rests > _SOME_RESTS * rises):
+        if are_drops and (2 * falls <= cell_days or rests > _SOME_RESTS * rises):
             return Growth.WITH_RESTARTS
     if falls >= _LEAST_FALLS and falls > _FEW_FALLS * rises and rises >= _LEAST_RISES:
         return Growth.NONE
     return Growth.TOO_FEW_CHANGES
 
 
-def _judged(values: Array, seconds: Array, step: int) -> Accumulation:
+def _classify(values: Array, seconds: Array, step: int) -> Accumulation:
+    """Tell how values (steps, ...) grow. They are in the order of time."""
     size = np.abs(values.reshape(len(values), -1).astype(float))  # ECMWF's evaporation is negative.
     size[np.isinf(size)] = np.nan
     noise = _ROUNDING * float(np.fmax.reduce(size, axis=None, initial=0))
@@ -160,11 +165,11 @@ def accumulation(values: xr.Variable, axis: TimeAxis) -> Accumulation:
     step = axis.step or DAY
     order = np.argsort(axis.seconds)
     first_weeks = order[: max(_PROBED_DAYS * DAY // step, _PROBED_DAYS)]
-    early = _judged(values[first_weeks].values, axis.seconds[first_weeks], step)
+    early = _classify(values[first_weeks].values, axis.seconds[first_weeks], step)
     if early.growth in (Growth.NONE, Growth.THROUGH_EACH_DAY) or first_weeks.size == order.size:
         return early
     # The first weeks were dry, or they grew, as a store may for a season.
-    whole = _judged(values.values[order], axis.seconds[order], step)
+    whole = _classify(values.values[order], axis.seconds[order], step)
     if whole.growth is Growth.TOO_FEW_CHANGES:
         return early
     return whole
@@ -173,21 +178,21 @@ def accumulation(values: xr.Variable, axis: TimeAxis) -> Accumulation:
 def _some_cells(da: xr.DataArray, dim: str) -> xr.Variable:
     """Give evenly spread cells, with `dim` first."""
     per_dim = math.ceil(_PROBED_CELLS ** (1 / max(da.ndim - 1, 1)))
-    cells = {
-        name: slice(size // per_dim // 2, None, math.ceil(size / per_dim))
-        for name, size in da.sizes.items()
-        if name != dim
-    }
+    cells = {}
+    for name, size in da.sizes.items():
+        if name != dim:
+            cells[name] = slice(size // per_dim // 2, None, math.ceil(size / per_dim))
     return da.variable.isel(cells).transpose(dim, ...)
 
 
-def _previous(total: xr.Variable, dim: str, places: Array) -> xr.Variable:
-    """Give the value one place earlier along `dim`, or NaN where there is none. `places` may be in any order."""
-    order = np.argsort(places)
-    follows = xr.Variable(dim, np.diff(places[order], prepend=places.min()) == 1)
-    if np.all(np.diff(places) > 0):
+def _previous(total: xr.Variable, dim: str, numbers: Array) -> xr.Variable:
+    """Give the value one step earlier along `dim`, or NaN where there is none. `numbers` may be in any order."""
+    order = np.argsort(numbers)
+    follows = xr.Variable(dim, np.diff(numbers[order], prepend=numbers.min()) == 1)
+    if np.all(np.diff(numbers) > 0):
         return total.shift({dim: 1}).where(follows)
-    return total.isel({dim: order}).shift({dim: 1}).where(follows).isel({dim: np.argsort(order)})
+    in_order = total.isel({dim: order}).shift({dim: 1}).where(follows)
+    return in_order.isel({dim: np.argsort(order)})
 
 
 def _difference(total: xr.Variable, previous: xr.Variable) -> xr.Variable:
@@ -197,10 +202,10 @@ def _difference(total: xr.Variable, previous: xr.Variable) -> xr.Variable:
 
 def per_step(da: xr.DataArray, dim: str, axis: TimeAxis, role: str) -> xr.DataArray:
     """Turn amounts that accumulate through each day, or through the run, into those of each step."""
-    found = accumulation(_some_cells(da, dim), axis)
-    if not found.is_running_total:
+    pattern = accumulation(_some_cells(da, dim), axis)
+    if not pattern.is_running_total:
         return da
-    if found.growth is Growth.WITH_RESTARTS:
+    if pattern.growth is Growth.WITH_RESTARTS:
         raise ValueError(
             f"`{role}` is a running total that starts anew from time to time, as a monthly total or WRF's bucket does. "
             "Pass the amount of each step: the difference from the step before, with what each restart took off."
@@ -209,14 +214,14 @@ def per_step(da: xr.DataArray, dim: str, axis: TimeAxis, role: str) -> xr.DataAr
     total = da.variable.astype(float_type(da.dtype))
     previous = _previous(total, dim, axis.number)
     amounts = _difference(total, previous)
-    if found.growth is Growth.THROUGH_EACH_DAY:
+    if pattern.growth is Growth.THROUGH_EACH_DAY:
         span = "each day"
-        starts_anew = axis.seconds % DAY // (axis.step or DAY) == found.first_step
+        starts_anew = axis.seconds % DAY // (axis.step or DAY) == pattern.first_step
         amounts = amounts.where(xr.Variable(dim, ~starts_anew), total)
     else:
         span = "the run"
         # Where one run follows another, nothing says what fell between their last and first values.
-        starts_anew = (abs(total) < abs(previous) / 2) & (abs(previous) > found.noise)
+        starts_anew = (abs(total) < abs(previous) / 2) & (abs(previous) > pattern.noise)
         amounts = amounts.where(~starts_anew)
     notices.warn(
         f"`{role}` accumulates through {span}, as ERA5-Land's and WRF's totals do. The amount of each step is taken "
@@ -236,7 +241,11 @@ def _grows_along_the_lead(da: xr.DataArray, dim: str, leads: Array) -> bool:
         return True
     # Real amounts may rise through a morning, or through the months before a monsoon, but never rest above zero.
     rests = ((change == 0) & (size[1:] > noise)).sum()
-    spans_days = leads.size >= _LEAST_LEADS and np.ptp(leads) >= 2 * DAY and np.diff(np.sort(leads)).max() <= 7 * DAY
+    spans_days = (
+        leads.size >= _LEAST_LEADS
+        and np.ptp(leads) >= _LEAST_LEAD_SPAN
+        and np.diff(np.sort(leads)).max() <= _WIDEST_LEAD_SPACING
+    )
     return bool(rises + rests >= _LEAST_RISING_STEPS and (spans_days or rests > _SOME_RESTS * rises))
 
 

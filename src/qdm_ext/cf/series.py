@@ -22,11 +22,13 @@ from qdm_ext.kernels.jit import float_type
 from qdm_ext.options import listed
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+"""The attributes that say how stored values are to be decoded."""
 
 
 def unpacked(dims: Any, data: Any, packing: dict[str, Any]) -> xr.Variable:
     """Decode stored values by their attributes among `PACKING`, as xarray does on opening a file."""
-    return xr.decode_cf(xr.Dataset({"packed": xr.Variable(dims, data, packing)})).variables["packed"]
+    stored = xr.Dataset({"packed": xr.Variable(dims, data, packing)})
+    return xr.decode_cf(stored).variables["packed"]
 
 
 def numeric_array(da: Any, role: str) -> xr.DataArray:
@@ -40,7 +42,9 @@ def numeric_array(da: Any, role: str) -> xr.DataArray:
         raise ValueError(f"`{role}` must be an xarray.DataArray with a time axis and units, not {type(da).__name__}.")
     if da.dtype.kind not in "fiu":
         raise ValueError(f"`{role}` must hold numbers, not {da.dtype}. Convert it with .astype(float).")
-    if packing := {name: da.attrs[name] for name in PACKING if name in da.attrs}:
+
+    packing = {name: da.attrs[name] for name in PACKING if name in da.attrs}
+    if packing:
         decoded = unpacked(da.dims, da.data, packing)
         da = da.copy(deep=False, data=decoded.data)
         da.encoding = da.encoding | decoded.encoding
@@ -52,7 +56,37 @@ def period_starts(da: xr.DataArray, time_name: str) -> xr.DataArray | None:
     """Give the true first dates of the windows of ``xsdba.stack_periods``, whose time axis is a placeholder."""
     if da[time_name].attrs.get("long_name") != "Placeholder time axis":
         return None
-    return next((c for c in da.coords.values() if {"window", "stride"} <= c.attrs.keys() and c.size), None)
+    for coord in da.coords.values():
+        if "window" in coord.attrs and "stride" in coord.attrs and coord.size:
+            return coord
+    return None
+
+
+def _read_axis(da: xr.DataArray, time_name: str, role: str) -> TimeAxis:
+    """Give the dates that the values belong to. Of several windows or leads, the first stands for all."""
+    axis = TimeAxis.of(da[time_name], role)
+    starts = period_starts(da, time_name)
+    if starts is not None:
+        first_start = xr.DataArray(starts.values.ravel()[:1], dims="time")
+        axis = axis.starting_at(TimeAxis.of(first_start, role))
+    if not da.size:
+        raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
+
+    valid = valid_time(da, time_name)
+    if valid is not None:
+        return axes_of_leads(valid, str(da[time_name].dims[0]), role)[0]
+    return axis
+
+
+def _with_fixed_positions(da: xr.DataArray, time_dim: Any) -> xr.DataArray:
+    """Take the time dimension off latitudes and longitudes. Joining files along time repeats them along it."""
+    fixed = {}
+    for name, coord in da.coords.variables.items():
+        if time_dim in coord.dims and is_location(name, coord):
+            fixed[name] = coord.isel({time_dim: 0})
+    if not fixed:
+        return da
+    return da.assign_coords(fixed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,37 +95,36 @@ class Series:
 
     da: xr.DataArray
     role: str
+    """What messages call it, such as "ref"."""
     time_name: str
     axis: TimeAxis
     variable: Variable
 
     @classmethod
     def of(cls, da: Any, role: str, strict: bool = True) -> "Series":
-        """Read the argument called `role`. It is left as it is, and few lazy totals are looked into."""
+        """Read the argument called `role`, which is not modified.
+
+        If `strict`, it must have units, and a running total is turned into the amounts of each step. A lazy array is
+        examined for that only where it is likely to be one.
+        """
         if isinstance(da, Series):  # A caller has read it already, under the name that the user knows it by.
             return da
         da = numeric_array(da, role)
         if any(coord.attrs.get("is_variables") and coord.size > 1 for coord in da.coords.variables.values()):
             raise ValueError(f"`{role}` stacks several variables. These methods are univariate: pass one at a time.")
-        name = find_time(da, role)
-        axis = TimeAxis.of(da[name], role)
-        if (starts := period_starts(da, name)) is not None:
-            axis = axis.starting_at(TimeAxis.of(xr.DataArray(starts.values.ravel()[:1], dims="time"), role))
-        if not da.size:
-            raise ValueError(f"`{role}` is empty, with sizes {dict(da.sizes)}. Check the order of the slice's bounds.")
-        dim = da[name].dims[0]
-        if (valid := valid_time(da, name)) is not None:  # Until `leads` takes them apart, the first stands for all.
-            axis = axes_of_leads(valid, str(dim), role)[0]
-        # Joining files along time repeats their latitudes and longitudes along it.
-        repeated = {n: c for n, c in da.coords.variables.items() if dim in c.dims and is_location(n, c)}
-        da = da.assign_coords({n: coord.isel({dim: 0}) for n, coord in repeated.items()}) if repeated else da
-        found = cls(da, role, name, axis, Variable.of(da, role, axis.step, strict))
+
+        time_name = find_time(da, role)
+        time_dim = da[time_name].dims[0]
+        axis = _read_axis(da, time_name, role)
+        da = _with_fixed_positions(da, time_dim)
+        series = cls(da, role, time_name, axis, Variable.of(da, role, axis.step, strict))
         if not strict:
-            return found
-        is_forecast = found.lead_dim or (is_from_ecmwf(da) and lone_start(da, [dim]))
+            return series
+
+        is_forecast = series.lead_dim or (is_from_ecmwf(da) and lone_start(da, [time_dim]))
         if not da.chunks or is_forecast or is_worth_computing(da, axis.step):
-            return found.per_step()
-        return found
+            return series.per_step()
+        return series
 
     def per_step(self) -> "Series":
         """Undo an accumulation, which only a look at some of the values can show."""
@@ -123,50 +156,78 @@ class Series:
 
     def core(self, pooled: Iterable[str] = ()) -> tuple[str, ...]:
         """Give the dimensions that one cell's sample runs over: those of `pooled` that it has, then time."""
-        return (*(dim for dim in pooled if dim in self.da.dims and dim != self.time_dim), self.time_dim)
+        member_dims = [dim for dim in pooled if dim in self.da.dims and dim != self.time_dim]
+        return (*member_dims, self.time_dim)
 
     def members(self, pooled: Iterable[str]) -> int:
         """Count the pooled members."""
-        return math.prod(self.da.sizes[dim] for dim in self.core(pooled)[:-1])
+        member_dims = self.core(pooled)[:-1]
+        return math.prod(self.da.sizes[dim] for dim in member_dims)
+
+    # Forecasts and stacked periods, whose dates differ along a second dimension.
 
     @property
     def lead_dim(self) -> str | None:
         """The dimension of a forecast's leads."""
         valid = valid_time(self.da, self.time_name)
-        return next((str(dim) for dim in (() if valid is None else valid.dims) if dim != self.time_dim), None)
+        if valid is None:
+            return None
+        for dim in valid.dims:
+            if dim != self.time_dim:
+                return str(dim)
+        return None
 
     def leads(self) -> list["Series"]:
         """Give each lead of a forecast, with the dates for which it is valid. Else give the series."""
-        valid, dim = valid_time(self.da, self.time_name), self.lead_dim
+        valid = valid_time(self.da, self.time_name)
+        dim = self.lead_dim
         if valid is None or dim is None:
             return [self]
-        da = self.da if dim in self.da.coords else self.da.assign_coords({dim: np.arange(self.da.sizes[dim])})
-        axes = [replace(axis, known_step=self.axis.step) for axis in axes_of_leads(valid, self.time_dim, self.role)]
-        return [replace(self, da=da.isel({dim: [k]}), axis=axis) for k, axis in enumerate(axes)]
+        da = self.da
+        if dim not in da.coords:
+            da = da.assign_coords({dim: np.arange(da.sizes[dim])})
+
+        leads = []
+        for index, axis in enumerate(axes_of_leads(valid, self.time_dim, self.role)):
+            axis = replace(axis, known_step=self.axis.step)
+            leads.append(replace(self, da=da.isel({dim: [index]}), axis=axis))
+        return leads
 
     @property
     def stack_dim(self) -> str | None:
         """The dimension along which the dates differ: that of the leads, or of the windows of a stack."""
         starts = period_starts(self.da, self.time_name)
-        return self.lead_dim if starts is None or starts.size == 1 else str(starts.dims[0])
+        if starts is None or starts.size == 1:
+            return self.lead_dim
+        return str(starts.dims[0])
 
     def parts(self, apart: bool) -> list["Series"]:
-        """Give the windows of a stack if asked or if they begin on different days, and else the `leads`."""
+        """Give the windows of a stack if wanted `apart` or if they begin on different days, and else the `leads`."""
         starts = period_starts(self.da, self.time_name)
-        if starts is None or starts.size == 1 or not (apart or np.unique(starts.dt.dayofyear).size > 1):
+        if starts is None or starts.size == 1:
             return self.leads()
-        parts = (self.da.isel({starts.dims[0]: [k]}) for k in range(starts.size))
-        return [replace(Series.of(part, self.role, strict=False), variable=self.variable) for part in parts]
+        if not apart and np.unique(starts.dt.dayofyear).size == 1:
+            return self.leads()
+
+        windows = []
+        for index in range(starts.size):
+            window = Series.of(self.da.isel({starts.dims[0]: [index]}), self.role, strict=False)
+            windows.append(replace(window, variable=self.variable))
+        return windows
 
     def restacked(self, parts: list[xr.Dataset]) -> xr.Dataset:
-        """Join what was made of `parts`."""
+        """Join the results for `parts`."""
         if len(parts) == 1:
             return parts[0]
         return xr.concat(parts, self.stack_dim, data_vars="all", coords="minimal", compat="override", join="exact")
 
+    # Time steps and dates.
+
     def at_step(self, step: int | None) -> "Series":
         """Give a forecast the time step of other data, if its own dates are just too sparse to show it."""
-        if not step or not self.lead_dim or (self.axis.step or step) % step:
+        if not step or not self.lead_dim:
+            return self
+        if self.axis.step and self.axis.step % step:
             return self
         return replace(self, axis=replace(self.axis, known_step=step), variable=replace(self.variable, step=step))
 
@@ -178,9 +239,39 @@ class Series:
                 f"{step_name(step)}. Resample them to the same time step."
             )
 
-    def result_attrs(self, variable: Variable, coords: xr.Dataset) -> dict[str, Any]:
-        """Give the attributes of this series once it is adjusted to `variable`."""
-        return in_units_of(lasting_attrs(self.da, coords), self.variable, variable)
+    def steps(self, wanted: Any) -> xr.DataArray:
+        """Select time steps by a mask, as a view where they are consecutive."""
+        indices = np.flatnonzero(wanted)
+        are_consecutive = indices.size and indices[-1] - indices[0] + 1 == indices.size
+        if are_consecutive:
+            return self.da.isel({self.time_dim: slice(indices[0], indices[-1] + 1)})
+        return self.da.isel({self.time_dim: indices})
+
+    def years(self, years: Any) -> xr.DataArray:
+        """Select whole years."""
+        return self.steps(np.isin(self.axis.year, years))
+
+    def moved_to(self, year: int, result: xr.Dataset) -> xr.Dataset:
+        """Move a result on this time axis by whole years, to start in `year`, with valid and increasing dates."""
+        source_steps, axis = self.axis.moved(year - main_years(self.axis).start)
+        if not np.array_equal(source_steps, np.arange(self.axis.seconds.size)):
+            lazy_names = [name for name, da in result.items() if da.chunks]
+            result = result.isel({self.time_dim: source_steps})
+            # Indexing may split the one chunk along time.
+            result = result.assign({name: result[name].variable.chunk({self.time_dim: -1}) for name in lazy_names})
+        return self.redated(result, axis.dates(self.da[self.time_name]))
+
+    def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
+        """Replace everything that runs along time in a result's coordinates by new dates."""
+        result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
+        stale = ("bounds", *OF_VALUES)
+        attrs = {name: value for name, value in self.da[self.time_name].attrs.items() if name not in stale}
+        result = result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
+        if has_bounds(self.da, self.time_name):
+            return with_regular_bounds(result, self.time_name)
+        return result
+
+    # Units.
 
     @property
     def month_days(self) -> xr.Variable:
@@ -189,55 +280,36 @@ class Series:
 
     def comparable(self, target: Variable) -> "Series":
         """Give the series in a form that one factor takes to `target`: monthly totals follow each month's length."""
-        own = self.variable.fill_from(target) if self.variable.units else self.variable
-        target = replace(target, step=target.step or own.step)
-        if own.is_monthly_total == target.is_monthly_total or not is_known(own.units) or not is_known(target.units):
+        source = self.variable
+        if source.units:
+            source = source.fill_from(target)
+        target = replace(target, step=target.step or source.step)
+        if source.is_monthly_total == target.is_monthly_total:
             return self
-        if own.is_monthly_total:
-            values, variable = self.da.variable / self.month_days, own.as_daily_rate
+        if not is_known(source.units) or not is_known(target.units):
+            return self
+
+        if source.is_monthly_total:
+            values = self.da.variable / self.month_days
+            variable = source.as_daily_rate
         else:
-            scale, _ = own.conversion(target.as_daily_rate, self.role, "the observations")
-            values, variable = (
-                self.da.variable * (scale * self.month_days),
-                replace(own, units=target.units, span="month"),
-            )
+            scale, _ = source.conversion(target.as_daily_rate, self.role, "the observations")
+            values = self.da.variable * (scale * self.month_days)
+            variable = replace(source, units=target.units, span="month")
         return replace(self, da=self.da.copy(deep=False, data=values.data), variable=variable)
-
-    def moved_to(self, year: int, result: xr.Dataset) -> xr.Dataset:
-        """Move a result on this time axis by whole years, to start in `year`, with valid and increasing dates."""
-        steps, axis = self.axis.moved(year - main_years(self.axis).start)
-        if not np.array_equal(steps, np.arange(self.axis.seconds.size)):
-            lazy = {name: da.chunksizes for name, da in result.items() if da.chunks}
-            result = result.isel({self.time_dim: steps})
-            result = result.assign({name: result[name].variable.chunk({self.time_dim: -1}) for name in lazy})
-        return self.redated(result, axis.dates(self.da[self.time_name]))
-
-    def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
-        """Replace everything that runs along time in a result's coordinates by new dates."""
-        result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
-        attrs = {
-            name: value for name, value in self.da[self.time_name].attrs.items() if name not in ("bounds", *OF_VALUES)
-        }
-        result = result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
-        return with_regular_bounds(result, self.time_name) if has_bounds(self.da, self.time_name) else result
-
-    def steps(self, wanted: Any) -> xr.DataArray:
-        """Select time steps by a mask, as a view where they are consecutive."""
-        places = np.flatnonzero(wanted)
-        run = places.size and places[-1] - places[0] + 1 == places.size
-        return self.da.isel({self.time_dim: slice(places[0], places[-1] + 1) if run else places})
-
-    def years(self, years: Any) -> xr.DataArray:
-        """Select whole years."""
-        return self.steps(np.isin(self.axis.year, years))
 
     def converted(self, target: Variable, target_role: str) -> xr.DataArray:
         """Give the values as floats in the units of `target`, with NaN for infinities."""
         series = self.comparable(target)
         scale, offset = series.variable.conversion(target, self.role, target_role)
         values = series.da.variable.astype(self.dtype)
-        if (scale, offset) != (1, 0):
+        if scale != 1 or offset != 0:
             values = (values.astype(np.float64) * scale + offset).astype(self.dtype)
-        da = self.da.copy(deep=False, data=values.where(np.isfinite(values)).data).drop_encoding()
+        values = values.where(np.isfinite(values))
+        da = self.da.copy(deep=False, data=values.data).drop_encoding()
         da.attrs = self.result_attrs(target, self.da.coords.to_dataset())
         return da
+
+    def result_attrs(self, variable: Variable, coords: xr.Dataset) -> dict[str, Any]:
+        """Give the attributes of this series once it is adjusted to `variable`."""
+        return in_units_of(lasting_attrs(self.da, coords), self.variable, variable)

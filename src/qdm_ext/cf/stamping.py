@@ -30,10 +30,11 @@ class Stamping(NamedTuple):
         bounds = vertices(series.da, series.time_name)
         if step >= DAY or len(bounds) != 2:
             return None
-        start, end = (vertex.values for vertex in bounds)
+        start = bounds[0].values
+        end = bounds[1].values
         if np.ptp(start) > _ROUNDING or np.abs(end - start - step).max() > _ROUNDING:
             return None
-        return cls(int(series.axis.seconds[0] % step), round(-float(start[0])))
+        return cls(after_midnight=int(series.axis.seconds[0] % step), after_start=round(-float(start[0])))
 
 
 def stamp_shift(series: Series, target: Stamping | None) -> int:
@@ -46,7 +47,7 @@ def stamp_shift(series: Series, target: Stamping | None) -> int:
     step = series.axis.step or DAY
     shift = target.after_start - stamping.after_start
     mismatch = stamping.after_midnight + shift - target.after_midnight
-    mismatch = (mismatch + step // 2) % step - step // 2
+    mismatch = (mismatch + step // 2) % step - step // 2  # Whole steps are no mismatch.
     if abs(mismatch) > _ROUNDING:
         return 0
     return shift - mismatch
