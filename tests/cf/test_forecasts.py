@@ -54,8 +54,8 @@ def test_the_first_month_of_a_late_start_is_the_next():
 def test_months_in_doubt_are_told_or_refused():
     _, model = monthly_means(pd.date_range("1993-03", periods=9, freq="12MS"), "fcmean")
     unlabelled = model.drop_attrs().assign_attrs(units="K")
-    _, said = told(qdm_ext.QuantileMatching.train, observations(), unlabelled, group="time.month")
-    assert any("end of each month" in message for message in said)
+    _, messages = told(qdm_ext.QuantileMatching.train, observations(), unlabelled, group="time.month")
+    assert any("end of each month" in message for message in messages)
 
     _, model = monthly_means(pd.date_range("1993", periods=9, freq="MS"), "fcmean")
     with pytest.raises(ValueError, match="forecastMonth"):

@@ -14,7 +14,8 @@ def months(*spans):
 
 @given(st.integers(2, 40), st.integers(1, 40), st.integers(1, 120))
 def test_every_year_is_kept_once_from_a_whole_window(length, stride, extra):
-    stride, stop = min(stride, length), 1950 + length + extra
+    stride = min(stride, length)
+    stop = 1950 + length + extra
     windows = moving_windows(months(("1950", str(stop))), length, stride)
     assert [year for window in windows for year in window.kept] == list(range(1950, stop))
     assert all(len(w.years) == length and set(w.kept) <= set(w.years) for w in windows)

@@ -5,16 +5,16 @@ import xarray as xr
 
 from qdm_ext.cf.projections import with_positions
 
-KNOWN = pyproj.database.query_crs_info("EPSG", "PROJECTED_CRS")
+PROJECTED = pyproj.database.query_crs_info("EPSG", "PROJECTED_CRS")
 # Paris in grads, Ferro, Lisbon, US feet, axes to the south and west, north before east, both poles.
-CODES = [27572, 31281, 20790, 2263, 2065, 3035, 3413, 3031, *(int(info.code) for info in KNOWN[::45])]
+CODES = [27572, 31281, 20790, 2263, 2065, 3035, 3413, 3031, *(int(info.code) for info in PROJECTED[::45])]
 ORIGIN = {"longitude_of_central_meridian": 10.0, "latitude_of_projection_origin": 50.0, "earth_radius": 6371229.0}
 
 
 def placed(mapping, x, y, units):
     coords = {name: (name, [value], {"units": units} if units else {}) for name, value in (("x", x), ("y", y))}
-    found = with_positions(xr.DataArray([[0.0]], coords | {"crs": ((), 0, mapping)}, ("y", "x")))
-    return found.lon.item(), found.lat.item()
+    located = with_positions(xr.DataArray([[0.0]], coords | {"crs": ((), 0, mapping)}, ("y", "x")))
+    return located.lon.item(), located.lat.item()
 
 
 def test_a_wide_sample_of_national_grids():
@@ -27,7 +27,8 @@ def test_a_wide_sample_of_national_grids():
             x, y = pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*point)
         except pyproj.exceptions.ProjError:  # PROJ lacks a few methods.
             continue
-        metres, tried = crs.axis_info[0].unit_conversion_factor, tried + 1
+        tried += 1
+        metres = crs.axis_info[0].unit_conversion_factor
         for scale, units in ((1, None), (metres / 1000, "km")):
             apart = np.subtract(placed({"crs_wkt": crs.to_wkt()}, x * scale, y * scale, units), point)
             assert np.abs((apart + 180) % 360 - 180).max() < 0.01, code

@@ -21,18 +21,18 @@ def test_totals_since_midnight_are_undone_and_those_of_a_step_are_kept(hours, se
     truth = amounts(hours, seed, wet, dry_days)
     running = truth.copy(data=truth.values.reshape(120, -1, 3).cumsum(axis=1).reshape(truth.shape))
     with pytest.warns(AdjustmentWarning, match="accumulates through each day"):
-        found = Series.of(running.chunk() if is_lazy else running, "ref").da
-    np.testing.assert_allclose(found, truth, atol=1e-15)
+        per_step = Series.of(running.chunk() if is_lazy else running, "ref").da
+    np.testing.assert_allclose(per_step, truth, atol=1e-15)
     np.testing.assert_array_equal(Series.of(truth, "ref").da, truth)
 
 
 def test_a_total_since_the_start_has_no_amount_after_a_gap():
     truth = amounts(1)
     with pytest.warns(AdjustmentWarning, match="through the run"):
-        found = Series.of(truth.cumsum("time", keep_attrs=True).drop_isel(time=50), "ref").da
+        per_step = Series.of(truth.cumsum("time", keep_attrs=True).drop_isel(time=50), "ref").da
     expected = truth.drop_isel(time=50).copy()
     expected[[0, 50]] = np.nan
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    np.testing.assert_allclose(per_step, expected, atol=1e-12)
 
 
 def test_sunshine_that_rises_and_falls_once_is_no_running_total():

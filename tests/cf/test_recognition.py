@@ -75,7 +75,8 @@ def test_an_ambiguous_hourly_variable_is_refused():
         qdm_ext.HourlyDisaggregation.train(xr.DataArray(np.ones(48), {"time": time}, name="x", attrs={"units": "mm"}))
 
 
-NONE, FROM_ZERO = (-np.inf, np.inf), (0, np.inf)
+NONE = (-np.inf, np.inf)
+FROM_ZERO = (0, np.inf)
 
 
 @pytest.mark.parametrize(
@@ -113,8 +114,8 @@ NONE, FROM_ZERO = (-np.inf, np.inf), (0, np.inf)
     ],
 )
 def test_the_catalogue(name, units, labels, expected, limits):
-    found = variable(name, units, **labels)
-    assert (found.name, found.limits) == (expected, limits)
+    recognised = variable(name, units, **labels)
+    assert (recognised.name, recognised.limits) == (expected, limits)
 
 
 def test_a_range_converts_as_a_difference():

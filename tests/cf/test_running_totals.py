@@ -30,8 +30,8 @@ def test_a_total_through_the_run_is_undone_at_any_step(seed, freq, wet, earlier_
     amounts = rain(seed, wet, 700)
     total = along_time(earlier_rain + amounts.cumsum(), freq, "RAINNC")
     total = total[::-1] if is_reversed else total
-    series, said = told(Series.of, total.chunk(time=100) if is_lazy else total, "hist")
-    assert len(said) == 1
+    series, messages = told(Series.of, total.chunk(time=100) if is_lazy else total, "hist")
+    assert len(messages) == 1
     np.testing.assert_allclose(series.da.sortby("time"), np.r_[np.nan, amounts[1:]], atol=1e-9)
 
 
@@ -67,8 +67,8 @@ def test_daily_totals_at_long_steps_are_undone_and_afternoon_showers_are_not(see
     da = along_time(showers.ravel(), f"{hours}h")
     np.testing.assert_array_equal(Series.of(da, "ref").da, da)
 
-    series, said = told(Series.of, along_time(amounts.cumsum(axis=1).ravel(), f"{hours}h"), "ref")
-    assert "each day" in said[0]
+    series, messages = told(Series.of, along_time(amounts.cumsum(axis=1).ravel(), f"{hours}h"), "ref")
+    assert "each day" in messages[0]
     np.testing.assert_allclose(series.da, amounts.ravel(), atol=1e-12)
 
 
@@ -95,11 +95,11 @@ def test_a_total_along_the_lead_is_undone(seed, step, first_lead, wet, is_labell
     leads = pd.timedelta_range(0, periods=13, freq=step)[first_lead:]
     attrs = {"GRIB_stepType": "accum"} if is_labelled else {}
     total = forecasts(amounts.cumsum(axis=1)[:, first_lead:], leads, **attrs)
-    series, said = told(Series.of, total.chunk() if is_lazy else total, "hist")
+    series, messages = told(Series.of, total.chunk() if is_lazy else total, "hist")
     expected = amounts[:, first_lead:].copy()
     if first_lead != 1:
         expected[:, 0] = np.nan
-    assert len(said) == 1
+    assert len(messages) == 1
     np.testing.assert_allclose(series.da, expected, atol=1e-9)
 
     real = forecasts(amounts[:, first_lead:], leads, **attrs)

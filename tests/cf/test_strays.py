@@ -87,20 +87,20 @@ def test_a_projection_keeps_its_dates(role, years_off):
     inputs = [
         temperature(dates[name], mean).sortby("time") for name, mean in (("ref", 280), ("hist", 282), ("sim", 285))
     ]
-    scen, said = told(run, "DeltaChange", *inputs, time_axis="future")
-    assert len(said) == 1
-    assert f"`{role}`" in said[0]
-    assert "mistyped" in said[0]
+    scen, messages = told(run, "DeltaChange", *inputs, time_axis="future")
+    assert len(messages) == 1
+    assert f"`{role}`" in messages[0]
+    assert "mistyped" in messages[0]
     assert scen.sel(time=slice("2071", "2074")).size >= is_typed_right.sum()
 
 
-@pytest.mark.parametrize(("early_years", "is_told"), [(1, False), (2, True)])
-def test_whole_years_long_before_do_not_silently_delay_a_projection(early_years, is_told):
+@pytest.mark.parametrize(("early_years", "warns"), [(1, False), (2, True)])
+def test_whole_years_long_before_do_not_silently_delay_a_projection(early_years, warns):
     ref = temperature(years_from(1891, early_years).append(years_from(1981, 6)), 280)
     trained = qdm_ext.DeltaChange.train(temperature(years_from(2071, 6), 285), temperature(years_from(1981, 6), 282))
-    scen, said = told(trained.adjust, ref, time_axis="future")
-    assert any("lies long before" in message for message in said) == is_told
-    assert is_told or scen.time.dt.year.max() == 2076
+    scen, messages = told(trained.adjust, ref, time_axis="future")
+    assert any("lies long before" in message for message in messages) == warns
+    assert warns or scen.time.dt.year.max() == 2076
 
 
 @settings(max_examples=8)
@@ -112,8 +112,8 @@ def test_a_slip_in_sim_leaves_the_other_results(years, years_off):
     sim = temperature(dates, 285)
     sim.values += np.linspace(0, 3, dates.size)
     typed = mistyped(dates, years_off)
-    scen, said = told(trained.adjust, sim.assign_coords(time=typed))
-    assert len(said) == 1
+    scen, messages = told(trained.adjust, sim.assign_coords(time=typed))
+    assert len(messages) == 1
     assert scen.notnull().all()
     assert ("slow change kept" in scen.history) == (years > 36)
     assert np.abs(scen.values - trained.adjust(sim).values)[typed == dates].mean() < 0.01
