@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from qdm_ext.methods.ptf.kernels.fit import solve
+from qdm_ext.methods.ptf.kernels.regression import solve
 
 BOUNDS = st.sampled_from([(-np.inf, np.inf), (0.0, 0.5), (2.0, np.inf), (-np.inf, -1.0)])
 
