@@ -12,7 +12,8 @@ import qdm_ext
 from cases import about, dates, humidity, rain, rescaled, run, series, told, trio
 from equations import isimip_bounded, isimip_mixed
 from qdm_ext import ISIMIP3
-from qdm_ext.methods.isimip.kernels import steps
+from qdm_ext.methods.isimip.kernels import change
+from qdm_ext.methods.isimip.method import bounded_change
 
 N = 7300
 AMOUNTS = st.sampled_from([0.0, 1.0]) | st.floats(0.001, 0.999)
@@ -31,8 +32,8 @@ def future_observations(rule, o, h, s):
 def test_the_changes_are_their_equations(o, h, s):
     arrays = np.array([o, h, s])[:, None, None]
     with np.errstate(all="ignore"):
-        assert steps.bounded(*(2 + 3 * arrays), 2, 5).item() == about(2 + 3 * isimip_bounded(o, h, s, 0, 1))
-    assert steps.mixed(*arrays).item() == about(isimip_mixed(o, h, s))
+        assert bounded_change(*(2 + 3 * arrays), 2, 5).item() == about(2 + 3 * isimip_bounded(o, h, s, 0, 1))
+    assert change.mixed(*arrays).item() == about(isimip_mixed(o, h, s))
 
 
 @pytest.mark.parametrize(
@@ -181,10 +182,10 @@ def test_it_agrees_with_ibicus(reference, name):
     ref, hist, sim = (xr.load_dataset(path)[name].sel(lat=53.5).squeeze() for path in paths)
     if name == "rsds":
         hist = rescaled(hist, "kW m-2", 0.001)
-    scen, said = told(qdm_ext.adjust, "ISIMIP3", ref, hist, sim)
+    scen, warned = told(qdm_ext.adjust, "ISIMIP3", ref, hist, sim)
     table = pd.read_csv(reference / "expected/isimip_ibicus.csv").query("variable == @name")
     found = [np.percentile(scen.values[sim.time.dt.month == row.month], row.percentile) for row in table.itertuples()]
-    assert not said and np.abs(found - table.value).mean() < 0.01 * ref.std()
+    assert not warned and np.abs(found - table.value).mean() < 0.01 * ref.std()
 
 
 def test_shares_at_the_limits_that_add_up_to_over_one_are_normalised():
