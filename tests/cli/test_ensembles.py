@@ -81,7 +81,7 @@ def test_large_observations_are_rearranged_once(monkeypatch):
     )
     with dask.config.set({"array.chunk-size": "1MB"}):
         cli(ALL)
-    assert turned == [False, True]  # In the rehearsal, which reads nothing, and then for all runs.
+    assert turned == [False, True]  # In the dry run, which reads nothing, and then for all runs.
     for name in os.listdir("out"):
         np.testing.assert_array_equal(out(f"out/{name}"), out(f"small/{name}"))
 

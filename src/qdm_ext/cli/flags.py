@@ -1,4 +1,4 @@
-"""The flags that several commands share."""
+"""The flags that several commands share, with their text for `--help`."""
 
 import dataclasses
 import functools
@@ -11,135 +11,179 @@ import typer
 
 from qdm_ext.methods.registry import method_names
 
+# The sections of --help.
+METHOD = "Method"
+INPUTS = "Inputs"
+OUTPUT = "Output"
+TABLES = "Tables"
+CLUSTER = "Cluster"
 
-def _flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+Repeated = list[str] | None
+"""The values of a flag that may be given several times, or not at all."""
+
+
+def flag_of(name: str) -> str:
+    """Give the flag of an option: `--wet-day` for `wet_day`."""
+    return "--" + name.replace("_", "-")
+
+
+def _flag(section: str, text: str, *names: str, metavar: str | None = None) -> Any:
+    """Declare a flag. Without `names`, it is named after the parameter that it annotates."""
+    return typer.Option(*names, help=text, rich_help_panel=section, metavar=metavar, show_default=False)
 
 
 def files(text: str) -> Any:
     """Declare a flag that takes files."""
-    return _flag("Inputs", f"{text} NetCDF, Zarr, GRIB, CSV or Excel; several, or a glob.", metavar="FILES")
+    return _flag(INPUTS, f"{text} NetCDF, Zarr, GRIB, CSV or Excel; several, or a glob.", metavar="FILES")
 
 
-Method = Annotated[str, _flag("Method", f"One of {', '.join(method_names())}.", "--method", "-m", metavar="NAME")]
-Methods = Annotated[
+# The method.
+_ONE_OF_THE_METHODS = f"One of {', '.join(method_names())}."
+Method = Annotated[str, _flag(METHOD, _ONE_OF_THE_METHODS, "--method", "-m", metavar="NAME")]
+MethodByVariable = Annotated[
     list[str],
     _flag(
-        "Method",
-        f"One of {', '.join(method_names())}. Repeat it as VARIABLE=NAME for a method per variable.",
+        METHOD,
+        f"{_ONE_OF_THE_METHODS} Repeat it as VARIABLE=NAME for a method per variable.",
         "--method",
         "-m",
         metavar="NAME",
     ),
 ]
-Ref = Annotated[list[str] | None, files("The observations.")]
-Hist = Annotated[list[str] | None, _flag("Inputs", "The model over the reference period.", metavar="FILES")]
-Sim = Annotated[list[str] | None, _flag("Inputs", "The model over the target period.", metavar="FILES")]
-Var = Annotated[
-    list[str] | None, _flag("Inputs", "The variable. Not needed where a file has only one.", metavar="NAME")
-]
+
+# The inputs.
+Ref = Annotated[Repeated, files("The observations.")]
+Hist = Annotated[Repeated, _flag(INPUTS, "The model over the reference period.", metavar="FILES")]
+Sim = Annotated[Repeated, _flag(INPUTS, "The model over the target period.", metavar="FILES")]
+Var = Annotated[Repeated, _flag(INPUTS, "The variable. Not needed if a file has only one.", metavar="NAME")]
 Vars = Annotated[
-    list[str] | None,
-    _flag("Inputs", "The variable, unless a file has only one. `run` takes several.", metavar="NAME"),
+    Repeated,
+    _flag(INPUTS, "The variable, unless a file has only one. `run` takes several.", metavar="NAME"),
 ]
-OwnVar = Annotated[
-    list[str] | None, _flag("Inputs", "The variable's name in that input, if it differs.", metavar="NAME")
+InputVar = Annotated[Repeated, _flag(INPUTS, "The variable's name in this input, if it differs.", metavar="NAME")]
+TrainPeriod = Annotated[Repeated, _flag(INPUTS, "The period of --ref and --hist, such as 1981:2010.", metavar="A:B")]
+InputTrainPeriod = Annotated[
+    Repeated,
+    _flag(INPUTS, "The training period of this input, if it differs.", metavar="A:B"),
 ]
-TrainPeriod = Annotated[
-    list[str] | None, _flag("Inputs", "The period of --ref and --hist, such as 1981:2010.", metavar="A:B")
-]
-OwnTrainPeriod = Annotated[list[str] | None, _flag("Inputs", "The period of that input alone.", metavar="A:B")]
-OwnPeriod = Annotated[str | None, _flag("Inputs", "The period of that input alone.", metavar="A:B")]
+InputPeriod = Annotated[str | None, _flag(INPUTS, "The period to read from this input.", metavar="A:B")]
 Units = Annotated[
-    list[str] | None,
-    _flag("Inputs", "The units of all inputs, where they are wrong or absent. Or VARIABLE=UNITS.", metavar="UNITS"),
+    Repeated,
+    _flag(
+        INPUTS,
+        "Override the units of all inputs, if they are wrong or absent. Use VARIABLE=UNITS for one variable.",
+        metavar="UNITS",
+    ),
 ]
-OwnUnits = Annotated[list[str] | None, _flag("Inputs", "The units of that input alone.", metavar="UNITS")]
+InputUnits = Annotated[Repeated, _flag(INPUTS, "Override the units of this input.", metavar="UNITS")]
 KeepFirst = Annotated[
-    bool, _flag("Inputs", "Where files overlap in time and differ, keep the one named first.", "--keep-first")
+    bool,
+    _flag(INPUTS, "Where files overlap in time and differ, keep the one named first.", "--keep-first"),
 ]
+
+# Inputs that are CSV or Excel tables.
 Positions = Annotated[
     Path | None,
-    _flag("Tables", "A table of each station's name, lat and lon.", "--positions", "--stations", metavar="FILE"),
+    _flag(TABLES, "A table of each station's name, lat and lon.", "--positions", "--stations", metavar="FILE"),
 ]
-Calendar = Annotated[str | None, _flag("Tables", "Their calendar, if the dates do not tell it.", metavar="NAME")]
+Calendar = Annotated[str | None, _flag(TABLES, "The calendar, if the dates are ambiguous.", metavar="NAME")]
 DayFirst = Annotated[
-    bool | None, _flag("Tables", "How to read 01/02/1981, if no date settles it.", "--day-first/--month-first")
+    bool | None,
+    _flag(TABLES, "How to read 01/02/1981, if the dates are ambiguous.", "--day-first/--month-first"),
 ]
-Decimal = Annotated[str | None, _flag("Tables", "The decimal mark, if no value settles it.", metavar="MARK")]
-Encoding = Annotated[str | None, _flag("Tables", "Unless it is UTF-8, UTF-16 or Windows-1252.", metavar="NAME")]
-Missing = Annotated[list[str] | None, _flag("Tables", "A further mark of a missing value.", metavar="MARK")]
-HeaderLine = Annotated[int | None, _flag("Tables", "The header's line, counted from 1.", metavar="LINE")]
-ColumnNames = Annotated[list[str] | None, _flag("Tables", "Their names, where there is no header.", metavar="A,B,C")]
-DateColumns = Annotated[list[str] | None, _flag("Tables", "The column, or columns, of the date.", metavar="A,B")]
+Decimal = Annotated[str | None, _flag(TABLES, "The decimal mark, if the values are ambiguous.", metavar="MARK")]
+Encoding = Annotated[
+    str | None,
+    _flag(TABLES, "The text encoding, if it is not UTF-8, UTF-16 or Windows-1252.", metavar="NAME"),
+]
+Missing = Annotated[Repeated, _flag(TABLES, "An additional code for missing values.", metavar="MARK")]
+HeaderLine = Annotated[int | None, _flag(TABLES, "The line of the header, counted from 1.", metavar="LINE")]
+ColumnNames = Annotated[Repeated, _flag(TABLES, "The names of the columns, if there is no header.", metavar="A,B,C")]
+DateColumns = Annotated[Repeated, _flag(TABLES, "The column, or columns, of the date.", metavar="A,B")]
 StationColumns = Annotated[
-    list[str] | None,
-    _flag("Tables", "The column that names each row's station, or those that are stations.", metavar="A,B"),
+    Repeated,
+    _flag(TABLES, "The column that names each row's station, or the columns that are stations.", metavar="A,B"),
 ]
+
+# The output.
 Output = Annotated[
-    Path, _flag("Output", "A NetCDF file, a Zarr store (.zarr), or a result as a table (.csv).", "--output", "-o")
+    Path,
+    _flag(OUTPUT, "A NetCDF file or a Zarr store (.zarr). A result may also be a table (.csv).", "--output", "-o"),
 ]
-Outputs = Annotated[
+OutputTemplate = Annotated[
     Path,
     _flag(
-        "Output",
-        "A NetCDF file, a Zarr store (.zarr) or a table (.csv). Global attributes in braces, such as {source_id}, "
-        "give one for each run in --sim.",
+        OUTPUT,
+        "A NetCDF file, a Zarr store (.zarr) or a table (.csv). With global attributes in braces, such as "
+        "{source_id}, each run in --sim gets a file.",
         "--output",
         "-o",
     ),
 ]
-SkipExisting = Annotated[bool, _flag("Output", "Keep the outputs that exist, and make the rest.", "--skip-existing")]
-OutputUnits = Annotated[list[str] | None, _flag("Output", "Convert the result. Or VARIABLE=UNITS.", metavar="UNITS")]
-Chunks = Annotated[
-    str | None,
-    _flag(
-        "Output",
-        "How it is stored: maps (the default for NetCDF), series, or lengths such as time=365,lat=10,lon=10.",
-        metavar="LAYOUT",
-    ),
+SkipExisting = Annotated[bool, _flag(OUTPUT, "Keep the outputs that exist, and write the rest.", "--skip-existing")]
+Overwrite = Annotated[bool, _flag(OUTPUT, "Replace an existing output.", "--overwrite")]
+OutputPeriod = Annotated[str | None, _flag(OUTPUT, "Write only this period of the result.", metavar="A:B")]
+OutputUnits = Annotated[
+    Repeated,
+    _flag(OUTPUT, "Convert the result to these units. Use VARIABLE=UNITS for one variable.", metavar="UNITS"),
 ]
-Overwrite = Annotated[bool, _flag("Output", "Replace an existing output.", "--overwrite")]
-TemperatureOrder = Annotated[
-    str,
-    _flag(
-        "Output",
-        "sort (the default) keeps tasmin <= tas <= tasmax, tdps <= tas and prsn <= pr; none leaves them.",
-        metavar="RULE",
-    ),
-]
-Audit = Annotated[
-    bool, _flag("Output", "Look at a sample of the result, and warn of what is wrong.", "--audit/--no-audit")
-]
-OutputPeriod = Annotated[str | None, _flag("Output", "Write this part of what was adjusted.", metavar="A:B")]
 Limit = Annotated[
-    list[str] | None,
+    Repeated,
     _flag(
-        "Output",
-        "Limit the result: a number in its units, a quantity, a file, or none. By default, the physical limit.",
+        OUTPUT,
+        "Limit the result: a number in the output's units, a quantity, a file, or none. "
+        "The default is the physical limit.",
         metavar="VALUE",
     ),
 ]
-Workers = Annotated[int | None, _flag("Cluster", "Start a local cluster with this many processes.", metavar="N")]
-MemoryLimit = Annotated[str | None, _flag("Cluster", "The memory of each local worker, such as 2GB.", metavar="SIZE")]
-Scheduler = Annotated[str | None, _flag("Cluster", "Join the dask scheduler at this address.", metavar="ADDRESS")]
+Chunks = Annotated[
+    str | None,
+    _flag(
+        OUTPUT,
+        "The chunks of the file: maps (the default for NetCDF), series, or lengths such as time=365,lat=10,lon=10.",
+        metavar="LAYOUT",
+    ),
+]
+TemperatureOrder = Annotated[
+    str,
+    _flag(
+        OUTPUT,
+        "sort enforces tasmin <= tas <= tasmax, tdps <= tas and prsn <= pr; none does not.",
+        metavar="RULE",
+    ),
+]
+Audit = Annotated[bool, _flag(OUTPUT, "Check a sample of the result, and warn of problems.", "--audit/--no-audit")]
 
-OPEN_OPTIONS = {"allow_extra_args": True, "ignore_unknown_options": True}
-"""Lets a command take the options of whichever method is chosen."""
+# The cluster.
+Workers = Annotated[int | None, _flag(CLUSTER, "Start a local cluster with this many processes.", metavar="N")]
+MemoryLimit = Annotated[str | None, _flag(CLUSTER, "The memory of each local worker, such as 2GB.", metavar="SIZE")]
+Scheduler = Annotated[str | None, _flag(CLUSTER, "Join the dask scheduler at this address.", metavar="ADDRESS")]
 
 
-def expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command one flag for each field of those of its parameters that are dataclasses."""
-    own = inspect.signature(command).parameters.values()
-    groups: dict[str, Any] = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    flat = [p for p in own if p.name not in groups] + [p for group in fields.values() for p in group.values()]
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take groups of flags, as parameters that are dataclasses.
+
+    typer reads the flags from a function's signature, and knows no groups. So it is shown a function that has the
+    fields of each dataclass as parameters, and that builds the dataclasses before it calls the command.
+    """
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for parameter in inspect.signature(command).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters.extend(inspect.signature(groups[parameter.name]).parameters.values())
+        else:
+            parameters.append(parameter)
 
     @functools.wraps(command)
-    def with_flags(**given: Any) -> None:
-        built = {name: group(**{key: given.pop(key) for key in fields[name]}) for name, group in groups.items()}
-        command(**built, **given)
+    def flat_command(**arguments: Any) -> None:
+        for name, group in groups.items():
+            values = {field.name: arguments.pop(field.name) for field in dataclasses.fields(group)}
+            arguments[name] = group(**values)
+        command(**arguments)
 
-    with_flags.__dict__["__signature__"] = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])
-    with_flags.__annotations__ = {p.name: p.annotation for p in flat}
-    return with_flags
+    # Only keywords may mix required and optional parameters in any order.
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    flat_command.__dict__["__signature__"] = inspect.Signature(keywords)
+    flat_command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat_command
