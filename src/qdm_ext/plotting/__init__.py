@@ -1,1 +1,4 @@
-"""The look of figures, and how a trained object shows itself."""
+"""The look of figures, maps, and the figures of trained objects.
+
+matplotlib is slow to import. Of these modules, only `trained` may be imported before a figure is asked for.
+"""

@@ -1,15 +1,18 @@
-"""The look of all figures: colour-blind-safe colours, units on the axes, and users' text kept as text."""
+"""The look of all figures: colour-blind-safe colours, typeset units, and names that are safe to draw."""
 
 import io
 import re
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#999933", "#882255", "#44AA99")
 """From the palettes of Okabe and Ito, and of Paul Tol."""
 DASHES = ("-", "--", "-.", ":")
+_SYMBOLS = {"degC": "°C", "degF": "°F"}
+_EXPONENT = re.compile(r"(?<=[A-Za-z])(?:\*\*|\^)?(?P<power>-?\d)\b")  # As in m-2, m^-2 and m**-2.
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -28,7 +31,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def plain(text: Any) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
+    """Escape dollar signs, so that matplotlib does not read a name as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -36,9 +39,9 @@ def with_units(label: str, units: str | None) -> str:
     """Add typeset units to an axis label."""
     if units in (None, "", "1"):
         return plain(label)
-    shown = {"degC": "°C", "degF": "°F"}.get(str(units), str(units))
-    shown = re.sub(r"(?<=[A-Za-z])(?:\*\*|\^)?(-?\d)\b", lambda power: power[1].translate(_SUPERSCRIPTS), shown)
-    return plain(f"{label} ({shown})")
+    symbols = _SYMBOLS.get(str(units), str(units))
+    typeset = _EXPONENT.sub(lambda match: match["power"].translate(_SUPERSCRIPTS), symbols)
+    return plain(f"{label} ({typeset})")
 
 
 def difference_units(units: str) -> str:
@@ -46,7 +49,7 @@ def difference_units(units: str) -> str:
     return "K" if units == "degC" else units
 
 
-def tidy(ax: Any) -> None:
+def tidy(ax: Axes) -> None:
     """Give axes the common look."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9", linewidth=0.6)
