@@ -138,7 +138,7 @@ class _Study:
             # A result has the name of the series that its method adjusts.
             adjusted = {"ref": ref, "sim": sim}[Runner.of(method).declaration.role.adjusts]
             method_by_name[adjusted.name] = method
-        job = partial(self._adjust, method_by_name)
+        job = partial(self._adjust_variables, method_by_name)
 
         if self.must_cache_refs:
             self.engine.dry_run(job, [*self.refs, *model])  # A mistake should not cost the reading of the observations.
@@ -151,7 +151,7 @@ class _Study:
         ) as draft:
             write_result(job, arrays, engine=self.engine, inputs=inputs, draft=draft, layout=self.layout)
 
-    def _adjust(self, method_by_name: dict[Any, str], *arrays: xr.DataArray) -> xr.Dataset:
+    def _adjust_variables(self, method_by_name: dict[Any, str], *arrays: xr.DataArray) -> xr.Dataset:
         """Adjust all variables. The `arrays` are the `ref` of each, and then the `hist` and `sim` of each in turn."""
         count = len(self.refs)
         refs = arrays[:count]

@@ -41,7 +41,7 @@ _TABLE_DIMS = {
     "solar_day",
 }
 _UNTRAINED = [Status.NO_DATA, Status.TOO_FEW_VALUES, Status.FIT_FAILED]
-_MONTHS = np.arange(1, 13)
+_MONTHS = range(1, 13)
 _MOST_CURVES = 12
 _MOST_DISTINCT_COLOURS = 4
 _LEAST_LOG_RATIO = 1e-3  # Of a colour scale, so that its ticks differ in three digits.
@@ -68,7 +68,6 @@ class TableSelection:
         ds = trained.ds
         prop = trained.group.prop
         labels = ds[prop].values
-        covers = np.array([_months_covered(prop, label) for label in labels])  # (groups, 12)
 
         cell = dict(chosen)
         months = None
@@ -77,13 +76,13 @@ class TableSelection:
             month = _month_number(cell.pop("month"))
             months = [month]
             period_name = calendar.month_name[month]
-            ds = _keep_groups(ds, prop, covers[:, month - 1], period_name)
+            has_month = np.array([month in _months_covered(prop, label) for label in labels])
+            ds = _keep_groups(ds, prop, has_month, period_name)
         elif prop in cell:
             label = cell.pop(prop)
-            is_chosen = labels == label
-            months = _MONTHS[covers[is_chosen].any(axis=0)].tolist()
             period_name = f"{prop} {label}"
-            ds = _keep_groups(ds, prop, is_chosen, period_name)
+            ds = _keep_groups(ds, prop, labels == label, period_name)
+            months = _months_covered(prop, label)
 
         cell_dims = [str(dim) for dim in ds["status"].dims if dim not in _TABLE_DIMS]
         ds = ds.isel(picked(ds, cell_dims, cell))
@@ -102,23 +101,22 @@ class TableSelection:
         return replace(self, ds=self.ds.isel(indices))
 
 
-def _months_covered(prop: str, label: Any) -> Array:
-    """Tell which of the 12 months a group has days in."""
+def _months_covered(prop: str, label: Any) -> list[int]:
+    """List the months that a group has days in."""
     if prop == "month":
-        return np.equal(_MONTHS, label)
+        return [int(label)]
     if prop == "season":
-        return SEASONS.index(label) == _MONTHS % 12 // 3
+        return [month for month in _MONTHS if SEASONS[month % 12 // 3] == label]
     if prop == "dayofyear":
         last_days = np.cumsum(month_lengths(np.ones(1), "noleap"))
-        month = np.searchsorted(last_days, min(label, 365)) + 1
-        return np.equal(_MONTHS, month)
-    return np.ones(12, dtype=bool)
+        return [int(np.searchsorted(last_days, min(label, 365))) + 1]
+    return list(_MONTHS)
 
 
 def _month_number(month: Any) -> int:
     """Read a month, as its number, its name or the abbreviation of that."""
     if isinstance(month, str):
-        for number in range(1, 13):
+        for number in _MONTHS:
             if month.lower() in (calendar.month_abbr[number].lower(), calendar.month_name[number].lower()):
                 return number
     return options.whole_number("month", month, 1, 12)
