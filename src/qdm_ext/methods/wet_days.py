@@ -1,6 +1,7 @@
-"""The steps of frequency adjustment (Themessl et al. 2011), along time, for any variable.
+"""Adjustment of the wet-day frequency (Themeßl et al. 2011).
 
-Turn the plans of a method into ones that adjust the wet-day frequency first.
+`pwet`, `wet_threshold` and `censor` are its three steps, for a user to apply along time to any variable.
+`trained_on_wet_days` and `applied_to_wet_days` put the same steps in front of a method's plans.
 """
 
 from dataclasses import replace
@@ -24,47 +25,6 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.pipeline.plans import Adjusting, Training
 
 
-def trained_on_wet_days(plan: Training, context: MethodContext, lift: float = 0.0) -> Training:
-    """Fit wet days only, if the variable has dry days. The model's start at `lift`."""
-    if context.dry is None:
-        return plan
-    fit = partial(fit_wet_days, fit=plan.fit, dry=context.dry, lift=lift)
-    return replace(plan, fit=fit, tables={**plan.tables, **wet_tables(context)}, of_moments=False)
-
-
-def applied_to_wet_days(plan: Adjusting, context: MethodContext, lift: float = 0.0) -> Adjusting:
-    """Map wet days only, if the variable has dry days."""
-    if context.dry is None:
-        return plan
-    apply = partial(apply_wet_days, apply=plan.apply, dry=context.dry, lift=lift)
-    tables = tuple(dict.fromkeys([*plan.tables, *wet_tables(context)]))
-    return replace(plan, apply=apply, tables=tables)
-
-
-def _per_cell(value: Any, series: Series, name: str) -> xr.DataArray:
-    """Check a number, or an array of one for each cell, and order it like the series."""
-    if options.is_number(value):
-        return xr.DataArray(float(value))
-    if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(series.da.dims):
-        raise ValueError(f"{name} must be a number, or a DataArray over the cells of `da`, not {value!r}.")
-    try:
-        return value.sel(
-            {dim: series.da[dim].values for dim in value.dims if dim in value.indexes and dim in series.da.indexes}
-        )
-    except KeyError:
-        raise ValueError(f"{name} lacks some of the cells of `da`. Give it the same coordinates.") from None
-
-
-def _level(value: Any, series: Series, name: str) -> xr.DataArray:
-    """Express a threshold in the units of the series."""
-    if isinstance(value, xr.DataArray) and "units" in value.attrs:
-        given = Variable.of(value.rename(series.da.name), name, series.axis.step)
-        scale, offset = given.conversion(series.variable, name, "da")
-        return _per_cell(value, series, name) * scale + offset
-    value = quantity_text(value)
-    return _per_cell(series.variable.value_of(value, name) if isinstance(value, str) else value, series, name)
-
-
 def pwet(da: xr.DataArray, thresh: Any = 0) -> xr.DataArray:
     """Give the fraction of the valid time steps that exceed a threshold.
 
@@ -81,18 +41,17 @@ def pwet(da: xr.DataArray, thresh: Any = 0) -> xr.DataArray:
         P(da > thresh) per cell; NaN where no value is valid.
     """
     series = Series.of(da, "da", strict=False)
-    # In the data's own precision, so that a stored 0.1 does not exceed "0.1".
-    level = _level(thresh, series, "thresh").astype(series.dtype).reset_coords(drop=True)
-    valid = (abs(series.da) < np.inf) & level.notnull()
-    count = valid.sum(series.time_dim)
-    share = (valid & (series.da > level)).sum(series.time_dim) / count.where(count > 0)
-    return share.rename("pwet").drop_attrs(deep=False).assign_attrs(long_name="Fraction of wet time steps", units="1")
+    threshold = _threshold_per_cell(thresh, series, "thresh")
+    # Compare in the data's own precision, so that a stored 0.1 does not exceed "0.1".
+    threshold = threshold.astype(series.dtype).reset_coords(drop=True)
 
+    is_valid = (abs(series.da) < np.inf) & threshold.notnull()
+    valid_count = is_valid.sum(series.time_dim)
+    wet_count = (is_valid & (series.da > threshold)).sum(series.time_dim)
+    fraction = wet_count / valid_count.where(valid_count > 0)
 
-def _thresholds(inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-    valid = np.isfinite(inputs["da"])
-    ordered = np.ascontiguousarray(np.sort(np.where(valid, inputs["da"], np.nan), axis=1))
-    outputs["u"][:, 0] = thresholds(ordered, valid.sum(axis=1), inputs["p"][:, 0].astype(np.float64))
+    fraction = fraction.rename("pwet").drop_attrs(deep=False)
+    return fraction.assign_attrs(long_name="Fraction of wet time steps", units="1")
 
 
 def wet_threshold(da: xr.DataArray, p: Any) -> xr.DataArray:
@@ -112,16 +71,29 @@ def wet_threshold(da: xr.DataArray, p: Any) -> xr.DataArray:
         series has fewer wet days than asked.
     """
     series = Series.of(da, "da", strict=False)
-    share = _per_cell(p, series, "p")
-    if not share.chunks and bool(((share < 0) | (share > 1)).any()):
+    fraction = _per_cell(p, series, "p")
+    # A lazy fraction is not computed just for this check.
+    if not fraction.chunks and bool(((fraction < 0) | (fraction > 1)).any()):
         raise ValueError("p is a fraction of time steps, and must lie between 0 and 1.")
-    cells = Pair(series.da, share, ("da", "p"), [series.time_dim])
-    operands = {"da": operand(series.da, series.core()), "p": operand(share, ())}
-    level = map_cells("wet_threshold", _thresholds, operands, {"u": Result(cells.cell_dims, {}, np.float64)}, cells)[
-        "u"
-    ]
-    attrs = {"long_name": "Wet threshold"} | ({} if series.variable.units is None else {"units": series.variable.units})
-    return xr.DataArray(level, cells.coords("neither").coords, name="wet_threshold", attrs=attrs)
+
+    cells = Pair(series.da, fraction, ("da", "p"), [series.time_dim])
+    inputs = {"da": operand(series.da, series.core()), "p": operand(fraction, ())}
+    outputs = {"u": Result(cells.cell_dims, {}, np.float64)}
+    results = map_cells("wet_threshold", _fill_thresholds, inputs, outputs, cells)
+
+    attrs = {"long_name": "Wet threshold"}
+    if series.variable.units is not None:
+        attrs["units"] = series.variable.units
+    return xr.DataArray(results["u"], cells.coords("neither").coords, name="wet_threshold", attrs=attrs)
+
+
+def _fill_thresholds(inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
+    """Fill the thresholds `u` (cells, 1) of one block, from `da` (cells, time) and `p` (cells, 1)."""
+    is_valid = np.isfinite(inputs["da"])
+    ordered = np.sort(np.where(is_valid, inputs["da"], np.nan), axis=1)
+    ordered = np.ascontiguousarray(ordered)
+    fraction = inputs["p"][:, 0].astype(np.float64)
+    outputs["u"][:, 0] = thresholds(ordered, is_valid.sum(axis=1), fraction)
 
 
 def censor(da: xr.DataArray, u: Any) -> xr.DataArray:
@@ -140,6 +112,58 @@ def censor(da: xr.DataArray, u: Any) -> xr.DataArray:
         With the layout and attributes of `da`.
     """
     series = Series.of(da, "da", strict=False)
-    level = _level(u, series, "u").reset_coords(drop=True)
-    out = (series.da.where(np.isfinite(series.da)) - level).clip(min=0).astype(series.dtype).rename(series.da.name)
-    return out.drop_attrs(deep=False).assign_attrs(lasting_attrs(series.da, out.coords.to_dataset()))
+    threshold = _threshold_per_cell(u, series, "u").reset_coords(drop=True)
+
+    censored = (series.da.where(np.isfinite(series.da)) - threshold).clip(min=0)
+
+    censored = censored.astype(series.dtype).rename(series.da.name)
+    attrs = lasting_attrs(series.da, censored.coords.to_dataset())
+    return censored.drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def _per_cell(value: Any, series: Series, name: str) -> xr.DataArray:
+    """Check a number, or an array of one for each cell, and order it like the series."""
+    if options.is_number(value):
+        return xr.DataArray(float(value))
+    if not isinstance(value, xr.DataArray) or not set(value.dims) <= set(series.da.dims):
+        raise ValueError(f"{name} must be a number, or a DataArray over the cells of `da`, not {value!r}.")
+
+    labels = {}
+    for dim in value.dims:
+        if dim in value.indexes and dim in series.da.indexes:
+            labels[dim] = series.da[dim].values
+    try:
+        return value.sel(labels)
+    except KeyError:
+        raise ValueError(f"{name} lacks some of the cells of `da`. Give it the same coordinates.") from None
+
+
+def _threshold_per_cell(threshold: Any, series: Series, name: str) -> xr.DataArray:
+    """Express a number, a quantity or an array of thresholds in the units of the series."""
+    if isinstance(threshold, xr.DataArray) and "units" in threshold.attrs:
+        variable = Variable.of(threshold.rename(series.da.name), name, series.axis.step)
+        scale, offset = variable.conversion(series.variable, name, "da")
+        return _per_cell(threshold, series, name) * scale + offset
+
+    threshold = quantity_text(threshold)
+    if isinstance(threshold, str):
+        threshold = series.variable.value_of(threshold, name)
+    return _per_cell(threshold, series, name)
+
+
+def trained_on_wet_days(plan: Training, context: MethodContext, lift: float = 0.0) -> Training:
+    """Make a plan fit wet days only, if the variable has dry days. The model's wet days then start at `lift`."""
+    if context.dry is None:
+        return plan
+    fit = partial(fit_wet_days, fit=plan.fit, dry=context.dry, lift=lift)
+    tables = {**plan.tables, **wet_tables(context)}
+    return replace(plan, fit=fit, tables=tables, of_moments=False)
+
+
+def applied_to_wet_days(plan: Adjusting, context: MethodContext, lift: float = 0.0) -> Adjusting:
+    """Make a plan map wet days only, if the variable has dry days. `lift` is the one of training."""
+    if context.dry is None:
+        return plan
+    apply = partial(apply_wet_days, apply=plan.apply, dry=context.dry, lift=lift)
+    added = [name for name in wet_tables(context) if name not in plan.tables]
+    return replace(plan, apply=apply, tables=(*plan.tables, *added))

@@ -1,6 +1,4 @@
-"""Plain matching through tables of empirical quantiles."""
-
-from typing import Any
+"""Map values through tables of empirical quantiles, and the searches that this and the CDF transform need."""
 
 import numpy as np
 
@@ -9,164 +7,217 @@ from qdm_ext.kernels.jit import Array, compiled, inner
 from qdm_ext.kernels.quantiles import at_position
 
 EXTRAPOLATIONS = ("constant", "nan", "flat", "linear")
-_u = np.uint64
+_CONSTANT = EXTRAPOLATIONS.index("constant")
+_NAN = EXTRAPOLATIONS.index("nan")
+_FLAT = EXTRAPOLATIONS.index("flat")
+
+_ROUNDING_TOLERANCE = 1e-6
+"""The relative error by which tables in single precision may disagree without having been edited."""
+_unsigned = np.uint64  # An unsigned index spares numba its test for counting from the end.
 
 
 @compiled
-def search(table: Array, values: Array, found: Array) -> None:
-    """Find the last entry of a sorted table that is at most each value, or the first. Compare in the values' type.
+def match(sim: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int) -> Array:
+    """Map `sim` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS."""
+    scen = np.empty_like(sim)
+    last = hist_q.shape[1] - 1
+    below = np.empty(sim.shape[1], np.int32)
+    rounded = np.empty(sim.shape[1], hist_q.dtype)
+    for row in range(sim.shape[0]):
+        hist = hist_q[row]
+        ref = ref_q[row]
+        # Search in the table's own precision, or a value would miss the nodes that it ties with.
+        for j in range(sim.shape[1]):
+            rounded[j] = sim[row, j]
+        search(hist, rounded, below)
+        # With a step in both slices, the two calls share one compiled form.
+        upper_slope = _first_slope(hist[::-1], ref[::-1])
+        lower_slope = _first_slope(hist[::1], ref[::1])
 
-    Each step compares a value with 32 entries at once, so two steps search 1,024, with no branch to mispredict.
-    """
-    stride, level = 1, np.empty(table.size + COMPARED, values.dtype)
-    while stride * COMPARED < table.size:
-        stride *= COMPARED
-    found[: values.size] = 0
-    address = np.int64(level.ctypes.data)
-    while stride:
-        size = -(-table.size // stride)
-        for k in range(size):
-            level[k] = table[_u(k * stride)]
-        level[size : size + COMPARED] = np.nan
-        for j in range(values.size):
-            first = found[j] * COMPARED
-            found[j] = first + max(count_up_to(level, address + first * level.itemsize, values[j]) - 1, 0)
-        stride //= COMPARED
+        for j in range(sim.shape[1]):
+            node = _unsigned(below[j])
+            if node < last and hist[node] < rounded[j]:  # Strictly between two nodes, as nearly all values are.
+                above = node + _unsigned(1)
+                hist_below = np.float64(hist[node])
+                ref_below = np.float64(ref[node])
+                weight = (sim[row, j] - hist_below) / (hist[above] - hist_below)
+                scen[row, j] = ref_below + weight * (ref[above] - ref_below)
+                continue
 
-
-@compiled
-def merge(table: Array, values: Array, found: Array) -> None:
-    """As `search`, for sorted `values`. Each array has one spare place at its end, which this may overwrite.
-
-    One walk through both would wait for each comparison in turn. So four walks go at once, a quarter of the way each.
-    """
-    n, last = values.size - 1, table.size - 2
-    values[n], table[last + 1] = np.inf, np.nan
-    length = (n + last) // 4
-    i0, i1, i2, i3 = (
-        _u(0),
-        _passed(table, values, length),
-        _passed(table, values, 2 * length),
-        _passed(table, values, 3 * length),
-    )
-    j0, j1, j2, j3 = _u(0), _u(length) - i1, _u(2 * length) - i2, _u(3 * length) - i3
-    for _ in range(length):
-        i0, j0 = _step(table, values, found, i0, j0)
-        i1, j1 = _step(table, values, found, i1, j1)
-        i2, j2 = _step(table, values, found, i2, j2)
-        i3, j3 = _step(table, values, found, i3, j3)
-    while i3 < n:
-        i3, j3 = _step(table, values, found, i3, j3)
-    for i, j in ((i0, j0), (i1, j1), (i2, j2)):  # A walk may end in the middle of a value.
-        while table[j + _u(1)] <= values[i]:
-            j += _u(1)
-        found[i] = j
+            # The value is on a node, outside the table, or missing.
+            is_on_node = rounded[j] == hist[node]
+            value = np.float64(rounded[j] if is_on_node else sim[row, j])
+            end = last if value > hist[last] else 0
+            if hist[0] <= value <= hist[last]:
+                scen[row, j] = at_position(ref, last + 1, fractional_index(hist, value, below[j]))
+            elif np.isnan(value) or extrapolation == _NAN:
+                scen[row, j] = np.nan
+            elif extrapolation == _FLAT:
+                scen[row, j] = ref[end]
+            elif extrapolation == _CONSTANT:
+                scen[row, j] = apply_change(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
+            else:
+                slope = upper_slope if end else lower_slope
+                scen[row, j] = ref[end] + (value - hist[end]) * slope
+    return scen
 
 
 @inner
-def _passed(table: Array, values: Array, steps: int) -> Any:
-    """Count the values that a walk has passed after so many steps."""
-    low, high = max(steps - (table.size - 2), 0), min(steps, values.size - 1)
-    while low < high:
-        i = (low + high) >> 1
-        if values[i] < table[steps - i]:
-            low = i + 1
-        else:
-            high = i
-    return _u(low)
-
-
-@inner
-def _step(table: Array, values: Array, found: Array, i: Any, j: Any) -> tuple[Any, Any]:
-    found[i] = j
-    onward = _u(table[j + _u(1)] <= values[i])
-    return i + (_u(1) - onward), j + onward
-
-
-@inner
-def position(table: Array, value: float, k: int) -> float:
-    """Place a value at or after entry `k` of a sorted table, as a fractional index. Ties share their middle."""
-    low = np.float64(table[_u(k)])
-    if low < value:
-        return k + (value - low) / (table[_u(k + 1)] - low)
-    first = k
-    while first > 0 and table[_u(first - 1)] == low:
+def fractional_index(table: Array, value: float, node: int) -> float:
+    """Place a value at or after entry `node` of a sorted table. One that ties with several entries has their middle."""
+    entry = np.float64(table[_unsigned(node)])
+    if entry < value:
+        return node + (value - entry) / (table[_unsigned(node + 1)] - entry)
+    first = node
+    while first > 0 and table[_unsigned(first - 1)] == entry:
         first -= 1
-    return 0.5 * (first + k)
+    return 0.5 * (first + node)
 
 
 @inner
-def carried(value: float, start: float, end: float, multiply: bool) -> float:
-    """Give `value` the change that takes `start` to `end`."""
-    if multiply:
-        return value * (end / start) if start != 0 else value
-    return value + (end - start)
+def apply_change(value: float, start: float, end: float, multiply: bool) -> float:
+    """Give `value` the change that takes `start` to `end`. A ratio from zero is 1."""
+    if not multiply:
+        return value + (end - start)
+    if start == 0:
+        return value
+    return value * (end / start)
 
 
 @inner
-def _outer_slope(hist_q: Array, ref_q: Array) -> float:
-    for k in range(1, hist_q.size):
-        if hist_q[k] != hist_q[0]:
-            return (np.float64(ref_q[k]) - ref_q[0]) / (np.float64(hist_q[k]) - hist_q[0])
+def _first_slope(hist_q: Array, ref_q: Array) -> float:
+    """Give the slope from the first pair of quantiles (nodes,) to the next that differs in `hist_q`, or else 1."""
+    for node in range(1, hist_q.size):
+        if hist_q[node] != hist_q[0]:
+            return (np.float64(ref_q[node]) - ref_q[0]) / (np.float64(hist_q[node]) - hist_q[0])
     return 1.0
 
 
 @compiled
-def match(x: Array, hist_q: Array, ref_q: Array, multiply: bool, extrapolation: int) -> Array:
-    """Map `x` (rows, n) from `hist_q` to `ref_q` (rows, nodes). `extrapolation` indexes EXTRAPOLATIONS."""
-    out = np.empty_like(x)
-    last, found = hist_q.shape[1] - 1, np.empty(x.shape[1], np.int32)
-    rounded = np.empty(x.shape[1], hist_q.dtype)
-    for r in range(x.shape[0]):
-        hist, ref = hist_q[r], ref_q[r]
-        for j in range(x.shape[1]):  # In the table's own precision, or a value would miss its ties there.
-            rounded[j] = x[r, j]
-        search(hist, rounded, found)
-        slopes = _outer_slope(hist[::-1], ref[::-1]), _outer_slope(hist[::1], ref[::1])
-        for j in range(x.shape[1]):
-            k = _u(found[j])
-            if k < last and hist[k] < rounded[j]:  # Strictly between two nodes, as nearly all values are.
-                low, base = np.float64(hist[k]), np.float64(ref[k])
-                out[r, j] = base + (x[r, j] - low) / (hist[k + _u(1)] - low) * (ref[k + _u(1)] - base)
-                continue
-            value = np.float64(rounded[j] if rounded[j] == hist[_u(found[j])] else x[r, j])
-            end = last if value > hist[last] else 0
-            if hist[0] <= value <= hist[last]:
-                out[r, j] = at_position(ref, last + 1, position(hist, value, found[j]))
-            elif value != value or extrapolation == 1:
-                out[r, j] = np.nan
-            elif extrapolation == 2:
-                out[r, j] = ref[end]
-            elif extrapolation == 0:
-                out[r, j] = carried(value, np.float64(hist[end]), np.float64(ref[end]), multiply)
-            else:
-                out[r, j] = ref[end] + (value - hist[end]) * (slopes[0] if end else slopes[1])
-    return out
+def follow_edits(af: Array, hist_q: Array, ref_q: Array, af_sum: Array, multiply: bool) -> tuple[Array, bool]:
+    """Give `ref_q` (rows, nodes), recomputed from `af` in the rows where a user has edited that.
+
+    Where the three tables disagree, `af_sum` (rows,), the sum of `af` in training, shows which was edited. The second
+    result tells whether any such row lacks that sum.
+    """
+    updated = ref_q
+    is_ambiguous = False
+    no_change = 1.0 if multiply else 0.0
+    for row in range(af.shape[0]):
+        disagree = False
+        for node in range(af.shape[1]):
+            hist = hist_q[row, node]
+            ref = ref_q[row, node]
+            expected = hist * af[row, node] if multiply else hist + af[row, node]
+            magnitude = np.float64(abs(ref))
+            if not multiply:
+                magnitude += abs(hist)
+            has_factor = hist != 0 or not multiply  # No ratio takes zero to `ref_q`.
+            disagree |= (abs(expected - ref) > _ROUNDING_TOLERANCE * magnitude) & has_factor
+        if not disagree:
+            continue
+        is_ambiguous |= np.isnan(af_sum[row])
+
+        # The table whose factors have moved further from the trained sum is the edited one.
+        sum_of_af = 0.0
+        sum_from_quantiles = 0.0
+        for node in range(af.shape[1]):
+            sum_of_af += af[row, node]
+            sum_from_quantiles += apply_change(
+                no_change, np.float64(hist_q[row, node]), np.float64(ref_q[row, node]), multiply
+            )
+        if abs(sum_of_af - af_sum[row]) > abs(sum_from_quantiles - af_sum[row]):
+            if updated is ref_q:
+                updated = ref_q.copy()
+            for node in range(af.shape[1]):
+                if not multiply:
+                    updated[row, node] = hist_q[row, node] + af[row, node]
+                elif hist_q[row, node] != 0:
+                    updated[row, node] = hist_q[row, node] * af[row, node]
+    return updated, is_ambiguous
 
 
 @compiled
-def follow_edits(af: Array, hist_q: Array, ref_q: Array, af_sum: Array, multiply: bool) -> tuple[Array, bool]:
-    """Give `ref_q` (rows, nodes), made anew from `af` in rows where that was edited. Tell if that cannot be known.
+def search(table: Array, values: Array, below: Array) -> None:
+    """Fill `below` with the last entry of a sorted `table` that is at most each of `values` (n,), or else the first.
 
-    Where the three tables disagree, the one that was edited is told by `af_sum` (rows,), the sum that training gave.
+    It descends a tree whose levels are ever finer strides of the table, and compares in the type of the values. Each
+    step compares a value with 32 entries at once, so two steps search 1,024, with no branch to mispredict.
     """
-    out, unknown = ref_q, False
-    for r in range(af.shape[0]):
-        apart = False
-        for q in range(af.shape[1]):
-            made = hist_q[r, q] * af[r, q] if multiply else hist_q[r, q] + af[r, q]
-            slack = 1e-6 * (abs(ref_q[r, q]) + (0 if multiply else abs(hist_q[r, q])))
-            apart |= (abs(made - ref_q[r, q]) > slack) & (hist_q[r, q] != 0 or not multiply)
-        if not apart:
-            continue
-        unknown |= np.isnan(af_sum[r])
-        given = implied = 0.0
-        for q in range(af.shape[1]):
-            given += af[r, q]
-            implied += carried(1.0 * multiply, np.float64(hist_q[r, q]), np.float64(ref_q[r, q]), multiply)
-        if abs(given - af_sum[r]) > abs(implied - af_sum[r]):
-            out = ref_q.copy() if out is ref_q else out
-            for q in range(af.shape[1]):
-                if hist_q[r, q] != 0 or not multiply:
-                    out[r, q] = hist_q[r, q] * af[r, q] if multiply else hist_q[r, q] + af[r, q]
-    return out, unknown
+    stride = 1
+    while stride * COMPARED < table.size:
+        stride *= COMPARED
+    level = np.empty(table.size + COMPARED, values.dtype)
+    level_address = np.int64(level.ctypes.data)
+    below[: values.size] = 0
+
+    while stride:
+        level_size = (table.size + stride - 1) // stride
+        for k in range(level_size):
+            level[k] = table[_unsigned(k * stride)]
+        level[level_size : level_size + COMPARED] = np.nan  # A comparison that runs past the end counts none of these.
+        for j in range(values.size):
+            first = below[j] * COMPARED
+            not_above = count_up_to(level, level_address + first * level.itemsize, values[j])
+            below[j] = first + max(not_above - 1, 0)
+        stride //= COMPARED
+
+
+@compiled
+def merge(table: Array, values: Array, below: Array) -> None:
+    """As `search`, for sorted `values`. Each array has one spare place at its end, which this may overwrite.
+
+    It walks through both arrays, each step passing either a value (index i) or an entry of the table (index j). One
+    walk would wait for each comparison in turn. So four walks go at once, a quarter of the way each.
+    """
+    n = values.size - 1
+    last = table.size - 2
+    # These sentinels spare each step a test for the end of either array.
+    values[n] = np.inf
+    table[last + 1] = np.nan
+
+    length = (n + last) // 4
+    i0 = _unsigned(0)
+    i1 = _values_passed(table, values, length)
+    i2 = _values_passed(table, values, 2 * length)
+    i3 = _values_passed(table, values, 3 * length)
+    j0 = _unsigned(0)
+    j1 = _unsigned(length) - i1
+    j2 = _unsigned(2 * length) - i2
+    j3 = _unsigned(3 * length) - i3
+
+    for _ in range(length):
+        i0, j0 = _merge_step(table, values, below, i0, j0)
+        i1, j1 = _merge_step(table, values, below, i1, j1)
+        i2, j2 = _merge_step(table, values, below, i2, j2)
+        i3, j3 = _merge_step(table, values, below, i3, j3)
+    while i3 < n:  # The last walk takes the remainder.
+        i3, j3 = _merge_step(table, values, below, i3, j3)
+
+    # A walk may end before it has found the entry of its last value.
+    for i, j in ((i0, j0), (i1, j1), (i2, j2)):
+        while table[j + _unsigned(1)] <= values[i]:
+            j += _unsigned(1)
+        below[i] = j
+
+
+@inner
+def _values_passed(table: Array, values: Array, steps: int) -> np.uint64:
+    """Count, by bisection, the values that a walk from the start has passed after so many steps."""
+    low = max(steps - (table.size - 2), 0)
+    high = min(steps, values.size - 1)
+    while low < high:
+        middle = (low + high) >> 1
+        if values[middle] < table[steps - middle]:
+            low = middle + 1
+        else:
+            high = middle
+    return _unsigned(low)
+
+
+@inner
+def _merge_step(table: Array, values: Array, below: Array, i: np.uint64, j: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Pass the next entry of the table if it is at most value `i`, and else that value. There is no branch."""
+    below[i] = j
+    passes_entry = _unsigned(table[j + _unsigned(1)] <= values[i])
+    return i + (_unsigned(1) - passes_entry), j + passes_entry

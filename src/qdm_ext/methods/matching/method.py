@@ -1,7 +1,7 @@
-"""Empirical quantile matching."""
+"""Empirical quantile matching (Themeßl et al. 2011)."""
 
 from functools import partial
-from typing import Literal, Self, Unpack
+from typing import Annotated, Literal, Self, TypedDict, Unpack
 
 import numpy as np
 import xarray as xr
@@ -16,15 +16,54 @@ from qdm_ext.methods.base import Method
 from qdm_ext.methods.factors.kernels import difference
 from qdm_ext.methods.matching.kernels import EXTRAPOLATIONS, follow_edits, match
 from qdm_ext.methods.wet_days import applied_to_wet_days, trained_on_wet_days
-from qdm_ext.pipeline.declaration import (
-    FREQUENCY_ADJUSTMENT,
-    Declaration,
-    Reference,
-)
-from qdm_ext.pipeline.options import AdjustOptions, KindOptions, Nodes
+from qdm_ext.pipeline.declaration import FREQUENCY_ADJUSTMENT, Declaration, Reference
+from qdm_ext.pipeline.options import AdjustOptions, KindOptions, Nodes, Option
 from qdm_ext.pipeline.plans import Adjusting, Training
 from qdm_ext.plotting.trained import Curves, quantile_curves
 from qdm_ext.rules.ratio_limits import RatioCap
+
+
+def equation(ref: Array, hist: Array, sim: Array, nodes: Array, kind: str) -> Array:
+    """Adjust the 1-D sample `sim`, without guards, dry days or ties, and with ``extrapolation="constant"``.
+
+    The kernel `kernels.match` runs in its place, and the tests hold it to this function.
+    """
+    ref_q = np.quantile(ref, nodes)
+    hist_q = np.quantile(hist, nodes)
+    within_range = np.clip(sim, hist_q[0], hist_q[-1])
+
+    p = np.interp(within_range, hist_q, nodes)  # F_hist
+    scen = np.interp(p, nodes, ref_q)  # Q_ref
+
+    # Values past the model's range keep the outermost correction. This leaves the others as they are.
+    if kind == "*":
+        return scen * (sim / within_range)
+    return scen + (sim - within_range)
+
+
+class _MatchingNodeOptions(TypedDict, total=False):
+    nquantiles: Annotated[
+        Nodes, Option(1000, "A count gives even nodes from 0 to 1, with linear interpolation between them.")
+    ]
+
+
+class MatchingTrainOptions(_MatchingNodeOptions, KindOptions, total=False):
+    """The options of `QuantileMatching.train`."""
+
+
+class _MatchingExtrapolationOptions(TypedDict, total=False):
+    extrapolation: Annotated[
+        Literal["constant", "nan", "flat", "linear"],
+        Option(
+            "constant",
+            "Past the nodes: keep the outermost correction, give NaN, give the outermost observed quantile, "
+            "or go on along the outermost line.",
+        ),
+    ]
+
+
+class MatchingAdjustOptions(_MatchingExtrapolationOptions, AdjustOptions, total=False):
+    """The options of `QuantileMatching.adjust`."""
 
 
 class QuantileMatching(Method):
@@ -35,17 +74,8 @@ class QuantileMatching(Method):
         \mathrm{scen} = Q_{ref}(F_{hist}(\mathrm{sim}))
 
     It assumes that the bias at a given value does not change, and so it alters the model's trend. With dry days, the
-    model is censored to the observed wet fraction first, and the quantiles are those of wet days.
-
-    Parameters
-    ----------
-    nquantiles : int or array of float, default 1000
-        For `train`. A count gives even nodes from 0 to 1, with linear interpolation between them.
-    kind : {"auto", "+", "*"}
-        For `train`. Whether the outermost correction is an offset or a ratio. "auto" is "*" for amounts.
-    extrapolation : {"constant", "nan", "flat", "linear"}
-        For `adjust`. Past the nodes: keep the outermost correction, give NaN, give the outermost observed quantile,
-        or go on along the outermost line.
+    model is censored to the observed wet fraction first, and the quantiles are those of wet days. `kind` says whether
+    the outermost correction is an offset or a ratio.
     """
 
     declaration = Declaration(
@@ -56,58 +86,64 @@ class QuantileMatching(Method):
     )
 
     @classmethod
-    def train(
-        cls, ref: xr.DataArray, hist: xr.DataArray, *, nquantiles: Nodes = 1000, **shared: Unpack[KindOptions]
-    ) -> Self:
+    def train(cls, ref: xr.DataArray, hist: xr.DataArray, **options: Unpack[MatchingTrainOptions]) -> Self:
         """Learn the pairs of quantiles."""
-        return cls._train_on(ref, hist, nquantiles=nquantiles, **shared)
+        return cls._train_on(ref, hist, **options)
 
-    def adjust(
-        self,
-        sim: xr.DataArray,
-        *,
-        extrapolation: Literal["constant", "nan", "flat", "linear"] = "constant",
-        **shared: Unpack[AdjustOptions],
-    ) -> xr.DataArray:
+    def adjust(self, sim: xr.DataArray, **options: Unpack[MatchingAdjustOptions]) -> xr.DataArray:
         """Map the model through the pairs of quantiles."""
-        return self._adjusted(sim, extrapolation=extrapolation, **shared)
+        return self._adjusted(sim, **options)
 
     @classmethod
     def _plan_training(cls, context: MethodContext, /, *, nquantiles: Nodes) -> Training:
         nodes = options.nodes(nquantiles, ends=True)
         tables = factor_tables(context) | quantile_tables(context)
         tables["af_sum"] = Table("Sum of the factors as trained, which shows whether they have been edited")
-        return trained_on_wet_days(
-            Training(partial(_fit, nodes=nodes, multiply=context.multiply), tables, nodes), context
-        )
+        fit = partial(_fit, nodes=nodes, multiply=context.multiply)
+        return trained_on_wet_days(Training(fit, tables, nodes), context)
 
     def _plan_adjusting(self, context: MethodContext, /, *, extrapolation: str) -> Adjusting:
-        rule = EXTRAPOLATIONS.index(options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS))
-        plan = Adjusting(
-            partial(_apply, context=context, rule=rule), ("hist_q", "ref_q", "af"), pointwise=True, optional=("af_sum",)
-        )
+        extrapolation = options.one_of("extrapolation", extrapolation, EXTRAPOLATIONS)
+        apply = partial(_apply, context=context, extrapolation=extrapolation)
+        plan = Adjusting(apply, ("hist_q", "ref_q", "af"), pointwise=True, optional=("af_sum",))
         return applied_to_wet_days(plan, context)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         return quantile_curves(ds)
 
 
-def _fit(ref: Sample, hist: Sample, nodes: Array, multiply: bool) -> dict[str, Array]:
-    ref_q, hist_q = ref.quantiles(nodes), hist.quantiles(nodes)
+def _fit(ref: Sample, hist: Sample, *, nodes: Array, multiply: bool) -> dict[str, Array]:
+    """Compute the pairs of quantiles (rows, nodes), and the factors between them, which a user may edit."""
+    ref_q = ref.quantiles(nodes)
+    hist_q = hist.quantiles(nodes)
     af = difference(ref_q, hist_q, multiply)
     return {"ref_q": ref_q, "hist_q": hist_q, "af": af, "af_sum": af.sum(axis=1)}
 
 
-def _apply(sim: Sample, tables: Tables, context: MethodContext, rule: int) -> dict[str, Array]:
-    hist_q = tables["hist_q"]
-    trained = tables["af_sum"] if "af_sum" in tables else np.full(len(hist_q), np.nan)
-    ref_q, unknown = follow_edits(tables["af"], hist_q, tables["ref_q"], trained, context.multiply)
-    if unknown:
+def _ref_quantiles(tables: Tables, hist_q: Array, multiply: bool) -> Array:
+    """Give the table `ref_q` (rows, nodes), with any edits that a user has made to `af`."""
+    if "af_sum" in tables:
+        af_sum = tables["af_sum"]
+    else:  # Early stored forms lack it.
+        af_sum = np.full(len(hist_q), np.nan)
+    ref_q, is_ambiguous = follow_edits(tables["af"], hist_q, tables["ref_q"], af_sum, multiply)
+    if is_ambiguous:
         raise ValueError(
             "`af` no longer takes `hist_q` to `ref_q`, and this saved adjustment cannot tell which was edited. "
             "Edit `af` and `ref_q` to agree, or train it again."
         )
-    scen = match(sim.values, hist_q, ref_q, context.multiply, rule)
-    if (cap := RatioCap.of(context)) and not context.dry and rule == 0:  # With dry days, the ceiling does this job.
-        scen = tables.mark(Flag.RATIO_CAP, scen, cap.past_the_ends(scen, sim.values, ref_q, hist_q))
+    return ref_q
+
+
+def _apply(sim: Sample, tables: Tables, *, context: MethodContext, extrapolation: str) -> dict[str, Array]:
+    """Give the adjusted values `scen` (rows, n)."""
+    hist_q = tables["hist_q"]
+    ref_q = _ref_quantiles(tables, hist_q, context.multiply)
+    scen = match(sim.values, hist_q, ref_q, context.multiply, EXTRAPOLATIONS.index(extrapolation))
+
+    # The guard on an outermost ratio from a trace amount. With dry days, the ceiling does this job.
+    cap = RatioCap.of(context)
+    if cap and not context.dry and extrapolation == "constant":
+        capped = cap.past_the_ends(scen, sim.values, ref_q, hist_q)
+        scen = tables.mark(Flag.RATIO_CAP, scen, capped)
     return {"scen": scen}
