@@ -38,8 +38,8 @@ def test_both_match_their_equations(group, window, interp, kind):
     # 19 nodes: no rank then falls midway between two, where rounding would decide.
     options = {"group": Grouper(group, window), "kind": kind, "nquantiles": 19, "interp": interp}
     for method, roles in (("ECDFm", (ref, hist, sim)), ("QuantileDeltaChange", (sim, hist, ref))):
-        found = qdm_ext.adjust(method, ref, hist, sim, **options)
-        np.testing.assert_allclose(found, factor_mapping(*roles, kind, group, window, interp, 19), rtol=1e-10)
+        scen = qdm_ext.adjust(method, ref, hist, sim, **options)
+        np.testing.assert_allclose(scen, factor_mapping(*roles, kind, group, window, interp, 19), rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,8 @@ def test_both_match_their_equations(group, window, interp, kind):
 def test_ecdfm_is_xsdbas_quantile_delta_mapping(group, window, kind):
     ref, hist, sim = (da[:, 0, :2] for da in trio("tas"))
     options = {"group": Grouper(group, window), "kind": kind, "nquantiles": 23}
-    ours, theirs = ECDFm.train(ref, hist, **options), xsdba.QuantileDeltaMapping.train(ref, hist, **options)
+    ours = ECDFm.train(ref, hist, **options)
+    theirs = xsdba.QuantileDeltaMapping.train(ref, hist, **options)
     for name in ("af", "hist_q"):
         np.testing.assert_allclose(ours.ds[name], theirs.ds[name].transpose(*ours.ds[name].dims), rtol=1e-9)
     np.testing.assert_allclose(ours.adjust(sim), theirs.adjust(sim, rank_window=True).transpose(*sim.dims), rtol=1e-10)
@@ -64,7 +65,9 @@ def test_the_stated_defaults():
 
 
 def test_given_nodes_and_nan_extrapolation():
-    ref, hist, sim = series(np.arange(101) * 2), series(np.arange(101)), series(np.arange(101) + 7)
+    ref = series(np.arange(101) * 2)
+    hist = series(np.arange(101))
+    sim = series(np.arange(101) + 7)
     trained = ECDFm.train(ref, hist, nquantiles=[0.2, 0.5, 0.8])
     np.testing.assert_allclose(trained.adjust(sim, interp="linear") - sim, np.clip(np.arange(101), 20, 80))
     outside = trained.adjust(sim, extrapolation="nan").isnull()
@@ -74,8 +77,8 @@ def test_given_nodes_and_nan_extrapolation():
 @pytest.mark.parametrize("interp", ["nearest", "linear", "cubic"])
 def test_one_node_is_a_shift_of_the_median(interp):
     ref, hist, sim = (da[:, 0, 0] for da in trio("tas"))
-    found = ECDFm.train(ref, hist, nquantiles=1).adjust(sim, interp=interp)
-    np.testing.assert_allclose(found, sim + ref.median() - hist.median())
+    scen = ECDFm.train(ref, hist, nquantiles=1).adjust(sim, interp=interp)
+    np.testing.assert_allclose(scen, sim + ref.median() - hist.median())
 
 
 def test_ranks_are_not_rescaled():
@@ -133,7 +136,8 @@ def test_coasts_survive_and_stations_are_targets():
 @pytest.mark.parametrize(("name", "kind"), [("tas", "+"), ("pr", "*"), ("pr", "+")])
 @pytest.mark.parametrize("bias", [4.0, -1.0])
 def test_the_mean_change_can_be_matched(name, kind, bias):
-    hist, sim = field(name, seed=1, wet=0.8), field(name, 2071, seed=2, bias=bias, wet=0.7)
+    hist = field(name, seed=1, wet=0.8)
+    sim = field(name, 2071, seed=2, bias=bias, wet=0.7)
     obs = field(name, lat=[45.3, 45.8], lon=[-1.5, 0.2], wet=0.4)
     obs.values[::13] = np.nan
     scen = QuantileDeltaChange.train(sim, hist, kind=kind).adjust(obs, preserve_mean_change=True)
@@ -165,8 +169,8 @@ def test_a_change_from_a_trace_amount_is_limited_to_two(past, expected):
     spread = np.linspace(1, 1.0001, 500)
     hist = past * spread
     hist[-1] = 30  # Not all of hist is trace, so no ceiling applies.
-    found = ECDFm.train(rain(3 * spread), rain(hist)).adjust(rain(5 * past * spread))
-    np.testing.assert_allclose(found, 3 * expected, rtol=1e-3)
+    scen = ECDFm.train(rain(3 * spread), rain(hist)).adjust(rain(5 * past * spread))
+    np.testing.assert_allclose(scen, 3 * expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("interp", ["linear", "cubic"])
@@ -180,7 +184,8 @@ def test_a_dry_months_factors_do_not_leak_into_the_next(interp):
 @pytest.mark.parametrize("method", ["ECDFm", "CDFt"])
 @pytest.mark.parametrize("wet", [0.15, 0.9])
 def test_too_dry_and_too_wet_models_are_corrected(method, wet):
-    ref, hist = field("pr", years=20), field("pr", years=20, seed=1, wet=wet)
+    ref = field("pr", years=20)
+    hist = field("pr", years=20, seed=1, wet=wet)
     scen = qdm_ext.adjust(method, ref, hist, hist)
     np.testing.assert_allclose(pwet(scen), pwet(ref), atol=0.015)
     np.testing.assert_allclose(scen.mean("time"), ref.mean("time"), rtol=0.03)
@@ -210,7 +215,7 @@ def test_the_future_time_axis(calendar, first):
     if calendar == "standard":
         obs = obs.assign_coords(time=obs.time.astype("M8[ns]"))
     change = QuantileDeltaChange.train(field("tas", first, seed=1), field("tas", seed=2))
-    found = change.adjust(obs[::-1], time_axis="future")
+    scen = change.adjust(obs[::-1], time_axis="future")
     year = obs.time.dt.year + first - 1980
     gone = (
         (obs.time.dt.month == 2)
@@ -219,13 +224,13 @@ def test_the_future_time_axis(calendar, first):
         & ((year % 4 != 0) | (year == 2300))
     )
     is_new = (
-        (found.time.dt.strftime("%m%d") == "0229") & (calendar == "standard") & ((found.time.dt.year - first) % 4 != 0)
+        (scen.time.dt.strftime("%m%d") == "0229") & (calendar == "standard") & ((scen.time.dt.year - first) % 4 != 0)
     )
-    np.testing.assert_array_equal(found[is_new.values], found[np.flatnonzero(is_new) - 1])
-    found = found[~is_new.values]
-    np.testing.assert_array_equal(found, change.adjust(obs)[~gone.values])
-    np.testing.assert_array_equal(found.time.dt.year, year[~gone])
-    np.testing.assert_array_equal(found.time.dt.strftime("%m%d%H"), obs.time.dt.strftime("%m%d%H")[~gone])
+    np.testing.assert_array_equal(scen[is_new.values], scen[np.flatnonzero(is_new) - 1])
+    scen = scen[~is_new.values]
+    np.testing.assert_array_equal(scen, change.adjust(obs)[~gone.values])
+    np.testing.assert_array_equal(scen.time.dt.year, year[~gone])
+    np.testing.assert_array_equal(scen.time.dt.strftime("%m%d%H"), obs.time.dt.strftime("%m%d%H")[~gone])
 
 
 def test_training_on_the_same_dates_warns():
@@ -235,7 +240,9 @@ def test_training_on_the_same_dates_warns():
 
 
 def test_cannons_gamma_example():
-    n, rng, quartiles = 200_000, np.random.default_rng(0), [0.25, 0.5, 0.75]
+    n = 200_000
+    rng = np.random.default_rng(0)
+    quartiles = [0.25, 0.5, 0.75]
     laws = stats.gamma(4, scale=7.5), stats.gamma(8.15, scale=3.68), stats.gamma(16, scale=2.63)
     ref, hist, sim = (rain(law.rvs(n, rng), first) for law, first in zip(laws, (1000, 1000, 2000), strict=True))
     model = laws[2].ppf(quartiles) / laws[1].ppf(quartiles)

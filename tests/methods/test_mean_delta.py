@@ -1,3 +1,5 @@
+"""Delta change of the mean."""
+
 import numpy as np
 import pytest
 
@@ -12,16 +14,23 @@ def monthly(da):
 @pytest.mark.parametrize("name", ["tas", "pr"])
 def test_the_monthly_change_in_the_mean_is_the_models(name):
     ref, hist, sim = trio(name)
-    ref = ref**3 / 1e3 if name == "pr" else rescaled(ref, "degC", offset=-273.15)  # Much of that rain is drizzle.
-    scen = qdm_ext.adjust("DeltaChange", ref.assign_attrs(units="mm/d" if name == "pr" else "degC"), hist, sim)
-    between, given = (np.divide, np.multiply) if name == "pr" else (np.subtract, np.add)
-    change = between(monthly(sim), monthly(hist))
-    np.testing.assert_allclose(between(monthly(scen), monthly(ref)), change, rtol=1e-12)
-    np.testing.assert_allclose(scen, given(ref, change.sel(month=ref.time.dt.month)), rtol=1e-12, atol=1e-12)
+    if name == "pr":
+        ref = (ref**3 / 1e3).assign_attrs(units="mm/d")  # Much of that rain is drizzle.
+        compare = np.divide
+        apply = np.multiply
+    else:
+        ref = rescaled(ref, "degC", offset=-273.15)
+        compare = np.subtract
+        apply = np.add
+    scen = qdm_ext.adjust("DeltaChange", ref, hist, sim)
+    change = compare(monthly(sim), monthly(hist))
+    np.testing.assert_allclose(compare(monthly(scen), monthly(ref)), change, rtol=1e-12)
+    np.testing.assert_allclose(scen, apply(ref, change.sel(month=ref.time.dt.month)), rtol=1e-12, atol=1e-12)
 
 
 def test_the_factors_are_interpolated_to_the_observed_cells():
-    ref, (_, hist, sim) = field("pr", lat=[45.2, 45.9], lon=[-1.5, 0.3]), trio("pr")
+    ref = field("pr", lat=[45.2, 45.9], lon=[-1.5, 0.3])
+    _, hist, sim = trio("pr")
     change = (monthly(sim) / monthly(hist)).interp(lat=ref.lat, lon=ref.lon)
     np.testing.assert_allclose(monthly(run("DeltaChange", ref, hist, sim)) / monthly(ref), change)
 
@@ -43,7 +52,8 @@ def test_the_bounded_kind_takes_the_pair_of_means():
 
 @pytest.mark.parametrize(("given", "factor"), [({}, 5), ({"max_factor": 2}, 2), ({"max_factor": None}, 8)])
 def test_ratios_are_limited(given, factor):
-    ref, hist = rain(0.5, 0), rain(0.5, 1)
+    ref = rain(0.5, 0)
+    hist = rain(0.5, 1)
     np.testing.assert_allclose(
         run("DeltaChange", ref, hist, series(8 * hist, "mm/d", "pr", 2071), **given), factor * ref
     )

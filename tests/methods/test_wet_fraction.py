@@ -1,3 +1,5 @@
+"""The steps of frequency adjustment: `pwet`, `wet_threshold` and `censor`."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -19,14 +21,16 @@ def test_steps_by_hand():
 @given(st.floats(0, 1), st.booleans())
 def test_censoring_gives_the_fraction_asked_for(p, lazy):
     da = rescaled(field("tas", years=2), "degC", offset=-273.15)
-    da = da.chunk(time=100, lon=2) if lazy else da
+    if lazy:
+        da = da.chunk(time=100, lon=2)
     u = wet_threshold(da, p)
     assert u.dims == ("lat", "lon") and bool(u.chunks) == lazy
     np.testing.assert_allclose(pwet(censor(da, u)), p, atol=1 / 730)
 
 
 def test_fractions_pair_by_label():
-    ref, hist = stations(field("pr", wet=0.3)), stations(field("pr", seed=1, wet=0.8))
+    ref = stations(field("pr", wet=0.3))
+    hist = stations(field("pr", seed=1, wet=0.8))
     share = pwet(ref)
     np.testing.assert_allclose(pwet(hist, wet_threshold(hist, share[::-1])), share, atol=1 / hist.time.size)
     with pytest.raises(ValueError, match="between 0 and 1"):
