@@ -1,11 +1,11 @@
-"""From daily series to hourly ones."""
+"""The class `HourlyDisaggregation`."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from xsdba.formatting import update_history
 
 from qdm_ext import options
 from qdm_ext.cf.catalogue import CATALOGUE, VariableName
@@ -13,24 +13,33 @@ from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, step_name
 from qdm_ext.cf.units import is_water
+from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.context import Table
 from qdm_ext.engine.graphs import is_lazy
 from qdm_ext.engine.groups import Groups, as_grouper, group_labels
 from qdm_ext.engine.regridding import onto_obs
+from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Reading
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.pipeline import checks, record
+from qdm_ext.pipeline.labelling import labelled, with_record
 from qdm_ext.pipeline.lookup import tables_by_label, variable_parameters
 from qdm_ext.pipeline.options import refusing_others
 from qdm_ext.pipeline.trained import Trained
 from qdm_ext.plotting.trained import Curves
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.rules.status import STATUS
-from qdm_ext.steps.hourly.kernels import FRAGMENTS
+from qdm_ext.steps.hourly.kernels import training
 from qdm_ext.steps.hourly.roles import selected
-from qdm_ext.steps.hourly.tasks import LearnBlock, SpreadBlock
+from qdm_ext.steps.hourly.tasks import SpreadDays, TrainOnReference
+
+_HOUR = 3600
+_LONGEST_STEP = 6 * _HOUR
+_ROUNDING_PER_NOISE = 50  # For water, a fiftieth of the catalogue's noise is 0.001 mm/d.
+_REFERENCE = "the reference"
+_DAILY_ATTRS = ("cell_methods", "frequency", "long_name")  # They describe daily values.
 
 
 class HourlyDisaggregation(Trained):
@@ -49,13 +58,7 @@ class HourlyDisaggregation(Trained):
 
     @classmethod
     @refusing_others
-    def train(
-        cls,
-        ref: xr.DataArray,
-        *,
-        variable: VariableName = "auto",
-        seed: int = 0,
-    ) -> Self:
+    def train(cls, ref: xr.DataArray, *, variable: VariableName = "auto", seed: int = 0) -> Self:
         """Learn the daily cycle, or the patterns of wet days, per cell and season.
 
         Parameters
@@ -72,51 +75,44 @@ class HourlyDisaggregation(Trained):
         -------
         The trained object. Its `ds` is lazy if `ref` is.
         """
-        seed, series = options.whole_number("seed", seed, 0), Series.of(ref, "ref")
-        axis, step = series.axis, series.axis.step
-        if not step or step > DAY // 4 or DAY % step:
-            found = f"a time step of {step_name(step)}" if step else "a single date"
-            raise ValueError(f"`ref` must be sub-daily, such as hourly, 3-hourly or 6-hourly, but it has {found}.")
-        told = series.variable.with_override(variable)
-        style = told.hourly if variable == "auto" else CATALOGUE[variable].hourly
-        if style is None and series.da.name is None and not is_water(told.units or "") and not told.standard_name:
-            style = "radiation"
-        if style is None:
-            raise ValueError(
-                f"The variable of `ref` cannot be told from its name ({series.da.name!r}) and units ({told.units!r}). "
-                f"Set its standard_name, or pass variable= one of {options.listed(CATALOGUE)}."
-            )
-        checks.check_variable(told)
-        series = without_impossible(series, told)
-        rains, per_day = style == "precipitation", DAY // step
-        quantity = replace(told, name=style, is_total=told.accumulates)
-        group = as_grouper("time.season" if rains else "time.month")
-        phase = int(axis.seconds[0] % step)
-        axes = {group.prop: group_labels(group.prop), "hour": (phase + step * np.arange(per_day)) / 3600}
-        sizes = {dim: len(labels) for dim, labels in axes.items()} | {"fragment": FRAGMENTS, "solar_day": 365}
+        seed = options.whole_number("seed", seed, 0)
+        series = Series.of(ref, "ref")
+        step = _sub_daily_step(series)
+        quantity = series.variable.with_override(variable)
+        cycle_name = _cycle_name(series, quantity, variable)
+        checks.check_variable(quantity)
+        series = without_impossible(series, quantity)
 
-        cells = Pair(series.da, xr.Dataset(), ("ref", "ref"), [series.time_dim])
-        tables = _tables(style, quantity.units) | {"status": (STATUS, ())}
-        results = {}
-        for name, (table, dims) in tables.items():
-            core = {dim: sizes[dim] for dim in (*table.dims(group.prop), *dims)}
-            results[name] = Result((*cells.cell_dims, *core), core, table.dtype)
-        day_groups = Groups(axis, group.prop, 1, 1, sizes[group.prop]).label(axis.days())
-        block = LearnBlock(style, axis, per_day, day_groups, sizes[group.prop])
-        found_tables = map_cells("hourly-train", block, {"ref": operand(series.da, series.core())}, results, cells)
-        for name, (table, _) in tables.items():
-            found_tables[name].attrs = table.cf_attrs
-        ds = (
-            cells.coords("neither")
-            .drop_vars([*axes, *results], errors="ignore")
-            .assign_coords(axes)
-            .assign(found_tables)
+        design = _cycle_design(cycle_name, quantity.units)
+        group = as_grouper(design.group)
+        labels = group_labels(group.prop)
+        axis = series.axis
+        steps_per_day = DAY // step
+        phase = int(axis.seconds[0] % step)
+        group_of_day = Groups(axis, group.prop, 1, 1, len(labels)).label(axis.days())
+
+        task = TrainOnReference(
+            train_group=design.train_group,
+            axis=axis,
+            steps_per_day=steps_per_day,
+            group_of_day=group_of_day,
+            group_count=len(labels),
         )
-        seen = np.isin(np.arange(sizes[group.prop]), day_groups[(axis.by_day(per_day) >= 0).any(axis=1)])
-        parameters = {"group": group, "kind": "*" if style in ("precipitation", "radiation") else "+", "seed": seed}
-        parameters |= {"phase": phase, "unseen": axes[group.prop][~seen].tolist()}
-        parameters["inputs"] = {"ref": record.of_input("ref", series)}
-        return cls._build(ds, parameters | variable_parameters(quantity))
+        axes = {group.prop: labels, "hour": (phase + step * np.arange(steps_per_day)) / _HOUR}
+        ds = _trained_tables(series, task, design.tables, group.prop, axes)
+
+        is_day_present = (axis.by_day(steps_per_day) >= 0).any(axis=1)
+        is_group_present = np.isin(np.arange(len(labels)), group_of_day[is_day_present])
+        parameters = {
+            "group": group,
+            "kind": design.kind,
+            "seed": seed,
+            "phase": phase,
+            "unseen": labels[~is_group_present].tolist(),
+            "inputs": {"ref": record.of_input("ref", series)},
+            **variable_parameters(replace(quantity, name=cycle_name, is_total=quantity.accumulates)),
+        }
+        return cls._build(ds, parameters)
 
     @refusing_others
     def adjust(
@@ -142,144 +138,240 @@ class HourlyDisaggregation(Trained):
             With the time step and units of the reference, and the layout, calendar and cells of `daily`.
             A NaN day gives NaN hours. It is lazy if an input is.
         """
-        if daily is None and (daily_min is None or daily_max is None or self.variable != "temperature"):
+        has_both_extremes = daily_min is not None and daily_max is not None
+        if daily is None and not (has_both_extremes and self.variable == "temperature"):
             raise ValueError("`daily` is needed. Only temperature can be made from `daily_min` and `daily_max` alone.")
-        daily, daily_min, daily_max = self._by_role(daily, daily_min, daily_max)
-        series = _daily(daily_min, "daily_min") if daily is None else _daily(daily, "daily")
-        ds, lacking = tables_by_label(self.ds, self)
-        prop, per_day, target = self.group.prop, DAY // self.time_step, self._variable
-        days = Groups(series.axis, prop, 1, 1, ds.sizes[prop])
-        _check_seasons(ds, days, self.unseen + lacking)
-        # A daily total is shared out, so a step's mean is a part of it. A rate stays a rate.
-        scale, offset = replace(series.variable, step=DAY).conversion(target, series.role, "the reference")
-        is_shared = target.is_amount and (target.accumulates or series.variable.accumulates)
-        readings = {} if daily is None else {"daily": Reading(scale / per_day if is_shared else scale, offset)}
+        inputs = self._read_inputs(daily, daily_min, daily_max)
+        series = inputs["daily_min" if daily is None else "daily"]  # It gives the result its dates and cells.
+
+        ds, dropped_groups = tables_by_label(self.ds, self)
+        prop = self.group.prop
+        groups = Groups(series.axis, prop, 1, 1, ds.sizes[prop])
+        _check_seasons(ds, groups, self.unseen + dropped_groups)
+        task = self._spreading_task(inputs, series, groups)
+
+        table_dims = (prop, "solar_day", "fragment", "hour")
         tables = ds[[name for name in self.tables if name != "status"]]
-        along = (prop, "solar_day", "fragment", "hour")
-        cells = pair(series.da, tables, ("daily", "the reference"), {series.time_dim, *along}, "obs")
+        cells = pair(series.da, tables, ("daily", _REFERENCE), {series.time_dim, *table_dims}, whole="obs")
         cells.warn_outside()
         if cells.remap and self.variable == "precipitation":
             cells.remap = cells.remap.to_nearest()  # A mean of patterns would rain in every hour.
-        operands = {} if daily is None else {"daily": operand(cells.obs, series.core())}
-        for role, given in (("daily_min", daily_min), ("daily_max", daily_max)):
-            if given is not None:
-                extreme = _daily(given, role)
-                own = replace(extreme.variable, step=self.time_step)
-                readings[role] = Reading(*own.conversion(target, role, "the reference"))
-                operands[role] = operand(_on_days_of(series, cells.obs, extreme), series.core())
-        for name, table in cells.model.data_vars.items():
-            operands[name] = model_operand(table, tuple(d for d in along if d in table.dims), cells)
 
-        own_dims = tuple(map(str, cells.obs.dims))
-        dims = (*(dim for dim in cells.cell_dims if dim not in own_dims), *own_dims)
-        results = {"scen": Result(dims, {series.time_dim: series.axis.seconds.size * per_day}, series.dtype)}
-        block = SpreadBlock(
-            self.variable,
-            days,
-            per_day,
-            readings,
-            target.limits,
-            np.nan_to_num(target.noise, posinf=0.0) / 50,
-            self.seed,
-            is_total=series.variable.is_amount and (target.accumulates or series.variable.accumulates),
-        )
-        found = map_cells("hourly-adjust", block, operands, results, cells)
-        scen = self._labelled(found["scen"], series, cells)
+        operands = {}
+        for role, given in inputs.items():
+            da = cells.obs if role == "daily" else _aligned_with(series, cells.obs, given)
+            operands[role] = operand(da, series.core())
+        for name, table in cells.model.data_vars.items():
+            operands[name] = model_operand(table, tuple(dim for dim in table_dims if dim in table.dims), cells)
+
+        daily_dims = tuple(map(str, cells.obs.dims))
+        added_dims = [dim for dim in cells.cell_dims if dim not in daily_dims]
+        time_size = {series.time_dim: series.axis.seconds.size * task.steps_per_day}
+        result = Result((*added_dims, *daily_dims), time_size, series.dtype)
+        values = map_cells("hourly-adjust", task, operands, {"scen": result}, cells)["scen"]
+        scen = self._as_result(values, series, cells)
         return scen.rename("tas") if daily is None else scen
 
-    def _by_role(self, daily: Any, daily_min: Any, daily_max: Any) -> tuple[Any, Any, Any]:
-        """Take each role's variable from any Dataset. The reference says which mean, and the mean which extremes."""
+    def _read_inputs(self, daily: object, daily_min: object, daily_max: object) -> dict[str, Series]:
+        """Read the roles that are given. In a Dataset, the reference says which mean, and the mean which extremes."""
         reference = self._variable
         labels = {"units": reference.units, "standard_name": reference.standard_name}
         like = xr.DataArray(np.nan, name=self.variable, attrs=labels)
         daily = selected("daily", daily, like)
         if isinstance(daily, xr.DataArray):
             like = daily
-        return daily, selected("daily_min", daily_min, like), selected("daily_max", daily_max, like)
+        arrays = {
+            "daily": daily,
+            "daily_min": selected("daily_min", daily_min, like),
+            "daily_max": selected("daily_max", daily_max, like),
+        }
+        return {role: _read_daily(da, role) for role, da in arrays.items() if da is not None}
 
-    def _labelled(self, values: xr.Variable, series: Series, cells: Pair) -> xr.DataArray:
-        midnights = np.sort(series.axis.seconds) // DAY * DAY
-        seconds = (midnights[:, None] + self.phase + np.arange(0, DAY, self.time_step)).ravel()
-        dates = replace(series.axis, seconds=seconds).dates(series.da[series.time_name])
-        coords = series.redated(cells.coords("obs"), dates)
-        call = f"{self}.adjust(daily)"
-        history = update_history(
-            "; ".join(filter(None, [f"Disaggregated with {call}", cells.note("cycles")])), series.da
+    def _spreading_task(self, inputs: Mapping[str, Series], series: Series, groups: Groups) -> SpreadDays:
+        reference = self._variable
+        steps_per_day = DAY // self.time_step
+        accumulates = reference.accumulates or series.variable.accumulates
+        readings = {}
+        for role, given in inputs.items():
+            # `daily` stands for a whole day, and an extreme for one step.
+            step = DAY if role == "daily" else self.time_step
+            scale, offset = replace(given.variable, step=step).conversion(reference, role, _REFERENCE)
+            if role == "daily" and reference.is_amount and accumulates:
+                scale /= steps_per_day  # A daily total is shared out among the steps. A rate stays a rate.
+            readings[role] = Reading(scale, offset)
+        return SpreadDays(
+            variable=self.variable,
+            groups=groups,
+            steps_per_day=steps_per_day,
+            readings=readings,
+            limits=reference.limits,
+            noise=np.nan_to_num(reference.noise, posinf=0.0) / _ROUNDING_PER_NOISE,
+            seed=self.seed,
+            is_total=series.variable.is_amount and accumulates,
         )
-        attrs = series.result_attrs(self._variable, coords) | {"history": history, "disaggregation": call}
-        inputs = self.get("inputs", {}) | {"daily": record.of_input("daily", series)}
-        attrs |= record.written(type(self).__name__, {"variable": self.variable, "seed": self.seed}, inputs)
-        for name in ("cell_methods", "frequency", "long_name"):  # They describe daily values.
-            attrs.pop(name, None)
-        return xr.DataArray(values.data, coords.coords, values.dims, series.da.name, attrs)
+
+    def _as_result(self, values: xr.Variable, daily: Series, cells: Pair) -> xr.DataArray:
+        """Give the sub-daily values their dates, their attributes and their record."""
+        midnights = np.sort(daily.axis.seconds) // DAY * DAY
+        seconds = (midnights[:, None] + self.phase + np.arange(0, DAY, self.time_step)).ravel()
+        dates = replace(daily.axis, seconds=seconds).dates(daily.da[daily.time_name])
+        coords = daily.redated(cells.coords("obs"), dates)
+        scen = xr.DataArray(values.data, coords.coords, values.dims, daily.da.name)
+
+        call = f"{self}.adjust(daily)"
+        note = f"Disaggregated with {call}"
+        regridding_note = cells.note("cycles")
+        if regridding_note:
+            note += f"; {regridding_note}"
+        scen = labelled(scen, daily, self._variable, note)
+        scen.attrs["disaggregation"] = call
+        for name in _DAILY_ATTRS:
+            scen.attrs.pop(name, None)
+        used_options = {"variable": self.variable, "seed": self.seed}
+        return with_record(scen, self.declaration, used_options, {"daily": daily}, trained_on=self.get("inputs"))
 
     def _restore(self) -> None:
         options.one_of("variable", self.variable, CATALOGUE)
 
     def _curves(self, ds: xr.Dataset) -> Curves:
+        y_label: tuple[str, str | None]
         if self.variable == "precipitation":
-            y = (
-                (ds["pattern"] * ds["daily_mean"]).sum("fragment", skipna=False) / ds["daily_mean"].sum("fragment")
-            ).values
-            label: tuple[str, str | None] = ("Precipitation, relative to the daily mean", None)
+            total = (ds["pattern"] * ds["daily_mean"]).sum("fragment", skipna=False)
+            cycle = (total / ds["daily_mean"].sum("fragment")).values
+            y_label = ("Precipitation, relative to the daily mean", None)
+            neutral = 1.0
         else:
-            y = ds["cycle"].values
-            label = ("Mean" if self.variable == "radiation" else "Departure from the daily mean", self.train_units)
-        x = np.broadcast_to(ds["hour"].values, y.shape)
-        return Curves(x, y, ("Hour of the stamps", None), label, neutral=float(self.variable == "precipitation"))
+            cycle = ds["cycle"].values
+            title = "Mean" if self.variable == "radiation" else "Departure from the daily mean"
+            y_label = (title, self.train_units)
+            neutral = 0.0
+        hour = np.broadcast_to(ds["hour"].values, cycle.shape)
+        return Curves(hour, cycle, ("Hour of the stamps", None), y_label, neutral=neutral)
 
 
-def _check_seasons(ds: xr.Dataset, days: Groups, unseen: list[Any]) -> None:
-    prop, status = days.prop, ds["status"]
-    lacking = np.isin(ds[prop].values, unseen)
-    if not is_lazy(status.data):
-        lacking |= (status != Status.TRAINED).all([dim for dim in status.dims if dim != prop]).values
-    needed = days.needed()
-    if lacking[needed].any():
-        raise ValueError(
-            f"The reference lacks a season that `daily` needs: {prop} "
-            f"{options.listed(ds[prop].values[needed[lacking[needed]]])}. Train on a reference that covers it."
-        )
+def _sub_daily_step(ref: Series) -> int:
+    """Give the time step of the reference, in seconds."""
+    step = ref.axis.step
+    if step and step <= _LONGEST_STEP and DAY % step == 0:
+        return step
+    actual = f"a time step of {step_name(step)}" if step else "a single date"
+    raise ValueError(f"`ref` must be sub-daily, such as hourly, 3-hourly or 6-hourly, but it has {actual}.")
 
 
-def _tables(variable: str, units: str | None) -> dict[str, tuple[Table, tuple[str, ...]]]:
-    """Describe each table, with its dimensions after the group."""
-    if variable == "precipitation":
-        return {
+def _cycle_name(ref: Series, quantity: Variable, option: VariableName) -> str:
+    """Name the variable whose kind of daily cycle the reference has. `option` is the user's `variable`."""
+    name = quantity.hourly if option == "auto" else CATALOGUE[option].hourly
+    if name is not None:
+        return name
+    is_unlabelled = ref.da.name is None and not quantity.standard_name
+    if is_unlabelled and not is_water(quantity.units or ""):
+        return "radiation"
+    raise ValueError(
+        f"The variable of `ref` cannot be told from its name ({ref.da.name!r}) and units ({quantity.units!r}). "
+        f"Set its standard_name, or pass variable= one of {options.listed(CATALOGUE)}."
+    )
+
+
+_Tables = dict[str, tuple[Table, tuple[str, ...]]]
+"""Each table, with its dimensions after the group."""
+
+
+class _CycleDesign(NamedTuple):
+    """What is trained for one kind of daily cycle."""
+
+    group: str
+    kind: str
+    train_group: Callable[[Array], training.GroupTables]
+    tables: _Tables
+
+
+def _cycle_design(cycle_name: str, units: str | None) -> _CycleDesign:
+    tables: _Tables
+    if cycle_name == "precipitation":
+        tables = {
             "pattern": (Table("Steps of a wet day, relative to its mean", "1", dtype=np.float32), ("fragment", "hour")),
             "daily_mean": (Table("Mean step of that wet day", units), ("fragment",)),
         }
-    if variable == "radiation":
+        return _CycleDesign(group="time.season", kind="*", train_group=training.wet_day_library, tables=tables)
+    if cycle_name == "radiation":
         daylight = Table("Whether the sun is up, by day of the year", dtype=np.int8, by_group=False)
-        return {"cycle": (Table("Mean of each step", units), ("hour",)), "daylight": (daylight, ("solar_day", "hour"))}
-    return {
+        tables = {
+            "cycle": (Table("Mean of each step", units), ("hour",)),
+            "daylight": (daylight, ("solar_day", "hour")),
+        }
+        return _CycleDesign(group="time.month", kind="*", train_group=training.radiation_cycle, tables=tables)
+    tables = {
         "cycle": (Table("Mean departure of each step from the daily mean", units), ("hour",)),
         "daily_mean": (Table("Mean", units), ()),
         "daily_range": (Table("Mean daily range", units), ()),
     }
+    return _CycleDesign(group="time.month", kind="+", train_group=training.smooth_cycle, tables=tables)
 
 
-def _daily(da: Any, role: str) -> Series:
-    series = Series.of(da, role)
-    if series.axis.step not in (None, DAY):
+def _trained_tables(
+    ref: Series, task: TrainOnReference, tables: _Tables, prop: str, axes: Mapping[str, Array]
+) -> xr.Dataset:
+    """Have `task` fill the `tables` and the status, on the cells of `ref`. `axes` labels the groups and the hours."""
+    tables = tables | {"status": (STATUS, ())}
+    sizes = {dim: len(labels) for dim, labels in axes.items()}
+    sizes |= {"fragment": training.FRAGMENTS, "solar_day": training.SOLAR_DAYS}
+    cells = Pair(ref.da, xr.Dataset(), ("ref", "ref"), [ref.time_dim])
+    results = {}
+    for name, (table, dims) in tables.items():
+        core = {dim: sizes[dim] for dim in (*table.dims(prop), *dims)}
+        results[name] = Result((*cells.cell_dims, *core), core, table.dtype)
+
+    trained = map_cells("hourly-train", task, {"ref": operand(ref.da, ref.core())}, results, cells)
+    for name, (table, _) in tables.items():
+        trained[name].attrs = table.cf_attrs
+    coords = cells.coords("neither").drop_vars([*axes, *results], errors="ignore")
+    return coords.assign_coords(axes).assign(trained)
+
+
+def _check_seasons(ds: xr.Dataset, groups: Groups, untrained_labels: list[Any]) -> None:
+    """Refuse daily values of a month or season that no cell was trained for. Lazy tables are not looked into."""
+    prop = groups.prop
+    labels = ds[prop].values
+    status = ds["status"]
+    is_untrained = np.isin(labels, untrained_labels)
+    if not is_lazy(status.data):
+        cell_dims = [dim for dim in status.dims if dim != prop]
+        is_untrained |= (status != Status.TRAINED).all(cell_dims).values
+    needed = groups.needed()
+    lacking = needed[is_untrained[needed]]
+    if lacking.size:
         raise ValueError(
-            f"`{role}` must be daily, but it has a time step of {step_name(series.axis.step or 0)}. "
-            "Resample it to days."
+            f"The reference lacks a season that `daily` needs: {prop} {options.listed(labels[lacking])}. "
+            "Train on a reference that covers it."
+        )
+
+
+def _read_daily(da: object, role: str) -> Series:
+    series = Series.of(da, role)
+    step = series.axis.step
+    if step not in (None, DAY):
+        raise ValueError(
+            f"`{role}` must be daily, but it has a time step of {step_name(step or 0)}. Resample it to days."
         )
     return without_impossible(series, series.variable)
 
 
-def _on_days_of(daily: Series, cut: xr.DataArray, extreme: Series) -> xr.DataArray:
-    """Order daily extremes like the daily means."""
-    ours, theirs = daily.axis.keys, extreme.axis.keys
+def _aligned_with(daily: Series, daily_cells: xr.DataArray, extreme: Series) -> xr.DataArray:
+    """Put a daily extreme on the days of `daily`, and on those of its cells that are disaggregated."""
+    days = daily.axis.keys
+    extreme_days = extreme.axis.keys
     da = extreme.da
-    if not np.array_equal(ours, theirs):
-        if not np.isin(ours, theirs).all():
+    if not np.array_equal(days, extreme_days):
+        if not np.isin(days, extreme_days).all():
             raise ValueError(f"`{extreme.role}` lacks some of the days of `daily`. Give both the same dates.")
-        order = np.argsort(theirs)
-        da = da.isel({extreme.time_dim: order[np.searchsorted(theirs, ours, sorter=order)]})
-    cells = pair(cut, da, ("daily", extreme.role), {daily.time_dim, extreme.time_dim}, whole="obs")
-    if (cells.remap and (cells.remap.interpolates or cells.remap.outside)) or set(cells.cell_dims) - set(cut.dims):
+        order = np.argsort(extreme_days)
+        da = da.isel({extreme.time_dim: order[np.searchsorted(extreme_days, days, sorter=order)]})
+
+    cells = pair(daily_cells, da, ("daily", extreme.role), {daily.time_dim, extreme.time_dim}, whole="obs")
+    is_regridded = cells.remap and (cells.remap.interpolates or cells.remap.outside)
+    has_other_dims = set(cells.cell_dims) - set(daily_cells.dims)
+    if is_regridded or has_other_dims:
         raise ValueError(f"`{extreme.role}` is not on the cells of `daily`. Give both the same grid and members.")
     da = onto_obs(cells)
-    return xr.DataArray(da.data, dims=[daily.time_dim if dim == extreme.time_dim else dim for dim in da.dims])
+    dims = [daily.time_dim if dim == extreme.time_dim else dim for dim in da.dims]
+    return xr.DataArray(da.data, dims=dims)

@@ -14,8 +14,8 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.kernels.jit import Array
 
 STATISTICS = {"daily": "mean", "daily_min": "minimum", "daily_max": "maximum"}
-_FEWEST_DAYS = 3
-_FEWEST_WET_DAYS = 20  # A day's rain often does fall in one step.
+_MIN_DAYS = 3
+_MIN_WET_DAYS = 20  # A day's rain often does fall in one step.
 _WEEK = np.ones((1, 7), bool)
 _ADVICE = "Give each its own variable (--daily-var, --daily-min-var, --daily-max-var), or leave the extremes out."
 
@@ -66,7 +66,10 @@ def selected(role: str, given: Any, like: xr.DataArray) -> Any:
     if not isinstance(given, xr.Dataset):
         return given
     offered = {name: da for name, da in given.data_vars.items() if da.ndim and "units" in da.attrs}
-    name = next(iter(offered)) if len(offered) == 1 else name_for(role, offered, like)
+    if len(offered) == 1:
+        [name] = offered
+    else:
+        name = name_for(role, offered, like)
     if name is None:
         raise ValueError(
             f"`{role}` has no variable that is labelled as the daily {STATISTICS[role]} of the reference's quantity. "
@@ -89,6 +92,7 @@ class DailyValues:
     """Where `daily` is a sum, the number of its steps."""
 
     def _pairs(self) -> list[tuple[str, Array, str, Array]]:
+        """Give each two roles with their values, the lower one first."""
         return [
             ("daily_min", self.low, "daily", self.mean),
             ("daily", self.mean, "daily_max", self.high),
@@ -101,17 +105,19 @@ class DailyValues:
             return 0
         excess = self.high - self.steps_in_total * self.mean
         compared = self.should_vary & np.isfinite(excess)
-        return int(compared.sum()) if np.all(np.abs(excess) <= self.tolerance, where=compared) else 0
+        if np.all(np.abs(excess) <= self.tolerance, where=compared):
+            return int(compared.sum())
+        return 0
 
     def check_roles(self) -> None:
         """Refuse one series in two roles, and roles that are swapped."""
-        if self._days_as_total() >= _FEWEST_WET_DAYS:
+        if self._days_as_total() >= _MIN_WET_DAYS:
             raise ValueError(f"`daily` and `daily_max` have the same values. {_ADVICE}")
         for lower_role, lower, upper_role, upper in self._pairs():
             gaps = upper - lower
             compared = self.should_vary & np.isfinite(gaps)
             count = compared.sum()
-            if count < _FEWEST_DAYS:
+            if count < _MIN_DAYS:
                 continue
             if np.all(np.abs(gaps) <= self.tolerance, where=compared):
                 raise ValueError(f"`{lower_role}` and `{upper_role}` have the same values. {_ADVICE}")
@@ -126,4 +132,6 @@ class DailyValues:
         if flat.any() and not np.all(flat, where=self.should_vary):
             flat = ndimage.binary_opening(flat, _WEEK)
         days_as_total = self._days_as_total()
-        return max(int(flat.sum()), days_as_total if days_as_total >= _FEWEST_DAYS else 0)
+        if days_as_total < _MIN_DAYS:
+            days_as_total = 0
+        return max(int(flat.sum()), days_as_total)

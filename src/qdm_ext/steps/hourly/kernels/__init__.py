@@ -1,0 +1,1 @@
+"""The numerics of hourly disaggregation, on plain arrays."""
