@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from qdm_ext.steps.reordering.kernels import rotations
-from qdm_ext.steps.reordering.kernels.ranking import Ranks, take_line, with_line
+from qdm_ext.steps.reordering.kernels.ranking import Ranks, detrend, retrend
 
 
 def rows(seed, n, gaps):
@@ -29,12 +29,12 @@ def test_scores_and_arranging_are_those_of_scipy(seed, n, gaps):
 def test_the_line_is_that_of_least_squares():
     z, x = rows(0, 200, 0.2)[0], np.arange(200.0)[None] % 31
     left = z.copy()
-    lines = take_line(left, x, True)
+    lines = detrend(left, x, True)
     for row, found in zip(z, lines, strict=True):
         valid = np.isfinite(row)
         np.testing.assert_allclose(found[:2], np.polyfit(x[0, valid], row[valid], 1)[::-1], atol=1e-12)
     np.testing.assert_allclose(np.nanstd(left, axis=1), 1)
-    np.testing.assert_allclose(with_line(left, x, lines), z, atol=1e-6)
+    np.testing.assert_allclose(retrend(left, x, lines), z, atol=1e-6)
 
 
 @given(st.integers(0, 99), st.integers(1, 300), st.sampled_from([0, 0.3, 1]))

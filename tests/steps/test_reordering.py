@@ -11,6 +11,7 @@ from cases import DELTAS, METHODS, field, run, told, trio
 from commands import FILES, cli, refused, save
 from forms import SAME, plainly
 from qdm_ext import Dependence, Persistence
+from qdm_ext.steps.reordering.kernels import spectra
 from stored.make import opposed
 
 OBSERVED = np.array([[1, -0.6, 0.3], [-0.6, 1, 0.2], [0.3, 0.2, 1]])
@@ -84,6 +85,38 @@ def test_a_model_that_is_right_is_left_nearly_alone():
     scen = persistent(0.6, 2)
     xr.testing.assert_equal(Persistence.train(persistent(0.6, 0), persistent(0.6, 0)).adjust(scen), scen)
     assert (xr.corr(Persistence.train(persistent(0.6, 0), persistent(0.6, 1)).adjust(scen), scen, "time") > 0.99).all()
+
+
+@pytest.mark.parametrize(("years", "blocks"), [(36, 1), (38, 2), (90, 3)])
+def test_values_move_within_blocks_of_years_and_not_between_them(years, blocks):
+    trained = Persistence.train(persistent(0.8, 0, years=6, cells=1), persistent(0.3, 1, years=6, cells=1))
+    before = persistent(0.3, 2, years=years, cells=1)
+    after = trained.adjust(before)
+
+    def keeps_its_values(days):
+        return np.array_equal(sorted_by_month(after[days]), sorted_by_month(before[days]))
+
+    for block in np.split(np.arange(before.time.size), blocks):
+        assert keeps_its_values(block)
+        assert not keeps_its_values(block[: 10 * 365])
+
+
+@pytest.mark.parametrize(("raw_gain", "expected"), [(0.1, 0), (0.3, 0.2), (-0.3, -0.2), (1, 0.97)])
+def test_the_gain_is_shrunk_by_what_chance_explains(raw_gain, expected):
+    """White spectra with 25 and 50 coefficients in a band give v = 1/50 + 1/100, and a gain g becomes g - v / g."""
+    bands = spectra.PERIODS.size
+    ref = spectra.Spectrum(np.full((1, 10_000), np.exp(2 * raw_gain)), np.full((1, bands), 25), step_days=1)
+    hist = spectra.Spectrum(np.ones((1, 10_000)), np.full((1, bands), 50), step_days=1)
+    under_a_year = spectra.PERIODS < 365  # Towards the trend, the gain fades.
+    np.testing.assert_allclose(spectra.log_gain(ref, hist)[0, under_a_year], expected, atol=1e-6)
+
+
+def test_drizzle_is_not_taken_for_persistence():
+    """The model has the observed weather, but drizzles on the dry days. Once those are dry, nothing is to correct."""
+    weather = persistent(0.8, 0, years=20, cells=1)
+    hist = xr.DataArray(np.exp(weather.values - 283), weather.coords, name="pr", attrs={"units": "mm/d"})
+    ref = hist.where(hist > 1, 0)
+    np.testing.assert_array_equal(Persistence.train(ref, hist).ds.log_gain, 0)
 
 
 def test_a_gaussian_correlation_matrix_is_restored():

@@ -1,203 +1,125 @@
-"""What the two steps share: how they read their inputs, reach the cells, and account for a result.
+"""What `Persistence` and `Dependence` share: reading the inputs, training on the cells, and moving the values."""
 
-The days among which values may move: those of one calendar month, in nearby years.
-"""
-
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 import xarray as xr
-from xsdba.formatting import update_history
 
 from qdm_ext import options
-from qdm_ext.cf.pairing import pair
-from qdm_ext.cf.periods import unbroken_parts
+from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.timeaxis import DAY, MONTH, TimeAxis, step_name
+from qdm_ext.cf.timeaxis import DAY, MONTH, step_name
 from qdm_ext.engine.blocks import CellFunction, Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.context import Table
 from qdm_ext.engine.variables import handed, in_one_frame, several
-from qdm_ext.kernels.gather import gather, scatter
 from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.notices import Findings
-from qdm_ext.pipeline import checks, record
+from qdm_ext.pipeline import record
+from qdm_ext.pipeline.labelling import with_note, with_record
 from qdm_ext.pipeline.lookup import tables_by_label
+from qdm_ext.pipeline.reading import read_pair
 from qdm_ext.pipeline.roles import TRAINING_SET
 from qdm_ext.pipeline.trained import Trained
-from qdm_ext.rules.impossible import without_impossible
+from qdm_ext.steps.reordering.months import MonthRows, batches
 
-_ONE_PERIOD, _BLOCK_YEARS = 36, 30
-_BATCH_VALUES = 2**18
-
-
-def batches(cells: int, values: int) -> Iterator[slice]:
-    """Cut cells of so many `values` each into batches that stay in cache, and use whole lines of it."""
-    size = max(_BATCH_VALUES // values // 16, 1) * 16
-    return (slice(start, min(start + size, cells)) for start in range(0, cells, size))
-
-
-@dataclass(frozen=True, eq=False)
-class MonthRows:
-    """Some years of a series, laid out in a row for each calendar month."""
-
-    axis: TimeAxis
-    years: Array
-
-    @classmethod
-    def whole(cls, axis: TimeAxis) -> "MonthRows":
-        """Lay out all years together."""
-        return cls(axis, np.unique(axis.year))
-
-    @classmethod
-    def in_blocks(cls, axis: TimeAxis) -> list["MonthRows"]:
-        """Cut a long run into blocks of equal length, between which no value moves."""
-        parts = [(years, int(np.ptp(years)) + 1) for years in unbroken_parts(axis)]
-        counts = [min(1 if span <= _ONE_PERIOD else -(-span // _BLOCK_YEARS), years.size) for years, span in parts]
-        return [cls(axis, own) for (years, _), n in zip(parts, counts, strict=True) for own in np.array_split(years, n)]
-
-    @cached_property
-    def steps(self) -> Array:
-        """The steps (12, n) of each month in the order of their dates, padded with -1."""
-        order = np.argsort(self.axis.seconds)
-        order = order[np.isin(self.axis.year[order], self.years)]
-        months = [order[self.axis.month[order] == month] for month in range(1, 13)]
-        width = max(own.size for own in months)
-        return np.array([np.pad(own, (0, width - own.size), constant_values=-1) for own in months], np.int32)
-
-    @property
-    def counts(self) -> Array:
-        """The steps (12,) in each month."""
-        return np.asarray((self.steps >= 0).sum(axis=1))
-
-    @cached_property
-    def day(self) -> Array:
-        """The day of the month (12, n)."""
-        return self.axis.day[self.steps].astype(float)
-
-    @cached_property
-    def year(self) -> Array:
-        """The year (12, n), from 0."""
-        return (self.axis.year[self.steps] - self.years[0]).astype(float)
-
-    @property
-    def step_days(self) -> float:
-        """The time step in days."""
-        return (self.axis.step or DAY) / DAY
-
-    @cached_property
-    def _regular(self) -> tuple[Array, Array]:
-        """Each entry's place on the regular axis of these years, and the way back. Both are -1 where absent."""
-        steps = self.steps.ravel()
-        number = self.axis.number[steps]
-        places = np.where(steps >= 0, number - number[steps >= 0].min(), -1)
-        entries = np.full(places.max() + 1, -1)
-        entries[places[steps >= 0]] = np.flatnonzero(steps >= 0)
-        return places, entries
-
-    def rows(self, block: Array) -> Array:
-        """Copy a block (cells, time) to rows (cells x 12, n)."""
-        return gather(block, self.steps.ravel()).reshape(len(block) * 12, -1)
-
-    def in_time(self, rows: Array) -> Array:
-        """Put rows on the regular time axis (cells, steps), with NaN for absent steps."""
-        return gather(rows.reshape(-1, self.steps.size), self._regular[1])
-
-    def by_month(self, series: Array) -> Array:
-        """Undo `in_time`."""
-        return gather(series, self._regular[0]).reshape(len(series) * 12, -1)
-
-    def move(self, block: Array, sources: Array, out: Array) -> None:
-        """Give each day of `out` (cells, time) the value of `block` on the day that `sources` (rows, n) names."""
-        rows = self.rows(block)
-        moved = rows.take(sources + np.arange(0, rows.size, rows.shape[1], dtype=np.int32)[:, None])
-        scatter(moved.reshape(len(block), -1), self.steps.ravel(), out)
-
-
+AddDims = str | Sequence[str] | None
 Tables = Mapping[str, tuple[Table, tuple[str, ...]]]
 """Each table, with its dimensions after the cells."""
+InputPair = tuple[xr.DataArray | Series, xr.DataArray | Series]
+"""The `ref` and `hist` of one variable."""
 
 
 def read_series(da: Any, role: str) -> Series:
     """Read an input. Only its ranks count, so it needs no units."""
-    series = Series.of(da, role, strict="units" in getattr(da, "attrs", {}))
-    if series.lead_dim or series.axis.step not in (None, DAY, MONTH):
-        what = "is a forecast" if series.lead_dim else f"has a time step of {step_name(series.axis.step or 0)}"
-        raise ValueError(f"`{role}` {what}, and only the days or months of a climate run can be reordered.")
-    return series
+    has_units = "units" in getattr(da, "attrs", {})
+    series = Series.of(da, role, strict=has_units)
+    if series.lead_dim:
+        problem = "is a forecast"
+    elif series.axis.step not in (None, DAY, MONTH):
+        problem = f"has a time step of {step_name(series.axis.step or 0)}"
+    else:
+        return series
+    raise ValueError(f"`{role}` {problem}, and only the days or months of a climate run can be reordered.")
 
 
-def pooled_dims(add_dims: Any, inputs: Sequence[Series]) -> list[str]:
+def _pooled_dims(add_dims: AddDims, inputs: Sequence[Series]) -> list[str]:
     """Check the option `add_dims`."""
-    valid = [str(dim) for series in inputs for dim in series.da.dims if dim != series.time_dim]
-    return [options.one_of("add_dims", d, valid) for d in ([add_dims] if isinstance(add_dims, str) else add_dims or ())]
+    if isinstance(add_dims, str):
+        add_dims = [add_dims]
+    choices: list[str] = []
+    for series in inputs:
+        choices += [str(dim) for dim in series.da.dims if dim != series.time_dim]
+    return [options.one_of("add_dims", dim, choices) for dim in add_dims or ()]
 
 
 @dataclass(frozen=True)
 class TrainingPair:
-    """The variables of the observations and of the model's past, each side on one frame."""
+    """The observations and the model's past. On each side, all variables have the same dates and cells."""
 
     ref: Series
+    """The first variable, which gives the dates and the cells."""
     hist: Series
-    values: tuple[xr.Dataset, xr.Dataset]
+    ref_variables: xr.Dataset
+    hist_variables: xr.Dataset
     pooled: list[str]
+    """The dimensions that are pooled."""
 
     @classmethod
-    def read(cls, pairs: Sequence[tuple[Any, Any]], add_dims: Any) -> "TrainingPair":
+    def read(cls, pairs: Sequence[InputPair], add_dims: AddDims) -> "TrainingPair":
         """Check the `ref` and `hist` of each variable."""
-        cleaned = []
-        for observed, modelled in pairs:
-            ref, hist = read_series(observed, "ref"), read_series(modelled, "hist")
-            hist.check_step(ref.axis.step, "ref")
-            checks.check_same(ref.variable, "ref", hist)
-            variable = ref.variable.fill_from(hist.variable)
-            hist.comparable(variable).variable.conversion(variable, "hist", "ref")
-            cleaned.append(
-                [replace(without_impossible(ref, variable), variable=variable), without_impossible(hist, variable)]
-            )
-        (ref, observed), (hist, modelled) = map(in_one_frame, zip(*cleaned, strict=True))
-        ref = replace(ref, variable=cleaned[0][0].variable)
-        return cls(ref, hist, (observed, modelled), pooled_dims(add_dims, (ref, hist)))
+        refs = []
+        hists = []
+        for ref_input, hist_input in pairs:
+            ref = read_series(ref_input, "ref")
+            hist = read_series(hist_input, "hist")
+            # Only ranks count, so `hist` stays as it was given: its monthly totals do not become rates.
+            inputs = replace(read_pair(ref, hist), second=hist).without_impossible()
+            refs.append(inputs.first)
+            hists.append(inputs.second)
 
-    @property
-    def rows(self) -> tuple[MonthRows, MonthRows]:
-        """The layout of both."""
-        return MonthRows.whole(self.ref.axis), MonthRows.whole(self.hist.axis)
+        ref, ref_variables = in_one_frame(refs)
+        hist, hist_variables = in_one_frame(hists)
+        ref = replace(ref, variable=refs[0].variable)
+        return cls(ref, hist, ref_variables, hist_variables, _pooled_dims(add_dims, (ref, hist)))
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """What the stored form keeps of them."""
+        """What the stored form keeps of the two inputs."""
         return {"inputs": {series.role: record.of_input(series.role, series) for series in (self.ref, self.hist)}}
 
-    def learn(self, label: str, task: CellFunction, tables: Tables, axes: Mapping[str, Any]) -> xr.Dataset:
-        """Fill the tables, on the cells of the observations."""
-        cells = pair(*self.values, ("ref", "hist"), {self.ref.time_dim, self.hist.time_dim, *self.pooled}, "neither")
+    def train(self, name: str, task: CellFunction, tables: Tables, axes: Mapping[str, Any]) -> xr.Dataset:
+        """Have `task` fill the tables, on the cells of the observations. `axes` labels their other dimensions."""
+        sample_dims = {self.ref.time_dim, self.hist.time_dim, *self.pooled}
+        cells = pair(self.ref_variables, self.hist_variables, ("ref", "hist"), sample_dims, whole="neither")
         cells.warn_outside()
-        for dim in {*axes, *tables} & set(cells.cell_dims):
-            raise ValueError(f"The dimension {dim!r} has a name that the trained tables use. Rename it.")
-        operands = several("ref", (operand(da, self.ref.core(self.pooled)) for da in cells.obs.values()))
-        operands |= several(
-            "hist", (model_operand(da, self.hist.core(self.pooled), cells) for da in cells.model.values())
-        )
-        results = {
-            name: Result((*cells.cell_dims, *dims), {dim: len(axes[dim]) for dim in dims}, table.dtype)
-            for name, (table, dims) in tables.items()
-        }
-        found = map_cells(f"{label}-train", task, operands, results, cells)
-        for name, (table, _) in tables.items():
-            found[name].attrs = table.cf_attrs
-        return cells.coords("neither").drop_vars([*axes, *results], errors="ignore").assign_coords(axes).assign(found)
+        for dim in cells.cell_dims:
+            if dim in axes or dim in tables:
+                raise ValueError(f"The dimension {dim!r} has a name that the trained tables use. Rename it.")
+
+        refs = [operand(da, self.ref.core(self.pooled)) for da in cells.obs.values()]
+        hists = [model_operand(da, self.hist.core(self.pooled), cells) for da in cells.model.values()]
+        operands = several("ref", refs) | several("hist", hists)
+        results = {}
+        for table_name, (table, dims) in tables.items():
+            sizes = {dim: len(axes[dim]) for dim in dims}
+            results[table_name] = Result((*cells.cell_dims, *dims), sizes, table.dtype)
+
+        trained = map_cells(f"{name}-train", task, operands, results, cells)
+        for table_name, (table, _) in tables.items():
+            trained[table_name].attrs = table.cf_attrs
+        coords = cells.coords("neither").drop_vars([*axes, *results], errors="ignore")
+        return coords.assign_coords(axes).assign(trained)
 
 
 class Arranger(Protocol):
-    """Gives the source of each day (rows, n), for each variable's rows (cells x 12, n)."""
+    """Decides from which day each day takes its value."""
 
-    def __call__(self, rows: list[Array], months: MonthRows, tables: dict[str, Array], found: Findings) -> list[Array]:
-        """Arrange one batch of cells, in one block of years."""
+    def __call__(
+        self, rows: list[Array], months: MonthRows, tables: dict[str, Array], findings: Findings
+    ) -> list[Array]:
+        """Give the sources (cells x 12, n) for each variable's `rows`, in one batch of cells and one block of years."""
 
 
 class Reordering(Trained, stored=False):
@@ -211,68 +133,102 @@ class Reordering(Trained, stored=False):
         """Give what arranges the days of a series by the tables `ds`."""
         raise NotImplementedError
 
+    def _with_record(self, result: xr.DataArray, scen: xr.DataArray) -> xr.DataArray:
+        """Write the record of a step that was called on its own, on the input `scen`."""
+        inputs = {"scen": read_series(scen, "scen")}
+        return with_record(result, self.declaration, self.options, inputs, trained_on=self.inputs)
+
+
+class _MovingArray(NamedTuple):
+    """An array to reorder: a variable, or extra output that goes with one."""
+
+    da: xr.DataArray
+    variable: int
+    """The number of the variable with whose values it moves."""
+
 
 @dataclass(frozen=True, eq=False)
-class _MovingTask:
+class _MoveValues:
+    """Reorders a block of cells."""
+
     arrange: Arranger
-    blocks: list[MonthRows]
-    follows: tuple[int, ...]
-    """The variable with whose values each of the arrays moves. The first arrays are the variables."""
+    year_blocks: list[MonthRows]
+    variable_of_array: tuple[int, ...]
+    """The variable with whose values each array moves. The first arrays are the variables themselves."""
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
-        arrays, results, found = handed(inputs, "scen"), handed(outputs, "scen"), Findings()
-        for months in self.blocks:
+        arrays = handed(inputs, "scen")
+        results = handed(outputs, "scen")
+        variables = arrays[: max(self.variable_of_array) + 1]
+        table_names = [name for name in inputs if not name.startswith("scen/")]
+        findings = Findings()
+        for months in self.year_blocks:
             for cells in batches(len(arrays[0]), months.steps.size * len(arrays)):
-                rows = [months.rows(block[cells]) for block in arrays[: max(self.follows) + 1]]
-                tables = {name: table[cells] for name, table in inputs.items() if "/" not in name}
-                sources = self.arrange(rows, months, tables, found)
-                for block, out, k in zip(arrays, results, self.follows, strict=True):
-                    months.move(block[cells], sources[k], out[cells])
-        return found
+                rows = [months.rows(block[cells]) for block in variables]
+                tables = {name: inputs[name][cells] for name in table_names}
+                sources = self.arrange(rows, months, tables, findings)
+                for block, out, variable in zip(arrays, results, self.variable_of_array, strict=True):
+                    months.move(block[cells], sources[variable], out[cells])
+        return findings
+
+
+def _check_aligned(first: xr.DataArray, other: xr.DataArray) -> None:
+    same_labels = all(index.equals(other.indexes.get(dim)) for dim, index in first.indexes.items())
+    if other.sizes != first.sizes or not same_labels:
+        raise ValueError(f"{first.name} and {other.name} have different dates or cells. Give them the same.")
+
+
+def _paired_with_tables(trained: Reordering, ds: xr.Dataset, scen: Series) -> Pair:
+    """Pair the cells of `scen` with those of the tables `ds`. They must be the same: no table is interpolated."""
+    cell_dims = set(ds["status"].dims)
+    tables = ds[[name for name, table in ds.items() if cell_dims <= set(table.dims)]]
+    cells = pair(scen.da, tables, ("scen", TRAINING_SET), {scen.time_dim, *trained.along}, whole="obs")
+    loses_cells = cells.obs.sizes != scen.da.sizes
+    lacks_dims = set(cells.cell_dims) - set(scen.da.dims)
+    is_regridded = cells.remap and (cells.remap.interpolates or cells.remap.outside)
+    if loses_cells or lacks_dims or is_regridded:
+        raise ValueError(
+            f"`scen` is not on the cells that {trained.declaration.name} was trained on. Pass a result that was "
+            "adjusted with the same `ref`, and pool any members that it lacks with add_dims."
+        )
+    return cells
+
+
+def _moved_values(trained: Reordering, arrays: list[_MovingArray], scen: Series) -> list[xr.Variable]:
+    """Reorder arrays that all have the dates and the cells of `scen`."""
+    ds, _ = tables_by_label(trained.ds, trained)
+    cells = _paired_with_tables(trained, ds, scen)
+    operands = several("scen", [operand(array.da, scen.core()) for array in arrays])
+    for name, table in cells.model.items():
+        table_dims = tuple(dim for dim in trained.along if dim in table.dims)
+        operands[name] = model_operand(table, table_dims, cells)
+
+    dims = tuple(map(str, scen.da.dims))
+    time_size = {scen.time_dim: scen.axis.seconds.size}
+    results = several("scen", [Result(dims, time_size, float_type(array.da.dtype)) for array in arrays])
+    task = _MoveValues(
+        arrange=trained.arranger(ds, scen),
+        year_blocks=MonthRows.in_blocks(scen.axis),
+        variable_of_array=tuple(array.variable for array in arrays),
+    )
+    return handed(map_cells(f"{trained.declaration.name}-adjust", task, operands, results, cells), "scen")
 
 
 def reordered(trained: Reordering, results: Sequence[Sequence[xr.DataArray]]) -> list[list[xr.DataArray]]:
     """Reorder variables. Each comes first in a list of arrays, whose values all move together."""
-    listed = [(k, own[0]) for k, own in enumerate(results)] + [
-        (k, da) for k, own in enumerate(results) for da in own[1:]
-    ]
-    series = read_series(listed[0][1], "scen")
-    series.check_step(trained.time_step, TRAINING_SET)
-    for _, da in listed:
-        if da.sizes != series.da.sizes or not all(
-            series.da.indexes[d].equals(da.indexes.get(d)) for d in series.da.indexes
-        ):
-            raise ValueError(f"{series.da.name} and {da.name} have different dates or cells. Give them the same.")
-    ds, _ = tables_by_label(trained.ds, trained)
-    tables = ds[[name for name, table in ds.items() if set(ds["status"].dims) <= set(table.dims)]]
-    cells = pair(series.da, tables, ("scen", TRAINING_SET), {series.time_dim, *trained.along}, whole="obs")
-    is_cut = cells.obs.sizes != series.da.sizes or set(cells.cell_dims) - set(series.da.dims)
-    if is_cut or (cells.remap and (cells.remap.interpolates or cells.remap.outside)):
-        raise ValueError(
-            f"`scen` is not on the cells that {type(trained).__name__} was trained on. Pass a result that was adjusted "
-            "with the same `ref`, and pool any members that it lacks with add_dims."
-        )
-    operands = several("scen", (operand(da, series.core()) for _, da in listed))
-    for name, table in cells.model.items():
-        operands[name] = model_operand(table, tuple(dim for dim in trained.along if dim in table.dims), cells)
-    core, dims = {series.time_dim: series.axis.seconds.size}, tuple(map(str, series.da.dims))
-    outputs = several("scen", (Result(dims, core, float_type(da.dtype)) for _, da in listed))
-    task = _MovingTask(trained.arranger(ds, series), MonthRows.in_blocks(series.axis), tuple(k for k, _ in listed))
-    moved = handed(map_cells(f"{type(trained).__name__}-adjust", task, operands, outputs, cells), "scen")
-    found: list[list[xr.DataArray]] = [[] for _ in results]
-    for (k, da), values in zip(listed, moved, strict=True):
-        own = da.copy(deep=False, data=values.transpose(*da.dims).astype(da.dtype, copy=False).data).drop_encoding()
-        note = {} if found[k] else {"history": update_history(f"Reordered within months by {trained}", da)}
-        found[k].append(own.assign_attrs(note))
-    return found
+    arrays = [_MovingArray(result[0], variable) for variable, result in enumerate(results)]
+    for variable, result in enumerate(results):
+        arrays += [_MovingArray(extra, variable) for extra in result[1:]]
 
+    scen = read_series(arrays[0].da, "scen")
+    scen.check_step(trained.time_step, TRAINING_SET)
+    for array in arrays:
+        _check_aligned(scen.da, array.da)
 
-def recorded(trained: Reordering, before: xr.DataArray, after: xr.DataArray) -> xr.DataArray:
-    """Give a result the record of a step that was called on its own."""
-    inputs = trained.inputs | {"scen": record.of_input("scen", read_series(before, "scen"))}
-    return after.assign_attrs(record.written(type(trained).__name__, trained.options, inputs))
-
-
-def members_of(block: Array, months: MonthRows) -> list[Array]:
-    """Split a block (cells, members x time) into its pooled members."""
-    return np.split(block, math.ceil(block.shape[1] / months.axis.seconds.size), axis=1)
+    moved: list[list[xr.DataArray]] = [[] for _ in results]
+    for (da, variable), values in zip(arrays, _moved_values(trained, arrays, scen), strict=True):
+        values = values.transpose(*da.dims).astype(da.dtype, copy=False)
+        moved[variable].append(da.copy(deep=False, data=values.data).drop_encoding())
+    for moved_arrays in moved:
+        moved_arrays[0] = with_note(moved_arrays[0], f"Reordered within months by {trained}")
+    return moved

@@ -1,4 +1,4 @@
-"""The order of days in time."""
+"""Correct the order of days in time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,28 +16,16 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.notices import Findings
 from qdm_ext.pipeline import checks
-from qdm_ext.pipeline.declaration import (
-    Declaration,
-    Reference,
-)
+from qdm_ext.pipeline.declaration import Declaration, Reference
 from qdm_ext.pipeline.lookup import variable_parameters
 from qdm_ext.pipeline.options import refusing_others
 from qdm_ext.pipeline.roles import TRAINING_SET
 from qdm_ext.plotting.trained import Curves
 from qdm_ext.rules.status import STATUS
-from qdm_ext.steps.reordering.base import (
-    Arranger,
-    MonthRows,
-    Reordering,
-    TrainingPair,
-    batches,
-    members_of,
-    read_series,
-    recorded,
-    reordered,
-)
+from qdm_ext.steps.reordering.base import Arranger, Reordering, TrainingPair, read_series, reordered
 from qdm_ext.steps.reordering.kernels import spectra
-from qdm_ext.steps.reordering.kernels.ranking import Ranks, take_line, with_line
+from qdm_ext.steps.reordering.kernels.ranking import Ranks, detrend, retrend
+from qdm_ext.steps.reordering.months import MonthRows, batches
 
 _TABLES = {
     "log_gain": (Table("Logarithm of the factor on the amplitude of normal scores", "1"), ("group", "band")),
@@ -83,11 +71,19 @@ class Persistence(Reordering):
         -------
         The trained object. Its `ds` is lazy if an input is.
         """
-        sides = TrainingPair.read([(ref, hist)], add_dims)
-        ds = sides.learn(cls.__name__, _Spectra(*sides.rows), _TABLES, {"group": [1], "band": spectra.PERIODS})
+        inputs = TrainingPair.read([(ref, hist)], add_dims)
+        task = _TrainGain(ref_months=MonthRows.whole(inputs.ref.axis), hist_months=MonthRows.whole(inputs.hist.axis))
+        ds = inputs.train(cls.declaration.name, task, _TABLES, axes={"group": [1], "band": spectra.PERIODS})
         ds["band"].attrs = {"long_name": "Period at the centre of the band, in days"}
-        shared = {"group": as_grouper("time"), "kind": "*", "seed": 0, "options": {"add_dims": sides.pooled or None}}
-        return cls._build(ds, shared | sides.parameters | variable_parameters(sides.ref.variable))
+        parameters = {
+            "group": as_grouper("time"),
+            "kind": "*",
+            "seed": 0,
+            "options": {"add_dims": inputs.pooled or None},
+            **inputs.parameters,
+            **variable_parameters(inputs.ref.variable),
+        }
+        return cls._build(ds, parameters)
 
     @refusing_others
     @notices.once_per_call()
@@ -105,52 +101,70 @@ class Persistence(Reordering):
             The same values, moved within their calendar month and among nearby years. Missing days stay missing.
         """
         checks.check_same(self._variable, TRAINING_SET, read_series(scen, "scen"))
-        return recorded(self, scen, reordered(self, [[numeric_array(scen, "scen")]])[0][0])
+        [[result]] = reordered(self, [[numeric_array(scen, "scen")]])
+        return self._with_record(result, scen)
 
     def arranger(self, ds: xr.Dataset, series: Series) -> Arranger:
         """Give the filter."""
         if ds.sizes["band"] != spectra.PERIODS.size:
             raise ValueError("The trained tables have lost some of their bands. Train them again.")
-        return _arrange
+        return _arrange_by_filter
 
     def _curves(self, ds: xr.Dataset) -> Curves:
         gain = np.exp(ds["log_gain"].values)
-        labels = ("Period", "d"), ("Factor on the amplitude", None)
-        return Curves(np.broadcast_to(ds["band"].values, gain.shape), gain, *labels, neutral=1.0, is_log_x=True)
+        period = np.broadcast_to(ds["band"].values, gain.shape)
+        return Curves(period, gain, ("Period", "d"), ("Factor on the amplitude", None), neutral=1.0, is_log_x=True)
 
 
-def _spectrum(members: list[Ranks], months: MonthRows) -> spectra.Spectrum:
-    found = []
+def _ranked_members(block: Array, months: MonthRows) -> list[Ranks]:
+    return [Ranks.of(months.rows(member)) for member in months.members(block)]
+
+
+def _pooled_spectrum(members: list[Ranks], months: MonthRows) -> spectra.Spectrum:
+    member_spectra = []
     for ranks in members:
-        take_line(z := ranks.scores(), months.day, False)  # What is left of the annual cycle within a month.
-        found.append(spectra.Spectrum.of(months.in_time(z), months.step_days))
-    return spectra.Spectrum.pooled(found)
+        scores = ranks.scores()
+        detrend(scores, months.day, standardise=False)  # What is left of the annual cycle within a month.
+        member_spectra.append(spectra.Spectrum.of(months.in_time(scores), months.step_days))
+    return spectra.Spectrum.pooled(member_spectra)
 
 
 @dataclass(frozen=True, eq=False)
-class _Spectra:
-    ref: MonthRows
-    hist: MonthRows
+class _TrainGain:
+    """Fills the tables for a block of cells."""
+
+    ref_months: MonthRows
+    hist_months: MonthRows
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        blocks = handed(inputs, "ref")[0], handed(inputs, "hist")[0]
-        for cells in batches(len(blocks[0]), self.ref.steps.size):
-            observed, modelled = (
-                [Ranks.of(months.rows(member)) for member in members_of(block[cells], months)]
-                for block, months in zip(blocks, (self.ref, self.hist), strict=True)
-            )
-            ref = _spectrum(observed, self.ref)
-            hist = _spectrum([own.tied_like(observed[0]) for own in modelled], self.hist)
-            outputs["log_gain"][cells] = spectra.log_gain(ref, hist)
-            outputs["status"][cells, 0] = np.where(
-                (ref.number * hist.number).any(axis=1), Status.TRAINED, Status.NO_DATA
-            )
+        [ref] = handed(inputs, "ref")
+        [hist] = handed(inputs, "hist")
+        for cells in batches(len(ref), self.ref_months.steps.size):
+            ref_ranks = _ranked_members(ref[cells], self.ref_months)
+            hist_ranks = _ranked_members(hist[cells], self.hist_months)
+            # Ties whiten a spectrum. The adjusted model will have the observed dry days, so `hist` is given them too.
+            hist_ranks = [ranks.tied_like(ref_ranks[0]) for ranks in hist_ranks]
+
+            ref_spectrum = _pooled_spectrum(ref_ranks, self.ref_months)
+            hist_spectrum = _pooled_spectrum(hist_ranks, self.hist_months)
+            outputs["log_gain"][cells] = spectra.log_gain(ref_spectrum, hist_spectrum)
+            has_data = (ref_spectrum.sample_size * hist_spectrum.sample_size).any(axis=1)
+            outputs["status"][cells, 0] = np.where(has_data, Status.TRAINED, Status.NO_DATA)
 
 
-def _arrange(rows: list[Array], months: MonthRows, tables: dict[str, Array], found: Findings) -> list[Array]:
-    ranks, gain = Ranks.of(rows[0]), tables["log_gain"]
-    cycle = take_line(z := ranks.scores(), months.day, False)
-    new = months.by_month(spectra.filtered(months.in_time(z), np.nan_to_num(gain), months.step_days))
-    sources = ranks.arranged_by(with_line(new + 0 * z, months.day, cycle))
-    sources[~(np.abs(gain) > 0).any(axis=1).repeat(12)] = np.arange(sources.shape[1])
+def _arrange_by_filter(
+    rows: list[Array], months: MonthRows, tables: dict[str, Array], findings: Findings
+) -> list[Array]:
+    """Filter the normal scores by the trained gain, and arrange the values in the order of the outcome."""
+    log_gain = tables["log_gain"]
+    ranks = Ranks.of(rows[0])
+    scores = ranks.scores()
+    annual_cycle = detrend(scores, months.day, standardise=False)
+
+    filtered = months.by_month(spectra.filtered(months.in_time(scores), np.nan_to_num(log_gain), months.step_days))
+    filtered += 0 * scores  # The filter has filled the gaps, and this makes them NaN again.
+    sources = ranks.arranged_by(retrend(filtered, months.day, annual_cycle))
+
+    has_gain = (np.abs(log_gain) > 0).any(axis=1)
+    sources[~has_gain.repeat(12)] = np.arange(sources.shape[1])
     return [sources]
