@@ -149,6 +149,21 @@ def test_the_minimum_stays_under_the_maximum(method):
     ).any()
 
 
+@BOTH
+def test_the_dew_point_stays_under_the_temperature(method):
+    def with_dew_point(tas):
+        return xr.Dataset({"tas": tas, "tdps": tas.copy(data=tas - abs(tas - 280) / 3)})
+
+    ref, hist, sim = map(with_dew_point, job("tas", years=2))
+    free = qdm_ext.adjust("ECDFm", ref, hist, sim, downscale=method, temperature_order=None, audit=False)
+    kept = qdm_ext.adjust("ECDFm", ref, hist, sim, downscale=method, audit=False)
+    assert (free.tdps > free.tas).any()
+    np.testing.assert_array_equal(kept.tas, free.tas)
+    np.testing.assert_array_equal(kept.tdps, np.minimum(free.tdps, free.tas))
+    downscaled = downscale(sim, ref, method)
+    assert (downscaled.tdps <= downscaled.tas).all()
+
+
 def test_stations_and_observations_that_are_no_finer_are_refused():
     ref, hist, sim = job("tas", years=1)
     points = stations(ref[:, :2, :3]).assign_coords(

@@ -1,7 +1,7 @@
 """The function `qdm_ext.downscale`."""
 
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, get_args, overload
 
 import numpy as np
 import xarray as xr
@@ -14,12 +14,17 @@ from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, MONTH
 from qdm_ext.io.conventions import lasting_globals
 from qdm_ext.pipeline import checks, record
+from qdm_ext.pipeline.declaration import Declaration
 from qdm_ext.pipeline.inputs import common_variables
+from qdm_ext.pipeline.labelling import with_record
+from qdm_ext.pipeline.reading import read_pair
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.steps.downscaling.grids import GridPair
 from qdm_ext.steps.ordering import in_order
 
 Detail = Literal["analogues", "bcsd"]
+DECLARATION = Declaration(name="downscale")
+_MAX_DRIFT_DAYS = 3  # The stamps of monthly means differ by no more than the lengths of months do.
 
 
 @overload
@@ -51,36 +56,54 @@ def downscale(coarse: Any, ref: Any, method: Detail = "analogues", *, variable: 
         With the dates of `coarse`, and the grid and units of `ref`; lazy if an input is. From Datasets, every variable
         that both have, with the temperatures and the dew point of each day in order.
     """
-    options.one_of("method", method, ("analogues", "bcsd"))
-    if not (isinstance(coarse, xr.Dataset) and isinstance(ref, xr.Dataset)):
-        return _downscaled(coarse, ref, method, variable)
-    datasets = {"coarse": unfolded(coarse), "ref": unfolded(ref)}
-    with record.coming_from({role: ds.attrs for role, ds in datasets.items()}):
-        names = common_variables(datasets, None)
-        ds = in_order(
-            merged({n: _downscaled(datasets["coarse"][n], datasets["ref"][n], method, variable) for n in names})
-        )
-    history = "\n".join(str(own["history"]) for own in (ds.attrs, coarse.attrs) if "history" in own)
-    return folded(ds.assign_attrs(lasting_globals(coarse.attrs) | {"history": history} | record.of_dataset(ds, {})))
+    options.one_of("method", method, get_args(Detail))
+    if isinstance(coarse, xr.Dataset) and isinstance(ref, xr.Dataset):
+        return _downscale_dataset(coarse, ref, method, variable)
+    return _downscale_array(coarse, ref, method, variable)
 
 
-def _as_days(series: Series) -> Series:
+def _downscale_dataset(coarse: xr.Dataset, ref: xr.Dataset, method: Detail, variable: VariableName) -> xr.Dataset:
+    coarse = unfolded(coarse)
+    ref = unfolded(ref)
+    with record.coming_from({"coarse": coarse.attrs, "ref": ref.attrs}):
+        results = {}
+        for name in common_variables({"coarse": coarse, "ref": ref}, None):
+            results[name] = _downscale_array(coarse[name], ref[name], method, variable)
+        scen = in_order(merged(results))
+
+    histories = [str(ds.attrs["history"]) for ds in (scen, coarse) if "history" in ds.attrs]
+    attrs = lasting_globals(coarse.attrs) | {"history": "\n".join(histories)} | record.of_dataset(scen, {})
+    return folded(scen.assign_attrs(attrs))
+
+
+def _downscale_array(
+    coarse_da: xr.DataArray, ref_da: xr.DataArray, method: Detail, variable_name: VariableName
+) -> xr.DataArray:
+    coarse = _scattered_dates_as_days(Series.of(coarse_da, "coarse"))
+    ref = Series.of(ref_da, "ref")
+    variable = read_pair(ref, coarse, variable=variable_name).variable
+    checks.check_variable(variable)
+    # `coarse` stays in its own units, which its record names. `GridPair` converts it, and cleans `ref`.
+    coarse = replace(coarse, variable=coarse.variable.fill_from(variable))
+    coarse = without_impossible(coarse, variable)
+
+    grids = GridPair.between(ref, coarse, variable)
+    scen = grids.downscale(coarse, method, variable.limits, check_scale=True)
+    used_options = {"method": method, "variable": variable.name or "auto"}
+    return with_record(scen, DECLARATION, used_options, {coarse.role: coarse, ref.role: ref})
+
+
+def _scattered_dates_as_days(series: Series) -> Series:
     """Take dates that were picked here and there for single days. Means of months or weeks come regularly."""
-    axis, step = series.axis, series.axis.step or DAY
-    if step <= DAY or (np.ptp(axis.day) <= 3 if step >= MONTH else np.mean(np.diff(np.sort(axis.number)) == 1) > 0.5):
+    axis = series.axis
+    step = axis.step or DAY
+    if step <= DAY:
+        return series
+    if step >= MONTH:
+        is_regular = np.ptp(axis.day) <= _MAX_DRIFT_DAYS
+    else:
+        follows_the_last = np.diff(np.sort(axis.number)) == 1
+        is_regular = np.mean(follows_the_last) > 0.5
+    if is_regular:
         return series
     return replace(series, axis=replace(axis, known_step=DAY), variable=replace(series.variable, step=DAY))
-
-
-def _downscaled(coarse: Any, ref: Any, method: str, told: Any) -> xr.DataArray:
-    series, observed = _as_days(Series.of(coarse, "coarse")), Series.of(ref, "ref")
-    variable = observed.variable.fill_from(series.variable).with_override(told)
-    checks.check_same(variable, "ref", series)
-    checks.check_variable(variable)
-    series.comparable(variable).variable.conversion(variable, "coarse", "ref")
-    series = without_impossible(replace(series, variable=series.variable.fill_from(variable)), variable)
-    scen = GridPair.between(observed, series, variable).downscale(series, method, variable.limits)
-    inputs = {own.role: record.of_input(own.role, own) for own in (series, observed)}
-    return scen.assign_attrs(
-        record.written("downscale", {"method": method, "variable": variable.name or "auto"}, inputs)
-    )

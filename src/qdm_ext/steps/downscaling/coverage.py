@@ -1,10 +1,8 @@
-"""Observations whose cells do not all report on the same days.
+"""Climatologies and area means of observations whose cells do not all report on the same days.
 
 The plain mean of a coarse cell jumps when its mountains begin to report. And the plain climatology of a cell that was
 observed late holds the weather and the warming of its own years. Both are mended here, and a complete record is left as
 it is.
-
-The seasonal cycle of a series, as differences or as ratios.
 """
 
 from dataclasses import dataclass
@@ -21,6 +19,7 @@ from qdm_ext.steps.downscaling.kernels import SLOTS, smooth_climatology
 _WIDTH_FOR_DIFFERENCES = 0.6
 _WIDTH_FOR_RATIOS = 1.0
 _LARGEST_RATIO = 10.0  # A place that is all but dry says little of a wet one.
+_COMPLETENESS_POWER = 8  # A cell with half of the days then hardly counts beside a complete one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,9 @@ class Seasons:
         return np.asarray(values * np.minimum(ratio, _LARGEST_RATIO))
 
 
-_COMPLETENESS_POWER = 8  # A cell with half of the days then hardly counts beside a complete one.
+def is_in_or_beside(month: Array, centre: Array) -> Array:
+    """Tell whether each `month` is the month `centre`, or one of the two beside it."""
+    return np.asarray((month - centre + 1) % 12 < 3)
 
 
 def is_too_sparse(observed: Array, seasons: Seasons) -> Array:
@@ -71,7 +72,7 @@ def is_too_sparse(observed: Array, seasons: Seasons) -> Array:
 
     The two months beside a month count towards it.
     """
-    in_season = (seasons.month[:, None] - np.arange(12) + 1) % 12 < 3
+    in_season = is_in_or_beside(seasons.month[:, None], np.arange(12))
     counts = np.isfinite(observed).astype(np.float32) @ in_season.astype(np.float32)
     return np.asarray(counts < np.minimum(MIN_VALUES, in_season.sum(axis=0)))
 
@@ -110,10 +111,10 @@ def area_mean(observed: Array, areas: Array, seasons: Seasons) -> Array:
     """Give the mean (time,) of one coarse cell, whose fine cells `observed` (cells, time) have those `areas` in it."""
     # The most complete cells say what the weather was in the years that the others lack.
     days = np.isfinite(observed).sum(axis=1)
-    trust = areas * (days / days.max()) ** _COMPLETENESS_POWER
-    regional = _as_if_complete(observed, seasons.climatology(observed), trust, seasons)
+    weights = areas * (days / days.max()) ** _COMPLETENESS_POWER
+    regional = _as_if_complete(observed, seasons.climatology(observed), weights, seasons)
 
     # Each cell's climatology is moved from its own days to the whole period.
-    own, regional_on_own_days = on_shared_days(observed, regional[None], seasons)
-    climatology = seasons.moved(own, regional_on_own_days, seasons.climatology(regional[None]))
+    climatology, regional_on_same_days = on_shared_days(observed, regional[None], seasons)
+    climatology = seasons.moved(climatology, regional_on_same_days, seasons.climatology(regional[None]))
     return _as_if_complete(observed, climatology, areas, seasons)

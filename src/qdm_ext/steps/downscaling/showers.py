@@ -12,7 +12,7 @@ from qdm_ext.kernels.jit import Array
 _LARGEST_RATIO = 3.0
 _BANDS = 25
 _LEAST_DAYS_IN_BAND = 4
-# An excess of wet days is left alone up to the first number of standard errors, and mended whole from the second.
+# An excess of wet days is left alone up to the first number of standard errors, and fully corrected from the second.
 _WITHIN_CHANCE = 2.5
 _BEYOND_DOUBT = 4.0
 

@@ -1,6 +1,5 @@
 """The functions of cells that downscale: on the coarse series, on the fine series, and on the fine maps."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,8 +17,9 @@ from qdm_ext.notices import Findings
 from qdm_ext.rules.scale import LEAST_VALUES, Level, ScaleCheck
 from qdm_ext.steps.downscaling import coverage, kernels, showers
 from qdm_ext.steps.downscaling.coverage import Seasons
+from qdm_ext.steps.downscaling.kernels import CORNERS
 
-_BATCH_VALUES = 2**18
+_BATCH_VALUES = 2**18  # A batch of cells stays in the cache.
 _TOO_SPARSE = (
     f"Of the cells of `ref`, {{}} have fewer than {MIN_VALUES} valid values in or beside a month, and give NaN in that "
     "month. Fill or mask them."
@@ -28,7 +28,7 @@ _TOO_SPARSE = (
 
 @dataclass(frozen=True, eq=False)
 class DownscalingOptions:
-    """What all the functions know of a job."""
+    """The settings that all functions of one downscaling share."""
 
     ref: TimeAxis
     coarse: TimeAxis
@@ -53,7 +53,7 @@ class DownscalingOptions:
     def read(self, block: Array, dtype: np.dtype | type) -> Array:
         """Copy a block to contiguous rows. Ratios need amounts that are not negative."""
         rows = gather(block, np.arange(block.shape[1])).astype(dtype, copy=False)
-        clean(rows, 1.0, 0.0)
+        clean(rows, 1.0, 0.0)  # Infinities become NaN.
         if self.floor:
             np.maximum(rows, 0, out=rows)
         return rows
@@ -83,7 +83,7 @@ class AverageObservations:
                 averaged[cell] = coverage.area_mean(fine, areas[cell, reports], self.options.ref_seasons)
 
 
-def _linked(inputs: dict[str, Array]) -> tuple[Array, Array]:
+def _shared_rows(inputs: dict[str, Array]) -> tuple[Array, Array]:
     """Give the rows of each cell's neighbours in `coarse` and in `averaged`. One that either lacks is in neither."""
     coarse_rows = inputs[rows_of("coarse")]
     averaged_rows = inputs[rows_of("averaged")]
@@ -103,29 +103,29 @@ class FindAnalogues:
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
         """Fill `analogue`."""
-        coarse_rows, averaged_rows = _linked(inputs)
-        wanted, observed = self._comparable(inputs, coarse_rows, averaged_rows)
+        coarse_rows, averaged_rows = _shared_rows(inputs)
+        coarse, observed = self._comparable(inputs, coarse_rows, averaged_rows)
         is_relative = not self.options.floor
         chosen = np.full(outputs["analogue"].shape, -1, np.int32)
         for days, candidates in self._days_and_candidates():
-            kernels.nearest_days(wanted, coarse_rows, days, observed, averaged_rows, candidates, is_relative, chosen)
+            kernels.nearest_days(coarse, coarse_rows, days, observed, averaged_rows, candidates, is_relative, chosen)
         outputs["analogue"][:] = chosen
 
     def _comparable(self, inputs: dict[str, Array], coarse_rows: Array, averaged_rows: Array) -> tuple[Array, Array]:
         """Give the coarse series and the observed means as they are compared: as square roots, or as anomalies."""
         options = self.options
-        wanted = options.read(inputs["coarse"], np.float64)
+        coarse = options.read(inputs["coarse"], np.float64)
         observed = options.read(inputs["averaged"], np.float64)
         if options.floor:
-            wanted = np.sqrt(wanted / options.floor)
+            coarse = np.sqrt(coarse / options.floor)
             observed = np.sqrt(observed / options.floor)
         else:
-            usual = options.ref_seasons.climatology(observed)
-            same_cell = np.zeros(len(wanted), int)
+            climatology = options.ref_seasons.climatology(observed)
+            same_cell = np.zeros(len(coarse), int)
             same_cell[coarse_rows[coarse_rows >= 0]] = averaged_rows[coarse_rows >= 0]
-            wanted = wanted - usual[same_cell][:, options.coarse_seasons.slot]
-            observed = observed - usual[:, options.ref_seasons.slot]
-        return np.ascontiguousarray(wanted, np.float32), np.ascontiguousarray(observed, np.float32)
+            coarse = coarse - climatology[same_cell][:, options.coarse_seasons.slot]
+            observed = observed - climatology[:, options.ref_seasons.slot]
+        return np.ascontiguousarray(coarse, np.float32), np.ascontiguousarray(observed, np.float32)
 
     def _days_and_candidates(self) -> list[tuple[Array, Array]]:
         """Pair the days of each month with the observed days of that month and the two beside it."""
@@ -135,9 +135,10 @@ class FindAnalogues:
         pairs = []
         for month in np.unique(self.options.coarse.month):
             days = np.flatnonzero(self.options.coarse.month == month)
-            candidates = by_date[(ref.month[by_date] - month + 1) % 12 < 3]
+            candidates = by_date[coverage.is_in_or_beside(ref.month[by_date], month)]
             if self.from_other_half:
-                pairs += [(days[half[days] == side], candidates[half[candidates] != side]) for side in (0, 1)]
+                for side in (0, 1):
+                    pairs.append((days[half[days] == side], candidates[half[candidates] != side]))
             else:
                 pairs.append((days, candidates))
         return pairs
@@ -145,7 +146,7 @@ class FindAnalogues:
 
 @dataclass(frozen=True, eq=False)
 class _Climatologies:
-    """Those of some fine cells and of their four coarse cells, from which BCSD takes the detail."""
+    """The climatologies of some fine cells and of their four coarse cells, from which BCSD takes the detail."""
 
     fine: Array
     """(cells, slots)."""
@@ -154,16 +155,13 @@ class _Climatologies:
     weights: Array
     """(cells, 4): the bilinear weights."""
 
-    def spread(self, series: Array, rows: Array, seasons: Seasons) -> Array:
+    def bcsd(self, series: Array, rows: Array, seasons: Seasons) -> Array:
         """Give BCSD's S(x) (cells, time) for the coarse `series`, in which the corners have those `rows` (cells, 4)."""
-        coarse = self.coarse.reshape(rows.size, -1)
-        own_rows = np.arange(rows.size).reshape(rows.shape)
-        return kernels.with_climatology(
-            series, rows, self.weights, self.fine, coarse, own_rows, seasons.slot, seasons.floor
-        )
+        return kernels.with_climatology(series, rows, self.weights, self.fine, self.coarse, seasons.slot, seasons.floor)
 
 
 def _level(role: str, series: Array, seasons: Seasons) -> Level:
+    """Give the monthly means and the largest value of each cell, which the check of scales compares."""
     total, count, largest = by_label(series, seasons.month, 12)
     peak = np.where(count.sum(axis=1) >= LEAST_VALUES, largest.max(axis=1), np.nan)
     with np.errstate(invalid="ignore"):
@@ -180,11 +178,11 @@ class AddDetail:
         """Fill `scen`."""
         options = self.options
         out = outputs["scen"]
-        coarse_rows, averaged_rows = _linked(inputs)
+        coarse_rows, averaged_rows = _shared_rows(inputs)
         coarse = options.read(inputs["coarse"], out.dtype)
         averaged = options.read(inputs["averaged"], out.dtype)
         coarse_climatology = options.ref_seasons.climatology(averaged)
-        chosen = {name: np.array(inputs[name], order="C") for name in ("analogue", "rebuilding") if name in inputs}
+        days = {name: np.array(inputs[name], order="C") for name in ("analogue", "rebuilding") if name in inputs}
         by_ratio = options.floor > 0
         findings = self._check_scale(coarse, coarse_rows, averaged, averaged_rows)
         sparse_cells = 0
@@ -198,26 +196,30 @@ class AddDetail:
             climatologies = _Climatologies(options.ref_seasons.climatology(observed), coarse_climatology[rows], weights)
             sparse_cells += self._allow_for_gaps(climatologies, observed, averaged, rows)
 
-            scen = climatologies.spread(coarse, coarse_rows[cells], options.coarse_seasons)
-            if "analogue" in chosen:
-                smooth = climatologies.spread(averaged, rows, options.ref_seasons)
+            scen = climatologies.bcsd(coarse, coarse_rows[cells], options.coarse_seasons)
+            if "analogue" in days:
+                observed_smooth = climatologies.bcsd(averaged, rows, options.ref_seasons)
                 corners = np.where(rows >= 0, inputs[rows_of("analogue")][cells], -1)
-                kernels.with_analogues(scen, observed, smooth, chosen["analogue"], corners, weights, by_ratio)
-            if "rebuilding" in chosen:
-                rebuilt = smooth.copy()
+                kernels.with_analogues(scen, observed, observed_smooth, days["analogue"], corners, weights, by_ratio)
+            if "rebuilding" in days:
+                # Rebuilding the observed days from other days shows how much the analogues smooth out showers.
+                rebuilt = observed_smooth.copy()
                 corners = np.where(rows >= 0, inputs[rows_of("rebuilding")][cells], -1)
-                kernels.with_analogues(rebuilt, observed, smooth, chosen["rebuilding"], corners, weights, by_ratio)
+                kernels.with_analogues(
+                    rebuilt, observed, observed_smooth, days["rebuilding"], corners, weights, by_ratio
+                )
                 month = options.ref_seasons.month
                 showers.sharpen(scen, options.coarse_seasons.month, observed, rebuilt, month, options.wet_day)
 
             np.clip(scen, *options.limits, out=scen)
             scatter(scen, np.arange(out.shape[1]), out[cells])
-        return findings + Counter({(_TOO_SPARSE, "#"): sparse_cells})
+        return findings + Findings({(_TOO_SPARSE, "#"): sparse_cells})
 
     def _check_scale(self, coarse: Array, coarse_rows: Array, averaged: Array, averaged_rows: Array) -> Findings:
+        """Compare the coarse series with the observed means, both ways, in case either has mislabelled units."""
         check = self.options.scale_check
         if check is None:
-            return Counter()
+            return Findings()
         in_use = coarse_rows >= 0
         rows, first_use = np.unique(coarse_rows[in_use], return_index=True)
         series = _level("coarse", coarse[rows], self.options.coarse_seasons)
@@ -235,7 +237,7 @@ class AddDetail:
         if not cells.size:
             return 0
 
-        for corner in range(4):
+        for corner in range(CORNERS):
             fine, coarse = coverage.on_shared_days(observed[cells], averaged[rows[cells, corner]], seasons)
             climatologies.coarse[cells, corner] = seasons.moved(coarse, fine, climatologies.fine[cells])
         months_in_use = np.unique(self.options.coarse_seasons.month)
@@ -253,15 +255,17 @@ class RestoreMeans:
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
         """Fill `scen` (days, fine cells)."""
         maps = np.array(inputs["scen"], order="C")
+        low, high = self.options.limits
         kernels.restore_means(
             maps,
-            self.options.read(inputs["coarse"], maps.dtype),
-            self.overlap.starts,
-            self.overlap.sources,
-            self.overlap.weights,
-            self.stencil.corners.reshape(-1, 4),
-            self.stencil.weights.reshape(-1, 4),
-            self.options.floor,
-            *self.options.limits,
+            coarse=self.options.read(inputs["coarse"], maps.dtype),
+            starts=self.overlap.starts,
+            sources=self.overlap.sources,
+            areas=self.overlap.weights,
+            corners=self.stencil.corners.reshape(-1, CORNERS),
+            weights=self.stencil.weights.reshape(-1, CORNERS),
+            floor=self.options.floor,
+            low=low,
+            high=high,
         )
         outputs["scen"][:] = maps
