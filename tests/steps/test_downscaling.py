@@ -152,7 +152,8 @@ def test_the_minimum_stays_under_the_maximum(method):
 @BOTH
 def test_the_dew_point_stays_under_the_temperature(method):
     def with_dew_point(tas):
-        return xr.Dataset({"tas": tas, "tdps": tas.copy(data=tas - abs(tas - 280) / 3)})
+        """The air is saturated on cold days."""
+        return xr.Dataset({"tas": tas, "tdps": tas.copy(data=np.minimum(tas.values, 280))})
 
     ref, hist, sim = map(with_dew_point, job("tas", years=2))
     free = qdm_ext.adjust("ECDFm", ref, hist, sim, downscale=method, temperature_order=None, audit=False)

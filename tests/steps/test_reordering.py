@@ -114,7 +114,7 @@ def test_the_gain_is_shrunk_by_what_chance_explains(raw_gain, expected):
 def test_drizzle_is_not_taken_for_persistence():
     """The model has the observed weather, but drizzles on the dry days. Once those are dry, nothing is to correct."""
     weather = persistent(0.8, 0, years=20, cells=1)
-    hist = xr.DataArray(np.exp(weather.values - 283), weather.coords, name="pr", attrs={"units": "mm/d"})
+    hist = xr.DataArray(np.exp((weather.values - 283) / 3), weather.coords, name="pr", attrs={"units": "mm/d"})
     ref = hist.where(hist > 1, 0)
     np.testing.assert_array_equal(Persistence.train(ref, hist).ds.log_gain, 0)
 
