@@ -242,7 +242,6 @@ def test_overwriting_replaces_the_whole_output(target):
     ("blow", "target"),
     [(signal.SIGINT, "out.zarr"), (signal.SIGTERM, "out.nc"), (signal.SIGHUP, "out.nc"), (signal.SIGKILL, "out.zarr")],
 )
-@pytest.mark.xdist_group("processes")
 def test_an_interrupted_run_leaves_the_earlier_output(blow, target):
     save(*trio("tas"))
     cli(f"run -m CDFt {FILES} -o {target}")
@@ -259,7 +258,6 @@ def test_an_interrupted_run_leaves_the_earlier_output(blow, target):
 
 
 @pytest.mark.parametrize(("target", "room"), [("out.nc", 9_000), ("out.nc", 60_000), ("out.zarr", 30_000)])
-@pytest.mark.xdist_group("processes")
 def test_a_full_disk_leaves_the_earlier_output(target, room):
     save(*trio("tas"))
     cli(f"run -m ECDFm {FILES} -o {target}")

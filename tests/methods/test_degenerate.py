@@ -139,5 +139,5 @@ def test_far_outside_the_training_range_is_finite(method, name):
     ref, hist, sim = trio(name)
     adjusted(method, ref, sim).values[:40:2] *= 1e4
     options = {"variable": "other"} | ({"wet_day": True} if name == "pr" else {})  # Else such values would be gaps.
-    options |= {"kind": "*"} if name == "pr" and "kind" in CLASSES[method]._train_options() else {}
+    options |= {"kind": "*"} if name == "pr" and "kind" in CLASSES[method].declaration.train_options else {}
     assert np.isfinite(run(method, *(da.astype("f4") for da in (ref, hist, sim)), group="time.month", **options)).all()

@@ -12,7 +12,7 @@ import qdm_ext
 from cases import CLASSES, METHODS, about, adjusted, field, rain, rescaled, run, series, told, train, trio
 from equations import isimip_bounded
 
-EMPIRICAL = [name for name in METHODS if "nquantiles" in CLASSES[name]._train_options()]
+EMPIRICAL = [name for name in METHODS if "nquantiles" in CLASSES[name].declaration.train_options]
 REMOVAL = [name for name in METHODS if CLASSES[name].declaration.dry_days.is_stochastic]
 CORRECTING = [name for name in METHODS if CLASSES[name].declaration.role.adjusts == "sim"]
 DELTA = "QuantileDeltaChange"

@@ -91,7 +91,7 @@ def test_what_training_never_saw(method):
         trained.adjust(sim, interpolation="linear")
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if "kind" in CLASSES[name]._train_options()])
+@pytest.mark.parametrize("method", [name for name in METHODS if "kind" in CLASSES[name].declaration.train_options])
 def test_kinds_and_nodes(method):
     ref, hist, sim = lazy()
     with pytest.raises(ValueError, match="scale with an offset"):

@@ -113,7 +113,7 @@ def test_points_outside_the_model_get_one_warning(method):
 def test_equal_wet_inputs_of_one_day_get_equal_outputs(method, name):
     ref, hist, sim = (da[:, 0, 0] for da in trio(name))
     adjusted(method, ref, sim).values[100::365] = 281.0 if name == "tas" else 4.0
-    options = {"interp": "linear"} if "interp" in CLASSES[method]._adjust_options() else {}
+    options = {"interp": "linear"} if "interp" in CLASSES[method].declaration.adjust_options else {}
     assert np.unique(run(method, ref, hist, sim, group="time.month", **options)[100::365]).size == 1
 
 

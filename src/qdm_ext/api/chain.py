@@ -23,7 +23,7 @@ from qdm_ext.pipeline import record
 from qdm_ext.pipeline.options import Option
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.rules.valid_range import SIDES, ValidRange
-from qdm_ext.steps.downscaling.grids import LEAST_REFINEMENT, GridPair, grid_of
+from qdm_ext.steps.downscaling.grids import MIN_REFINEMENT, GridPair, grid_of
 from qdm_ext.steps.reordering.base import Reordering, read_series, reordered
 from qdm_ext.steps.reordering.dependence import Dependence
 from qdm_ext.steps.reordering.persistence import Persistence
@@ -185,7 +185,7 @@ class _VariableJob:
     def average_model(self) -> None:
         """Bring a finer model to the grid of the observations if that was asked for, and else warn of it."""
         if self.route.downscale == "average":
-            if not self._model_is_finer_by() > 1 / LEAST_REFINEMENT:
+            if not self._model_is_finer_by() > 1 / MIN_REFINEMENT:
                 raise ValueError(
                     "downscale='average' needs `ref` on a grid, and a model that is at least as fine. Leave it out to "
                     "interpolate the model, or for finer observations on a grid pass downscale='analogues'."

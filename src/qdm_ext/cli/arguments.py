@@ -23,7 +23,7 @@ from qdm_ext.cli.variables import (
     refuse_repeat_for,
     split_by_variable,
 )
-from qdm_ext.methods.parametric.kernels import NAMES
+from qdm_ext.methods.parametric.kernels import DISTRIBUTION_NAMES
 from qdm_ext.methods.registry import Runner
 
 _LIST_FLAGS = ("--ref", "--hist", "--sim", "--daily", "--daily-min", "--daily-max", "--methods")
@@ -232,7 +232,7 @@ def _parse_distribution(text: str) -> Any:
         call: Any = ast.parse(text, mode="eval").body
         arguments = [ast.literal_eval(node) for node in call.args]
         keywords = {node.arg: ast.literal_eval(node.value) for node in call.keywords}
-        family = options.one_of("--sim-dist", call.func.id, NAMES)
+        family = options.one_of("--sim-dist", call.func.id, DISTRIBUTION_NAMES)
         return getattr(stats, family)(*arguments, **keywords)
     except (SyntaxError, AttributeError, TypeError):
         raise ValueError(f"--sim-dist {text!r} must be a distribution with its parameters: 'norm(15, 3)'.") from None

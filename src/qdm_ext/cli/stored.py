@@ -24,7 +24,8 @@ from qdm_ext.io import stored
 from qdm_ext.io.opening import open_file
 from qdm_ext.io.reading import Inputs
 from qdm_ext.io.writing import as_trained_file, check_ending, dry_run, layout_for, provenance, write
-from qdm_ext.methods.registry import Adjuster, Runner, method_names
+from qdm_ext.methods.registry import Runner, method_names
+from qdm_ext.pipeline.plans import TrainedMethod
 from qdm_ext.pipeline.options import Option, TrainOptions, declared
 from qdm_ext.steps.reordering.dependence import Dependence
 from qdm_ext.steps.reordering.persistence import Persistence
@@ -178,7 +179,7 @@ def _options_of_any_adjustment() -> list[str]:
     return [*valid, "transfun"]
 
 
-def _restore(tables: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, Adjuster]:
+def _restore(tables: xr.Dataset, path: Path, functions: dict[str, Any]) -> tuple[Runner, TrainedMethod]:
     try:
         return Runner.restore(tables.drop_encoding(), **functions)
     except ValueError as error:

@@ -29,7 +29,7 @@ from qdm_ext.evaluation.spatial import correlation_errors, spatial_scores
 from qdm_ext.evaluation.statistics import LEVEL, Resampling, describe, p_values, sampled_cells
 from qdm_ext.methods.registry import Runner, variable_of
 from qdm_ext.pipeline import checks, record
-from qdm_ext.pipeline.inputs import common_variables
+from qdm_ext.pipeline.reading import common_variables
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.steps.ordering import in_order
 

@@ -15,7 +15,7 @@ from qdm_ext.evaluation.curves import AXES, draw_errors
 from qdm_ext.evaluation.scores import LONG_NAMES, OWN_UNITS, cell_dims
 from qdm_ext.evaluation.tables import KEY, as_shown, marked, score_table
 from qdm_ext.evaluation.trends import annual_table, draw_trends
-from qdm_ext.plotting.maps import draw_map, mapped_place, picked, place_name
+from qdm_ext.plotting.maps import draw_map, mappable_place, picked, place_name
 from qdm_ext.plotting.style import COLOURS, DASHES, difference_units, new_figure, plain, tidy, with_units
 
 _RAW_COLOUR = "0.55"
@@ -43,7 +43,7 @@ class Evidence:
             "daily_cycle": "daily_cycle" in self.curves,
             "change": "before" in self.curves,
             "trend": self.scen and "interannual_std_bias" in self.scores,
-            "maps": mapped_place(self.scores),
+            "maps": mappable_place(self.scores),
         }
         return [
             "summary",
@@ -148,7 +148,7 @@ class _Panels:
         return [f"Annual mean{own}", f"Change since the training years{own}"][: len(axes)]
 
     def maps(self, axes: list[Any]) -> list[str]:
-        scores, place = as_shown(self.shown.scores, self.shown.curves), mapped_place(self.shown.scores)
+        scores, place = as_shown(self.shown.scores, self.shown.curves), mappable_place(self.shown.scores)
         assert place is not None
         pooled = [dim for dim in scores[self.score].dims if dim not in ("method", *place.dims)]
         is_signed = self.score not in ("wasserstein", "daily_cycle_rmse") and "fold" not in pooled
@@ -202,7 +202,7 @@ def _drawn(kind: str, panels: _Panels, ax: Any) -> tuple[list[Any], list[str]]:
 
 
 def _subject(shown: Evidence) -> str:
-    place, count = mapped_place(shown.scores), int(shown.curves["spread"].max("method").max("fold").count())
+    place, count = mappable_place(shown.scores), int(shown.curves["spread"].max("method").max("fold").count())
     word = "cells" if place and len(place.dims) == 2 else "stations" if len(cell_dims(shown.scores)) == 1 else "series"
     return shown.curves.attrs["title"] + f" at {shown.where}" * bool(shown.where) + f", {count} {word}" * (count > 1)
 

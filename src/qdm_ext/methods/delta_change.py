@@ -99,7 +99,7 @@ class Projection(Method, stored=False):
     declaration = Declaration(role=PROJECTS_OBSERVATIONS)
 
     _required = (*Method._required, "future_year")
-    _repr_hide_params = [*Method._repr_hide_params, "future_year", "future_years"]
+    _hidden_parameters = [*Method._hidden_parameters, "future_year", "future_years"]
 
     @classmethod
     def train(cls, ref: xr.DataArray, hist: xr.DataArray, **options: Unpack[ChangeOptions]) -> Self:

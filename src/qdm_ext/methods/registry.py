@@ -19,7 +19,6 @@ from qdm_ext.pipeline.options import Option
 from qdm_ext.pipeline.plans import TrainedMethod
 from qdm_ext.pipeline.trained import OUR_CLASSES, Trained
 
-Adjuster = TrainedMethod
 _MULTIVARIATE = ("MBCn", "PrincipalComponents", "NpdfTransform", "OTC", "dOTC")
 _REORDERING = ("Persistence", "Dependence")
 

@@ -1,7 +1,7 @@
 """Give the result of a method or of a step its attributes, its history and its record."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import xarray as xr
 from xsdba.formatting import update_history
@@ -10,6 +10,8 @@ from qdm_ext.cf.series import Series
 from qdm_ext.cf.variables import Variable
 from qdm_ext.pipeline import record
 from qdm_ext.pipeline.declaration import Declaration
+
+_Result = TypeVar("_Result", xr.DataArray, xr.Dataset)
 
 
 def labelled(result: xr.DataArray, source: Series, variable: Variable, note: str) -> xr.DataArray:
@@ -20,7 +22,7 @@ def labelled(result: xr.DataArray, source: Series, variable: Variable, note: str
     return result
 
 
-def with_note(result: xr.DataArray, note: str) -> xr.DataArray:
+def with_note(result: _Result, note: str) -> _Result:
     """Add a line to the history of a result that a step has only rearranged or limited."""
     return result.assign_attrs(history=update_history(note, result))
 

@@ -212,7 +212,7 @@ class SampleOptions(CheckOptions, total=False):
     variable: Annotated[
         VariableName, Option("auto", "What the series is, which sets its limits. 'auto' reads its names and units.")
     ]
-    seed: Annotated[int, Option(0, "Seeds the order of dry days.")]
+    seed: Annotated[int, Option(0, "Seeds what is drawn at random, such as the order of dry days.")]
     guards: Annotated[
         bool,
         Option(

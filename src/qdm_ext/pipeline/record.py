@@ -167,8 +167,3 @@ def of_dataset(ds: xr.Dataset, shared: Mapping[str, Any]) -> dict[str, str]:
         inputs[role]["units"] = {name: other["units"] for name, other in by_variable.items()}
     methods = {name: [content["method"], content["options"]] for name, content in records.items()}
     return _attribute({"version": VERSION, "method": methods, "options": shared, "inputs": inputs})
-
-
-def written(method: str, options: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, str]:
-    """TEMPORARY."""
-    return of_call(Declaration(name=method), options, inputs)

@@ -187,7 +187,7 @@ class Trained(TrainAdjust):
         return plot_trained(self, kind, quantile, ax, cell)
 
     def _curves(self, ds: xr.Dataset) -> Any:
-        """Give the `display.Curves` of one cell's tables."""
+        """Give the `plotting.trained.Curves` of one cell's tables."""
         raise NotImplementedError
 
     def _repr_html_(self) -> str:

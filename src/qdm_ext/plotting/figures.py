@@ -20,7 +20,7 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import SEASONS
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
-from qdm_ext.plotting.maps import draw_map, mapped_place, picked, place_name
+from qdm_ext.plotting.maps import draw_map, mappable_place, picked, place_name
 from qdm_ext.plotting.style import COLOURS, difference_units, new_figure, plain, tidy, with_units
 from qdm_ext.plotting.trained import AxisLabel, Curves, TrainedObject, model_quantiles
 
@@ -301,7 +301,7 @@ def plot_factor_map(
     trained: TrainedObject, selection: TableSelection, quantile: float | None, ax: Axes | None
 ) -> Figure:
     """Map the factor of a quantile, or without one that of the mean, on `ax` or in a new figure."""
-    place = mapped_place(selection.ds)
+    place = mappable_place(selection.ds)
     if place is None:
         raise ValueError("A map needs several cells with latitudes and longitudes. Leave out 'map' for the curves.")
     selection = selection.first_trained_cell(keep=place.dims)

@@ -27,7 +27,7 @@ def _is_text(coord: xr.DataArray) -> bool:
     return coord.dtype.kind in "USOT"
 
 
-def mapped_place(obj: xr.DataArray | xr.Dataset) -> Place | None:
+def mappable_place(obj: xr.DataArray | xr.Dataset) -> Place | None:
     """Give the positions of the cells, or None if there are too few to draw a map."""
     place = Place.of(with_positions(obj))  # type: ignore[type-var]
     if place is None or not place.dims:
@@ -39,7 +39,7 @@ def mapped_place(obj: xr.DataArray | xr.Dataset) -> Place | None:
 
 def draw_map(ax: Axes, da: xr.DataArray, **style: Any) -> MapArtist:
     """Draw a field on its latitudes and longitudes: as cells on a grid, and as points at stations."""
-    place = mapped_place(da)
+    place = mappable_place(da)
     assert place is not None
     lat, lon = np.broadcast_arrays(place.lat, place.lon)
     values = da.transpose(*place.dims).values

@@ -96,7 +96,7 @@ def summary_html(trained: TrainedObject) -> str:
     """Tabulate the options and the size of the tables. Nothing is computed."""
     ds = trained.ds
     group = trained.group
-    rows = {name: value for name, value in trained.items() if name not in trained._repr_hide_params}
+    rows = {name: value for name, value in trained.items() if name not in trained._hidden_parameters}
 
     rows["group"] = group.name
     if group.window > 1:

@@ -12,7 +12,7 @@ from qdm_ext.kernels.jit import Array, compiled
 from qdm_ext.kernels.quantiles import moments
 from qdm_ext.kernels.samples import Sample
 
-NAMES = tuple(name for name in dir(stats) if isinstance(getattr(stats, name), stats.rv_continuous))
+DISTRIBUTION_NAMES = tuple(name for name in dir(stats) if isinstance(getattr(stats, name), stats.rv_continuous))
 """The continuous distributions of scipy."""
 
 Parameters = dict[str, Array]

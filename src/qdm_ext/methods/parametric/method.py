@@ -139,7 +139,7 @@ class ParametricQuantileMapping(Method):
     )
 
     _required = (*Method._required, "dist", "hist_dist")
-    _repr_hide_params = [*Method._repr_hide_params, "hist_dist", "lift"]
+    _hidden_parameters = [*Method._hidden_parameters, "hist_dist", "lift"]
 
     @classmethod
     def train(  # type: ignore[override]
@@ -215,7 +215,7 @@ class ParametricQuantileMapping(Method):
             ref_name=self.dist,
             hist_name=self.hist_dist,
             mapping=mapping,
-            sim_dist=_from_frozen(sim_dist, "sim_dist") if sim_dist else None,
+            sim_dist=_from_frozen(sim_dist, "sim_dist") if sim_dist is not None else None,
             context=context,
         )
         plan = Adjusting(
@@ -256,7 +256,7 @@ class NormalQuantileMapping(ParametricQuantileMapping):
         keeps_change=False,
     )
 
-    _repr_hide_params = [*ParametricQuantileMapping._repr_hide_params, "dist"]
+    _hidden_parameters = [*ParametricQuantileMapping._hidden_parameters, "dist"]
 
     @classmethod
     def train(  # type: ignore[override]
@@ -296,11 +296,11 @@ class NormalQuantileMapping(ParametricQuantileMapping):
 def _distribution_name(dist: Any, option: str) -> str:
     """Give scipy's name for a distribution, or check a name."""
     name = str(getattr(dist, "name", ""))
-    if name in kernels.NAMES and type(getattr(stats, name)) is type(dist):
+    if name in kernels.DISTRIBUTION_NAMES and type(getattr(stats, name)) is type(dist):
         return name
     if hasattr(dist, "dist"):
         raise ValueError(f"{option} is a frozen distribution. Pass its name to fit it, or use from_distributions.")
-    return options.one_of(option, dist, kernels.NAMES)
+    return options.one_of(option, dist, kernels.DISTRIBUTION_NAMES)
 
 
 def _from_frozen(frozen: Any, option: str) -> Fitted:

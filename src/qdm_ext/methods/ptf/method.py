@@ -118,7 +118,7 @@ class PTF(Method):
     )
 
     _required = (*Method._required, "transfun", "parameter_names")
-    _repr_hide_params = [*Method._repr_hide_params, "parameter_names"]
+    _hidden_parameters = [*Method._hidden_parameters, "parameter_names"]
     _function: Callable[..., Any] | None = None
     """A custom function. It is no parameter, since a file cannot hold it."""
 

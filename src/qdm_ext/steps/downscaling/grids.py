@@ -30,7 +30,7 @@ from qdm_ext.steps.downscaling.tasks import (
     RestoreMeans,
 )
 
-LEAST_REFINEMENT = 1.1
+MIN_REFINEMENT = 1.1
 """How many times wider than the observed cells the model's must be."""
 _FLOORS_PER_NOISE = 50
 _FLOOR_WITHOUT_UNITS = 1e-12
@@ -59,8 +59,8 @@ def _required_grid(series: Series) -> Place:
 
 
 def _check_refinement(refinement: float, ref: Series, model: Series) -> None:
-    if refinement < LEAST_REFINEMENT:
-        model_is_finer = refinement < 1 / LEAST_REFINEMENT
+    if refinement < MIN_REFINEMENT:
+        model_is_finer = refinement < 1 / MIN_REFINEMENT
         advice = _AVERAGE_INSTEAD if model_is_finer else _INTERPOLATE_INSTEAD
         raise ValueError(
             f"`{ref.role}` is no finer than `{model.role}` (its cells are {1 / refinement:.2g} times as wide), "

@@ -54,7 +54,7 @@ class HourlyDisaggregation(Trained):
     """
 
     _required = (*Trained._required, "phase")
-    _repr_hide_params = [*(name for name in Trained._repr_hide_params if name != "variable"), "phase", "kind"]
+    _hidden_parameters = [*(name for name in Trained._hidden_parameters if name != "variable"), "phase", "kind"]
 
     @classmethod
     @refusing_others

@@ -125,7 +125,7 @@ class Arranger(Protocol):
 class Reordering(Trained, stored=False):
     """A step that is trained on `ref` and `hist`, and applied to a result."""
 
-    _repr_hide_params = [*Trained._repr_hide_params, "kind", "group"]
+    _hidden_parameters = [*Trained._hidden_parameters, "kind", "group"]
     along: tuple[str, ...] = ()
     """The dimensions of the tables that are not cells."""
 

@@ -49,7 +49,7 @@ class Persistence(Reordering):
         ),
     )
 
-    _repr_hide_params = [*Reordering._repr_hide_params, "seed"]
+    _hidden_parameters = [*Reordering._hidden_parameters, "seed"]
     along = ("group", "band")
 
     @classmethod
