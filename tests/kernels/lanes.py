@@ -53,5 +53,8 @@ def check_survey(rows):
 
 def check_all(n, cells, dtype="f4"):
     rows = awkward(n, cells, dtype)
-    for check in (check_ranks, check_moving, check_survey, *[check_sorting] * (dtype == "f4")):
-        check(rows)
+    check_ranks(rows)
+    check_moving(rows)
+    check_survey(rows)
+    if dtype == "f4":
+        check_sorting(rows)

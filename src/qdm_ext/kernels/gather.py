@@ -1,81 +1,142 @@
-"""Move values between a block of any layout and contiguous rows that stay in cache."""
+"""Move values between a block of any layout and contiguous rows that stay in cache.
+
+`gather` is ``block[:, steps]``, and `scatter` is ``block[:, steps] = rows``. They are faster than numpy because they
+suit the layout of the block:
+
+- Files are usually *time first*: the cells of one time step lie side by side, and one cell's values lie far apart.
+  To read one cell at a time would use a single value of each cache line. So a *tile* of 8 cells by 8 steps is read as
+  8 vectors, transposed in registers, and written as 8 pieces of rows.
+- In a *time last* block, each run of consecutive steps, such as a month, is a plain copy.
+
+The processor fetches ahead only along consecutive addresses, so the kernels tell it what they will need next.
+"""
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba import types
 
-from qdm_ext.kernels.instructions import CACHE_LINE, LANES, instruction, placed, prefetch, transposed, values_at
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.instructions import (
+    CACHE_LINE,
+    INT64,
+    LANES,
+    Instruction,
+    address_of,
+    instruction,
+    layout_of,
+    prefetch,
+    values_at,
+    write_addresses,
+    write_transpose,
+)
+from qdm_ext.kernels.jit import Array, compiled, unsigned
+from qdm_ext.kernels.numba_internals import llvm_type
 
-_AHEAD = 16  # Time steps between a prefetch and its use.
-_u = np.uint64  # Unsigned indices spare numba's test for negative ones.
+_ADDRESS_BYTES = 8
+_TILE_STEPS_AHEAD = 16
+"""The time steps between the prefetch of a tile and its use."""
+_CELL_STEPS_AHEAD = 4
+"""The same for single cells."""
+_PREFETCHED_RUN = 128
+"""The most values of a run that are prefetched. The processor foresees the rest."""
 
 
-def _tiling(outward: bool) -> Any:
-    """Make the instruction that moves a tile of 8 cells by 8 steps from a time-first block to rows, or `outward`.
+def _tile_instruction(to_block: bool) -> Instruction:
+    """Make the instruction that moves a tile from a time-first block to rows, or back.
 
-    It gets the address of those of the 8 steps, the first cell's distance from them, and the tile's place in the rows.
+    `step_table` is the address of a list of the addresses of the 8 steps. The tile's first cell lies `cell_offset`
+    bytes into each step. `rows` is the address of the tile in its first row.
     """
 
-    def twin(like: Array, steps: int, cell: int, rows: int, row_stride: int) -> None:
-        far = [values_at(like, step + cell, LANES) for step in values_at(np.int64(0), steps, LANES)]
-        near = [values_at(like, rows + k * row_stride, LANES) for k in range(LANES)]
-        for target, column in zip(far if outward else near, np.transpose(near if outward else far), strict=True):
+    def twin(like: Array, step_table: int, cell_offset: int, rows: int, row_stride: int) -> None:
+        steps = values_at(np.int64(0), step_table, LANES)
+        in_block = [values_at(like, step + cell_offset, LANES) for step in steps]
+        in_rows = [values_at(like, rows + k * row_stride, LANES) for k in range(LANES)]
+        sources = in_rows if to_block else in_block
+        targets = in_block if to_block else in_rows
+        for target, column in zip(targets, np.transpose(sources), strict=True):
             target[:] = column
 
     @instruction(twin)
-    def move(_context: Any, like: Any, steps: Any, cell: Any, rows: Any, row_stride: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-            wide, steps = ir.IntType(64), builder.inttoptr(args[1], ir.IntType(64).as_pointer())
-            far = [builder.add(builder.load(builder.gep(steps, [wide(k)])), args[2]) for k in range(LANES)]
-            near = [builder.add(args[3], builder.mul(args[4], wide(k))) for k in range(LANES)]
-            columns = transposed(builder, context.get_value_type(like.dtype), near if outward else far)
-            for column, target in zip(columns, far if outward else near, strict=True):
+    def move_tile(_typing: Any, like: Any, step_table: Any, cell_offset: Any, rows: Any, row_stride: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, _signature: Any, args: Any) -> None:
+            _, step_table, cell_offset, rows, row_stride = args
+            table = builder.inttoptr(step_table, INT64.as_pointer())
+            steps = [builder.load(builder.gep(table, [INT64(k)])) for k in range(LANES)]
+            in_block = [builder.add(step, cell_offset) for step in steps]
+            in_rows = write_addresses(builder, rows, row_stride, LANES)
+            sources = in_rows if to_block else in_block
+            targets = in_block if to_block else in_rows
+            columns = write_transpose(builder, llvm_type(context, like.dtype), sources)
+            for target, column in zip(targets, columns, strict=True):
                 builder.store(column, builder.inttoptr(target, column.type.as_pointer()), align=1)
-            return context.get_dummy_value()
 
-        return types.void(like, *[types.int64] * 4), generate
+        return types.void(like, types.int64, types.int64, types.int64, types.int64), generate
 
-    return move
+    return move_tile
 
 
-_tile_in, _tile_out = _tiling(outward=False), _tiling(outward=True)
+_tile_to_rows = _tile_instruction(to_block=False)
+_tile_to_block = _tile_instruction(to_block=True)
 
 
 @compiled
-def _move_tiles(steps: Array, rows: Array, outward: bool) -> None:
-    """Copy between `rows` (cells, n) and the `steps` (n,) at those addresses. The last tiles overlap earlier ones."""
-    size, cells, row_stride, last = rows.itemsize, rows.shape[0], rows.strides[0], steps.size - LANES
-    for j in range(0, steps.size, LANES):
-        j, ahead = j if j < last else last, j + _AHEAD if j + _AHEAD < last else last
-        picked, near = np.int64(steps.ctypes.data) + 8 * j, np.int64(rows.ctypes.data) + size * j
+def _move_tiles(step_addresses: Array, rows: Array, to_block: bool) -> None:
+    """Copy between `rows` (cells, n) and the steps of a time-first block, which are at `step_addresses` (n,).
+
+    Where cells or steps do not come out even, the last tile moves back to overlap the one before it.
+    """
+    itemsize = rows.itemsize
+    cells = rows.shape[0]
+    row_stride = rows.strides[0]
+    last_tile = step_addresses.size - LANES
+    for j in range(0, step_addresses.size, LANES):
+        step = min(j, last_tile)
+        step_ahead = min(j + _TILE_STEPS_AHEAD, last_tile)
+        step_table = np.int64(step_addresses.ctypes.data) + _ADDRESS_BYTES * step
+        in_first_row = np.int64(rows.ctypes.data) + itemsize * step
         for c in range(0, cells, LANES):
-            first = c if c + LANES < cells else cells - LANES
-            if c * size % CACHE_LINE == 0 or c + LANES >= cells:  # No hardware foresees a step on another page.
+            is_last = c + LANES >= cells
+            cell = cells - LANES if is_last else c
+
+            # No processor foresees a step on another page of memory. Each cache line is asked for once.
+            if c * itemsize % CACHE_LINE == 0 or is_last:
+                offset = itemsize * cells - 1 if is_last else itemsize * c
                 for k in range(LANES):
-                    prefetch(steps[_u(ahead + k)] + (size * c if c + LANES < cells else size * cells - 1))
-            if outward:
-                _tile_out(rows, picked, size * first, near + first * row_stride, row_stride)
+                    prefetch(step_addresses[unsigned(step_ahead + k)] + offset)
+
+            in_rows = in_first_row + cell * row_stride
+            if to_block:
+                _tile_to_block(rows, step_table, itemsize * cell, in_rows, row_stride)
             else:
-                _tile_in(rows, picked, size * first, near + first * row_stride, row_stride)
+                _tile_to_rows(rows, step_table, itemsize * cell, in_rows, row_stride)
 
 
 @compiled
-def _move_runs(block: int, cell_stride: int, steps: Array, starts: Array, rows: Array, outward: bool) -> None:
-    """Copy between `rows` (cells, n) and the time-last block at that address, by runs of consecutive `steps` (n,)."""
-    size = rows.itemsize
+def _move_runs(block: int, cell_stride: int, steps: Array, run_starts: Array, rows: Array, to_block: bool) -> None:
+    """Copy between `rows` (cells, n) and the `steps` (n,) of the time-last block at an address, but for padding.
+
+    Each ``steps[run_starts[k]:run_starts[k + 1]]`` is a run of consecutive steps.
+    """
+    itemsize = rows.itemsize
     for c in range(len(rows)):
-        for k in range(starts.size - 1):
-            first, count = steps[starts[k]], starts[k + 1] - starts[k]
-            address = block + c * cell_stride + size * first
-            for line in range(0, size * min(count, _AHEAD * LANES) + CACHE_LINE, CACHE_LINE):
-                prefetch(address + cell_stride + line)  # A month is too short for the hardware to foresee.
-            far, near = values_at(rows, address, count), rows[c, starts[k] :]
-            source, target = (near, far) if outward else (far, near)
-            for j in range(count if first >= 0 else 0):
-                target[j] = source[j]
+        for k in range(run_starts.size - 1):
+            first_step = steps[run_starts[k]]
+            length = run_starts[k + 1] - run_starts[k]
+            address = block + c * cell_stride + itemsize * first_step
+
+            # A month is too short for the processor to foresee, so the same run of the next cell is asked for.
+            for offset in range(0, itemsize * min(length, _PREFETCHED_RUN) + CACHE_LINE, CACHE_LINE):
+                prefetch(address + cell_stride + offset)
+
+            in_block = values_at(rows, address, length)
+            in_rows = rows[c, run_starts[k] :]
+            source = in_rows if to_block else in_block
+            target = in_block if to_block else in_rows
+            if first_step >= 0:
+                for j in range(length):
+                    target[j] = source[j]
 
 
 def is_time_first(block: Array) -> bool:
@@ -83,67 +144,83 @@ def is_time_first(block: Array) -> bool:
     return bool(block.strides[0] == block.itemsize)
 
 
-def _move(block: Array, steps: Array, rows: Array, outward: bool) -> None:
-    address, cell_stride, stride = placed(block)
+def _run_starts(steps: Array) -> Array:
+    """Give the index at which each run of consecutive `steps` starts, and lastly their number. Padding stands alone."""
+    is_start = np.ones(steps.size + 1, bool)
+    is_start[1:-1] = (np.diff(steps) != 1) | (steps[:-1] < 0)
+    return np.flatnonzero(is_start)
+
+
+def _move(block: Array, steps: Array, rows: Array, to_block: bool) -> None:
+    """Copy between `rows` (cells, n) and the `steps` (n,) of `block` (cells, time), as suits its layout."""
+    layout = layout_of(block)
     if is_time_first(block) and min(rows.shape) >= LANES:
-        spare = np.full((1, len(rows)), np.nan, rows.dtype)  # Padding is read from there, or written to there.
-        _move_tiles(np.where(steps < 0, placed(spare)[0], address + steps * np.int64(stride)), rows, outward)
+        # Padding is read from a spare step of NaN, or written to it, so that the tiles need no test.
+        spare = np.full(len(rows), np.nan, rows.dtype)
+        addresses = np.where(steps < 0, address_of(spare), layout.address + steps * np.int64(layout.time_stride))
+        _move_tiles(addresses, rows, to_block)
         return
+
     valid = steps >= 0
-    if stride == block.itemsize:
-        starts = np.flatnonzero(np.r_[True, (np.diff(steps) != 1) | ~valid[:-1], True][: steps.size + 1])
-        _move_runs(address, cell_stride, steps.astype(np.int64), starts, rows, outward)
-    elif outward:
+    if layout.time_stride == block.itemsize:
+        _move_runs(layout.address, layout.cell_stride, steps.astype(np.int64), _run_starts(steps), rows, to_block)
+    elif to_block:
         block[:, steps[valid]] = rows[:, valid]
     else:
         rows[:] = block[:, steps]
-    if not (outward or valid.all()):
+    if not to_block and not valid.all():
         rows[:, ~valid] = np.nan
 
 
 def gather(block: Array, steps: Array) -> Array:
     """Copy `steps` (n,) of `block` (cells, time) to (cells, n). A step of -1 is padding and gives NaN."""
-    out = np.empty((len(block), steps.size), block.dtype)
-    _move(block, steps, out, False)
-    return out
-
-
-@compiled
-def _pick(block: int, stride: int, cells: Array, out: Array) -> None:
-    for step in range(len(out)):
-        for k in range(cells.size):
-            prefetch(block + stride * (step + _AHEAD // 4) + out.itemsize * cells[k])
-            out[step, k] = values_at(out, block + stride * step, cells[k] + 1)[_u(cells[k])]
-
-
-def time_first(block: Array, cells: Array) -> Array:
-    """Copy some `cells` (n,) of `block` (cells, time) to a block with time first in memory."""
-    if not is_time_first(block):
-        return gather(block.T, cells).T
-    out = np.empty((block.shape[1], cells.size), block.dtype)
-    _pick(*placed(block)[::2], cells, out)
-    return out.T
+    rows = np.empty((len(block), steps.size), block.dtype)
+    _move(block, steps, rows, to_block=False)
+    return rows
 
 
 def scatter(values: Array, steps: Array, block: Array) -> None:
     """Write `values` (cells, n) to `steps` (n,) of `block` (cells, time), skipping padding."""
-    _move(block, steps, np.require(values, block.dtype, ["C", "W"]), True)
+    rows = np.require(values, block.dtype, ["C_CONTIGUOUS", "WRITEABLE"])
+    _move(block, steps, rows, to_block=True)
+
+
+@compiled
+def _take_cells(block: int, stride: int, cells: Array, out: Array) -> None:
+    """Fill `out` (time, n) with `cells` (n,) of the time-first block at an address, whose steps are `stride` apart."""
+    for step in range(len(out)):
+        for k in range(cells.size):
+            prefetch(block + stride * (step + _CELL_STEPS_AHEAD) + out.itemsize * cells[k])
+            step_values = values_at(out, block + stride * step, cells[k] + 1)
+            out[step, k] = step_values[unsigned(cells[k])]
+
+
+def time_first(block: Array, cells: Array) -> Array:
+    """Copy some `cells` (n,) of `block` (cells, time) to a block (n, time) with time first in memory."""
+    if not is_time_first(block):
+        return gather(block.T, cells).T
+    layout = layout_of(block)
+    out = np.empty((block.shape[1], cells.size), block.dtype)
+    _take_cells(layout.address, layout.time_stride, cells, out)
+    return out.T
 
 
 @compiled
 def clean(values: Array, scale: float, offset: float) -> Array:
-    """Convert the units of `values` (rows, n) in place, turn infinities to NaN, and count the valid (rows,)."""
+    """Convert the units of `values` (rows, n) in place, turn infinities to NaN, and count the valid values (rows,)."""
     count = np.empty(values.shape[0], np.int64)
     for r in range(values.shape[0]):
         row = values[r]
         if scale != 1 or offset != 0:
             for j in range(row.size):
                 row[j] = row[j] * scale + offset
-        valid = np.int32(0)
+
+        # x - x is zero for a finite value, and NaN for the others.
+        valid = np.int32(0)  # Held to 32 bits, so that it fills as many lanes as the values.
         for j in range(row.size):
             valid = np.int32(valid + (row[j] - row[j] == 0))
         if valid < row.size:
             for j in range(row.size):
-                row[j] += row[j] - row[j]  # Zero for a finite value, NaN for the others.
+                row[j] += row[j] - row[j]
         count[r] = valid
     return count
