@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qdm_ext.kernels.jit import Array, compiled, inner
+from qdm_ext.kernels.jit import Array, compiled, inner, unsigned
 
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Target cell k has the `sources` and `weights` from `starts[k]` up to `starts[k + 1]`. Cells are flat indices."""
+    """A sparse matrix (targets, sources) in compressed rows. Cells are flat indices.
+
+    Target cell k has the `sources` and `weights` from `starts[k]` up to `starts[k + 1]`.
+    """
 
     starts: Array
     sources: Array
@@ -34,10 +37,16 @@ class Links:
     @classmethod
     def around(cls, shape: Sequence[int], closed: Sequence[bool]) -> "Links":
         """Link each cell of a grid to the 3 by 3 around it. Along a dimension that is `closed`, the ends meet."""
-        (rows, columns), steps = shape, np.arange(-1, 2)
-        y, x = np.arange(rows)[:, None, None, None] + steps[:, None], np.arange(columns)[:, None, None] + steps
-        inside = (closed[0] | ((y >= 0) & (y < rows))) & (closed[1] | ((x >= 0) & (x < columns)))
-        return cls.of_table((y % rows * columns + x % columns).reshape(-1, 9), inside.reshape(-1, 9))
+        rows, columns = shape
+        shifts = np.arange(-1, 2)
+        # The neighbours' rows and columns broadcast to (rows, columns, 3, 3).
+        y = np.arange(rows)[:, None, None, None] + shifts[:, None]
+        x = np.arange(columns)[:, None, None] + shifts
+        has_row = closed[0] | ((y >= 0) & (y < rows))
+        has_column = closed[1] | ((x >= 0) & (x < columns))
+        neighbours = (y % rows) * columns + x % columns
+        exists = has_row & has_column
+        return cls.of_table(neighbours.reshape(-1, 9), exists.reshape(-1, 9))
 
     def as_table(self) -> tuple[Array, Array]:
         """Give the sources and the weights as arrays (targets, k), filled up with weights of 0."""
@@ -53,31 +62,39 @@ class Links:
         """Keep some targets."""
         counts = self.starts[targets + 1] - self.starts[targets]
         starts = np.concatenate([[0], np.cumsum(counts)])
-        kept = np.repeat(self.starts[targets] - starts[:-1], counts) + np.arange(starts[-1])
+        # All the links of a target move by the same distance.
+        distance = self.starts[targets] - starts[:-1]
+        kept = np.repeat(distance, counts) + np.arange(starts[-1])
         return Links(starts, self.sources[kept], self.weights[kept])
 
     def means(self, maps: Array) -> Array:
         """Average `maps` (n, sources) over the valid sources of each target, to (n, targets)."""
         out = np.empty((len(maps), self.starts.size - 1), maps.dtype)
+        # numba would compile the kernel once for arrays that can be written, and again for those that cannot.
         maps = np.ascontiguousarray(maps).view()
-        maps.flags.writeable = False  # One compiled form then serves all.
+        maps.flags.writeable = False
         _means(maps, self.starts, self.sources, self.weights, out)
         return out
 
 
 @inner
 def linked_mean(values: Array, starts: Array, sources: Array, weights: Array, target: int) -> float:
-    """Give one target's mean of the valid `values` (sources,), or NaN."""
-    total = weight = 0.0
+    """Give one target's weighted mean of the finite `values` (sources,), or NaN."""
+    total = 0.0
+    total_weight = 0.0
     for k in range(starts[target], starts[target + 1]):
-        value, own = np.float64(values[np.uint64(sources[np.uint64(k)])]), weights[np.uint64(k)]
+        source = sources[unsigned(k)]
+        weight = weights[unsigned(k)]
+        value = np.float64(values[unsigned(source)])
         if value - value == 0:
-            total, weight = total + own * value, weight + own
-    return total / weight if weight else np.nan
+            total += weight * value
+            total_weight += weight
+    return total / total_weight if total_weight else np.nan
 
 
 @compiled
 def _means(maps: Array, starts: Array, sources: Array, weights: Array, out: Array) -> None:
+    """Fill `out` (n, targets) with the linked means of `maps` (n, sources)."""
     for t in range(len(maps)):
         for target in range(out.shape[1]):
             out[t, target] = linked_mean(maps[t], starts, sources, weights, target)

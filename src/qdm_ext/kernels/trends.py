@@ -1,71 +1,120 @@
-"""The slow change of a series: how it is found, taken out of values, and put back."""
+"""The trend of a series: how it is estimated, removed from the values, and restored."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from qdm_ext.kernels.jit import Array, compiled
+from qdm_ext.kernels.jit import Array, compiled, unsigned
 
-_u = np.uint64
+_FEWEST_POINTS = 3
+"""The points with a weight that a curve needs."""
 
 
 @compiled
 def smoothed(values: Array, weights: Array, stiffness: float) -> Array:
     """Give the curves z (rows, n) with the least sum of w (y - z)² + stiffness × (second differences of z)².
 
-    That is Whittaker's smoother. It keeps a straight line as it is, up to its ends. A row with under three weights
-    gets its mean.
+    That is Whittaker's smoother of the `values` y (rows, n), with `weights` w (rows, n) that are scaled so that the
+    positive ones average 1. It keeps a straight line as it is, up to its ends. A row with under three weights gets
+    its mean.
+
+    The curve solves (W + stiffness × D'D) z = W y, where D takes second differences. That matrix has five diagonals.
+    It is factored as L P L', where P is diagonal, and L has ones on its diagonal and two diagonals under that.
     """
-    n, out = values.shape[1], np.empty(values.shape)
-    pivot, first, second = np.ones(n + 2), np.zeros(n + 2), np.zeros(n + 2)  # L D L', after two spare places.
-    work = np.zeros(n + 4)
+    n = values.shape[1]
+    out = np.empty(values.shape)
+    # Point k is at index k + 2 of these, so that the ends need no special case.
+    pivot = np.ones(n + 2)
+    lower1 = np.zeros(n + 2)
+    lower2 = np.zeros(n + 2)
+    solution = np.zeros(n + 4)
+
     for r in range(values.shape[0]):
-        total, mean, known = 0.0, 0.0, 0
+        total_weight = 0.0
+        weighted_sum = 0.0
+        points = 0
         for k in range(n):
             if weights[r, k] > 0:
-                total, mean, known = total + weights[r, k], mean + weights[r, k] * values[r, k], known + 1
-        mean = mean / total if known else np.nan
-        for k in range(n if known > 2 else 0):
-            starts, centres, ends = k + 2 < n, 0 < k < n - 1, k > 1  # The differences that have this place.
-            i, weight = k + 2, weights[r, k] * known / total
-            diagonal = weight + stiffness * (int(starts) + 4 * int(centres) + int(ends))
-            pivot[i] = diagonal - first[i - 1] ** 2 * pivot[i - 1] - second[i - 2] ** 2 * pivot[i - 2]
-            beside = -2 * stiffness * (int(starts) + int(centres))
-            first[i] = (beside - first[i - 1] * second[i - 1] * pivot[i - 1]) / pivot[i]
-            second[i] = stiffness * int(starts) / pivot[i]
-            given = weight * (values[r, k] - mean) if weight > 0 else 0.0
-            work[i] = given - first[i - 1] * work[i - 1] - second[i - 2] * work[i - 2]
+                total_weight += weights[r, k]
+                weighted_sum += weights[r, k] * values[r, k]
+                points += 1
+        mean = weighted_sum / total_weight if points else np.nan
+        if points < _FEWEST_POINTS:
+            for k in range(n):
+                out[r, k] = mean
+            continue
+
+        # Factor the matrix, and solve with L, for the anomalies from the mean.
+        for k in range(n):
+            i = k + 2
+            weight = weights[r, k] * points / total_weight
+            # Whether a second difference (1, -2, 1) starts, is centred, or ends at this point.
+            starts = int(k + 2 < n)
+            centred = int(0 < k < n - 1)
+            ends = int(k > 1)
+            diagonal = weight + stiffness * (starts + 4 * centred + ends)
+            off_diagonal = -2 * stiffness * (starts + centred)
+
+            pivot[i] = diagonal - lower1[i - 1] ** 2 * pivot[i - 1] - lower2[i - 2] ** 2 * pivot[i - 2]
+            lower1[i] = (off_diagonal - lower1[i - 1] * lower2[i - 1] * pivot[i - 1]) / pivot[i]
+            lower2[i] = stiffness * starts / pivot[i]
+            right_side = weight * (values[r, k] - mean) if weight > 0 else 0.0
+            solution[i] = right_side - lower1[i - 1] * solution[i - 1] - lower2[i - 2] * solution[i - 2]
+
+        # Solve with P L', backwards.
         for i in range(n + 1, 1, -1):
-            work[i] = work[i] / pivot[i] - first[i] * work[i + 1] - second[i] * work[i + 2] if known > 2 else 0.0
-            out[r, i - 2] = mean + work[i]
+            solution[i] = solution[i] / pivot[i] - lower1[i] * solution[i + 1] - lower2[i] * solution[i + 2]
+            out[r, i - 2] = mean + solution[i]
     return out
 
 
 @compiled
 def _move(
-    values: Array, table: Array, slot: Array, beside: Array, share: Array,
-    restore: bool, multiply: bool, low: float, high: float,
-) -> None:  # fmt: skip
-    """Move `values` (cells, n) by `table` (cells, slots), read `share` (n,) of the way from `slot` to `beside`."""
-    change, blends = np.empty(values.shape[1], values.dtype), share.any()
-    floor, top, sign = values.dtype.type(low), values.dtype.type(high), values.dtype.type(1 if restore else -1)
-    # The shares of the room to a limit that a step may take, towards it and away. The way back undoes the way there.
-    towards, away = values.dtype.type(1 / 3 if restore else 0.5), values.dtype.type(1 if restore else 0.5)
+    values: Array,
+    table: Array,
+    slot: Array,
+    beside: Array,
+    share: Array,
+    restore: bool,
+    multiply: bool,
+    low: float,
+    high: float,
+) -> None:
+    """Remove a trend from `values` (cells, n) in place, or `restore` it. The other arguments are those of `Trend`."""
+    # Constants have the type of the values, so that float32 is not widened.
+    as_value = values.dtype.type
+    lower = as_value(low)
+    upper = as_value(high)
+    sign = as_value(1 if restore else -1)
+    # The shares of the room to a limit that a step may take, towards it and away from it. Restoring undoes removing:
+    # a room that was halved may double, and one that grew by half may lose a third.
+    towards = as_value(1 / 3 if restore else 0.5)
+    away = as_value(1 if restore else 0.5)
+
+    trend = np.empty(values.shape[1], values.dtype)
+    interpolates = share.any()
     for c in range(values.shape[0]):
-        row, own = values[c], table[c]
+        row = values[c]
+        monthly = table[c]
         for j in range(row.size):
-            change[j] = own[_u(slot[j])]
-        for j in range(row.size if blends else 0):
-            change[j] += share[j] * (own[_u(beside[j])] - change[j])
+            trend[j] = monthly[unsigned(slot[j])]
+        if interpolates:
+            for j in range(row.size):
+                trend[j] += share[j] * (monthly[unsigned(beside[j])] - trend[j])
+
         if multiply:
             for j in range(row.size):
-                moved = floor + ((row[j] - floor) * change[j] if restore else (row[j] - floor) / change[j])
-                row[j] = moved if row[j] > floor else row[j]
+                room = row[j] - lower
+                moved = lower + (room * trend[j] if restore else room / trend[j])
+                row[j] = moved if row[j] > lower else row[j]
         else:
             for j in range(row.size):
-                under, over = row[j] - floor, top - row[j]
-                step = min(max(sign * change[j], -min(towards * under, away * over)), min(towards * over, away * under))
-                row[j] += step if min(under, over) > 0 else 0
+                room_below = row[j] - lower
+                room_above = upper - row[j]
+                most_down = min(towards * room_below, away * room_above)
+                most_up = min(towards * room_above, away * room_below)
+                step = min(max(sign * trend[j], -most_down), most_up)
+                row[j] += step if min(room_below, room_above) > 0 else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +127,29 @@ class Trend:
     table: Array
     """(cells, years x 12)."""
     slot: Array
-    """(time,): the place of each step in the table."""
+    """(time,): the column of each step's month in the table."""
     beside: Array
+    """(time,): the column of the nearest other month."""
     share: Array
-    """(time,): the nearest other month, and its weight."""
+    """(time,): the weight of that other month."""
     multiply: bool
+    """Whether the table holds ratios."""
     low: float
     high: float
+    """With `low`, the limits of the values."""
 
     def move(self, values: Array, cells: slice, steps: Array, restore: bool) -> None:
-        """Take it out of the `values` (cells x groups, n) of `steps` (groups, n), or `restore` it, in place."""
-        steps, table = steps.ravel(), self.table[cells]
-        places = self.slot[steps], self.beside[steps], self.share[steps]
-        _move(values.reshape(len(table), -1), table, *places, restore, self.multiply, self.low, self.high)
+        """Remove it from the `values` (cells x groups, n) of `steps` (groups, n), or `restore` it, in place."""
+        steps = steps.ravel()
+        table = self.table[cells]
+        _move(
+            values.reshape(len(table), -1),
+            table,
+            slot=self.slot[steps],
+            beside=self.beside[steps],
+            share=self.share[steps],
+            restore=restore,
+            multiply=self.multiply,
+            low=self.low,
+            high=self.high,
+        )
