@@ -224,5 +224,7 @@ def test_other_time_steps(method, frequency):
         da.assign_coords(time=xr.date_range(da.time.item(0), periods=1200, freq=frequency, calendar="noleap"))
         for da in arrays
     ]
-    options = undated(method) | dict.fromkeys(CLASSES[method].declaration.adjust_options.keys() & {"window_years"})  # One pass.
+    options = undated(method) | dict.fromkeys(
+        CLASSES[method].declaration.adjust_options.keys() & {"window_years"}
+    )  # One pass.
     np.testing.assert_array_equal(*(run(method, *given, group="time", **options) for given in (moved, arrays)))

@@ -15,9 +15,8 @@ from qdm_ext.cf.timeaxis import DAY, MONTH
 from qdm_ext.io.conventions import lasting_globals
 from qdm_ext.pipeline import checks, record
 from qdm_ext.pipeline.declaration import Declaration
-from qdm_ext.pipeline.reading import common_variables
 from qdm_ext.pipeline.labelling import with_record
-from qdm_ext.pipeline.reading import read_pair
+from qdm_ext.pipeline.reading import common_variables, read_pair
 from qdm_ext.rules.impossible import without_impossible
 from qdm_ext.steps.downscaling.grids import GridPair
 from qdm_ext.steps.ordering import in_order

@@ -25,8 +25,8 @@ from qdm_ext.io.opening import open_file
 from qdm_ext.io.reading import Inputs
 from qdm_ext.io.writing import as_trained_file, check_ending, dry_run, layout_for, provenance, write
 from qdm_ext.methods.registry import Runner, method_names
-from qdm_ext.pipeline.plans import TrainedMethod
 from qdm_ext.pipeline.options import Option, TrainOptions, declared
+from qdm_ext.pipeline.plans import TrainedMethod
 from qdm_ext.steps.reordering.dependence import Dependence
 from qdm_ext.steps.reordering.persistence import Persistence
 

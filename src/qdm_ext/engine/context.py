@@ -57,7 +57,7 @@ class MethodContext:
             return Reading(*conversion)
         # Without removal the threshold is about observations, and the method finds the model's own.
         edge = self.dry.edge if is_observed or removal else 0.0
-        return Reading(*conversion, edge=edge, spread=removal, is_observed=is_observed)
+        return Reading(*conversion, edge=edge, spread=removal)
 
 
 def resolve_kind(kind: Any, variable: Variable, role: str, asked: str = "kind='*'", bounded: bool = False) -> str:

@@ -104,8 +104,6 @@ class Reading:
     """Whether dry values are instead spread over (0, edge)."""
     draws: Array | None = None
     """(time,): random numbers in (0, 1) that order the dry values."""
-    is_observed: bool = False
-    """Whether the series is the observations."""
 
     def read(self, block: Array, steps: Array) -> tuple[Array, Array]:
         """Take `steps` (groups, n) of `block` (cells, time): values (cells x groups, n) and their valid count."""

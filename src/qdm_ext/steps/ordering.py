@@ -68,7 +68,7 @@ def _at_most(values: xr.Variable, ceiling: xr.Variable) -> xr.Variable:
 
 def _with_values(ds: xr.Dataset, new_values: dict[Hashable, xr.Variable], note: str) -> xr.Dataset:
     """Replace the values of some variables, with a note in their history and in that of the Dataset."""
-    ds = with_note(ds, note)  # type: ignore[arg-type, assignment]
+    ds = with_note(ds, note)
     for name, values in new_values.items():
         da = ds[name]
         values = values.transpose(*da.dims).astype(da.dtype)

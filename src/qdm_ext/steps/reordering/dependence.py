@@ -23,9 +23,9 @@ from qdm_ext.kernels.sweep import Status
 from qdm_ext.notices import Findings
 from qdm_ext.pipeline import record
 from qdm_ext.pipeline.declaration import Declaration, Reference
-from qdm_ext.pipeline.reading import common_variables
 from qdm_ext.pipeline.lookup import variable_parameters
 from qdm_ext.pipeline.options import refusing_others
+from qdm_ext.pipeline.reading import common_variables
 from qdm_ext.plotting.trained import Curves
 from qdm_ext.rules.outcome import STATUS
 from qdm_ext.steps.ordering import in_order
