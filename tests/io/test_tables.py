@@ -136,3 +136,50 @@ def test_too_large_a_table_is_refused(path):
     with pytest.raises(ValueError, match="over 2 GB"):
         read_table(path)
     path.unlink()
+
+
+def monthly_rows(years):
+    return "Year,Month,pr\n" + "".join(f"{year:02},{month},55\n" for year in years for month in range(1, 13))
+
+
+@pytest.mark.parametrize("years", [[91], [91, 92], [98, 99, 0, 1], [0, 1, 2], [98, 99, 2000]])
+def test_a_column_of_years_needs_its_century(path, years):
+    with pytest.raises(ValueError, match=r"line 2 .* two digits.*calendar=.*--calendar"):
+        read(path, monthly_rows(years))
+
+
+def test_years_beside_a_column_per_month_need_their_century(path):
+    header = "Year,Jan,Feb,Mar,Apr,May,Jun,Jul,Aug,Sep,Oct,Nov,Dec\n"
+    with pytest.raises(ValueError, match="two digits"):
+        read(path, header + "".join(f"{year}" + ",5" * 12 + "\n" for year in (91, 92, 93)))
+
+
+@pytest.mark.parametrize(
+    ("years", "options"), [(range(1, 41), {}), (range(98, 102), {}), (range(91, 93), {"calendar": "noleap"})]
+)
+def test_the_years_of_a_control_run_are_kept(path, years, options):
+    da = read(path, monthly_rows(years), **options)
+    assert np.unique(da.time.dt.year).tolist() == list(years)
+
+
+def stations_in_turn(heading, labels, days):
+    dates = pd.date_range("1991-09-01", periods=2 * days, name="Datum")
+    return pd.DataFrame({heading: np.repeat(labels, days), "pr": np.arange(2 * days) / 4}, dates).to_csv()
+
+
+@pytest.mark.parametrize(("labels", "days"), [(["Ulm", "Hof"], 30), (["Ulm", "Hof"], 3), ([5155, 2261], 30)])
+def test_stations_without_a_common_date_are_not_merged_in_silence(path, labels, days):
+    text = stations_in_turn("Ort", labels, days)
+    with pytest.warns(UserWarning, match=r"one series.*station='Ort' \(--station\)"):
+        read(path, text, name="pr")
+    da = read(path, text, name="pr", station="Ort")
+    assert da.station.values.tolist() == list(map(str, labels))
+    assert da.count("time").values.tolist() == [days, days]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("heading", "labels"), [("Ort", ["Ulm", "Ulm"]), ("quality", ["good", "poor"]), ("WY", [1991, 1992])]
+)
+def test_other_columns_in_blocks_are_no_stations(path, heading, labels):
+    assert read(path, stations_in_turn(heading, labels, 30), name="pr").dims == ("time",)

@@ -1,4 +1,4 @@
-"""What a heading suggests of its column. Its values have the last word."""
+"""What a heading suggests of its column. The values of the column decide."""
 
 import re
 from collections.abc import Sequence
@@ -19,11 +19,23 @@ _ROLES = {
     "value": r"(?:.*[ _])?values?",
     "flag": r"(?:.*[ _])?(?:\w?flags?|quality|qual|qc|attributes|status)(?:[ _].*)?|qn?(?:_.*)?",
 }
-_BY_CHANCE = 0.1
+_CHANCE_SHARE = 0.1
+"""Below this share of a network's headings, words for a variable are taken for the names of stations."""
 _UNIT_WORDS = (
-    "mm", "cm", "inch", "inches", "millimeters", "millimetres", "celsius", "kelvin", "fahrenheit", "hpa", "kpa",
-    "percent", "hours",
-)  # fmt: skip
+    "mm",
+    "cm",
+    "inch",
+    "inches",
+    "millimeters",
+    "millimetres",
+    "celsius",
+    "kelvin",
+    "fahrenheit",
+    "hpa",
+    "kpa",
+    "percent",
+    "hours",
+)
 _SHORT_WORDS = ("rain", "snow", "wind", "gust", "melt", "cloud", "solar")
 _OTHER_QUANTITY = re.compile(r"sun(?:shine)?|press(?:ure)?|slp|mslp|stage|level|visibility|vapou?r", re.IGNORECASE)
 _BRACKETED = re.compile(r"(.+?)\s*([(\[].+[)\]])")
@@ -42,39 +54,58 @@ def is_number(cell: str) -> bool:
 def units_in(cell: str) -> str | None:
     """Give the units that a cell holds, with or without brackets."""
     units = repaired(cell.strip("()[] "))
-    return units if units and not is_number(units) and is_known(units) else None
+    if units and not is_number(units) and is_known(units):
+        return units
+    return None
 
 
 def is_plainly_units(cell: str) -> bool:
     """Tell whether a cell can hardly be a heading. Most letters and many names, such as Gal, are units too."""
     if cell.strip("()[] ").lower() in _UNIT_WORDS:
         return True
-    return re.search(r"[/%°]|[a-z]-\d|^[(\[]|^deg|^0?\.1", cell, re.IGNORECASE) is not None and bool(units_in(cell))
+    # Such as mm/d, %, m s-1, [K], degC or 0.1 mm.
+    looks_like_units = re.search(r"[/%°]|[a-z]-\d|^[(\[]|^deg|^0?\.1", cell, re.IGNORECASE) is not None
+    return looks_like_units and bool(units_in(cell))
 
 
 def split_units(heading: str) -> tuple[str, str | None]:
     """Take the units off a heading. Most letters are units too, and "Gauge (C)" has none."""
-    if not (parts := _BRACKETED.fullmatch(heading)):
+    match = _BRACKETED.fullmatch(heading)
+    if match is None:
         return heading, None
-    is_plain = re.search(r"[/%°\d]|^.(?:mm|m|K|deg.+|h?Pa).$", parts[2], re.IGNORECASE)
-    units = units_in(parts[2]) if is_plain or named_by(parts[1])[0] else None
-    is_usual = units and (is_plain or is_like(units, "K", "m", "m/s"))
-    return (parts[1], units) if is_usual else (heading, None)
+    name, bracket = match.groups()
+    looks_like_units = re.search(r"[/%°\d]|^.(?:mm|m|K|deg.+|h?Pa).$", bracket, re.IGNORECASE)
+    if not looks_like_units and not _variable_named(name):
+        return heading, None
+    units = units_in(bracket)
+    if units and (looks_like_units or is_like(units, "K", "m", "m/s")):
+        return name, units
+    return heading, None
 
 
 def folded(heading: str, bare: bool = False) -> str:
     """Give a heading without case and spaces, and if it is to be `bare`, without what follows it in brackets."""
-    parts = _BRACKETED.fullmatch(heading) if bare else None
-    return "".join((parts[1] if parts else heading).casefold().split())
+    if bare:
+        match = _BRACKETED.fullmatch(heading)
+        if match:
+            heading = match[1]
+    return "".join(heading.casefold().split())
+
+
+def _variable_named(heading: str) -> str | None:
+    """Give the catalogue's entry that a heading names."""
+    return named_by(heading)[0]
 
 
 def namesakes(headings: Sequence[str], name: str | None) -> list[str]:
     """Give the headings that are words for the variable, where others are not. A few in a network are chance."""
-    asked = named_by(name or "")[0]
-    if not asked or all(named_by(heading)[0] == asked for heading in headings):
+    variable = _variable_named(name or "")
+    if not variable or all(_variable_named(heading) == variable for heading in headings):
         return []
-    words = [heading for heading in headings if named_by(heading.title())[0] == asked]
-    return words if len(words) >= _BY_CHANCE * len(headings) else []
+    words = [heading for heading in headings if _variable_named(heading.title()) == variable]
+    if len(words) < _CHANCE_SHARE * len(headings):
+        return []
+    return words
 
 
 def _could_be_a_place(heading: str) -> bool:
@@ -88,14 +119,19 @@ def are_variables(headings: Sequence[str], name: str | None) -> bool:
 
     So they do if one is a word for the latter, unless that could be a place among others that name no variable.
     """
-    if words := namesakes(headings, name):
+    words = namesakes(headings, name)
+    if words:
         others = [heading for heading in headings if heading not in words]
-        if any(named_by(heading)[0] or _OTHER_QUANTITY.fullmatch(heading) for heading in others):
+        if any(_variable_named(heading) or _OTHER_QUANTITY.fullmatch(heading) for heading in others):
             return True
         if len(words) > 1 or not _could_be_a_place(words[0]):
             return True
-    known = [found for heading in headings if (found := named_by(heading))[0]]
-    if 2 * len(known) < len(headings):
+
+    # Otherwise half of them must name variables, and those must differ: in the entry, or as a maximum from a minimum.
+    meanings = [(entry, detail) for entry, detail in map(named_by, headings) if entry]
+    if 2 * len(meanings) < len(headings):
         return False
-    entries, details = zip(*known, named_by(name or ""), strict=True)
-    return max(len(set(entries) - {None}), len(set(details) - {""})) > 1
+    meanings_with_name = [*meanings, named_by(name or "")]
+    entries = {entry for entry, _ in meanings_with_name if entry is not None}
+    details = {detail for _, detail in meanings_with_name if detail}
+    return len(entries) > 1 or len(details) > 1

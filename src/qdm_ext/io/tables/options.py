@@ -1,4 +1,4 @@
-"""What a user may tell of a table."""
+"""The options with which a user describes a table."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,16 +9,16 @@ from qdm_ext import options
 from qdm_ext.io.tables.dates import CALENDARS
 
 Warn = Callable[[str], None]
-"""Tells the user of a doubt that does not stop the reading."""
+"""Warns of an ambiguity that does not stop the reading."""
 
 
 class Misfit(ValueError):
-    """The table does not have the rows or columns that it was said to have."""
+    """The table does not have the rows or columns that the options name."""
 
 
 @dataclass(frozen=True)
 class Format:
-    """What a table may leave in doubt."""
+    """How a table is written, where that cannot be inferred. `read_table` documents the fields."""
 
     calendar: str | None = None
     dayfirst: bool | None = None
@@ -31,9 +31,10 @@ class Format:
     station: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name, valid in (("calendar", CALENDARS), ("decimal", (".", ","))):
-            if getattr(self, name) is not None:
-                options.one_of(name, getattr(self, name), valid)
+        if self.calendar is not None:
+            options.one_of("calendar", self.calendar, CALENDARS)
+        if self.decimal is not None:
+            options.one_of("decimal", self.decimal, (".", ","))
         if self.dayfirst is not None:
             options.flag("dayfirst", self.dayfirst)
         if self.header is not None:
@@ -49,5 +50,5 @@ class Format:
 
     @property
     def without_layout(self) -> "Format":
-        """What is told of the cells alone."""
+        """The options that concern single cells, without those that name lines and columns."""
         return replace(self, header=None, columns=(), date=(), station=())

@@ -1,6 +1,6 @@
-"""Tables with a column for each month, or for each day of the year. Each of those is given a row.
+"""Recognise headings that stand for months, days or hours, and give each month or day of the year a row of its own.
 
-Recognise headings that stand for months, days or hours. The rows and the values must then bear them out.
+Headings only suggest such a layout. The rows and the values must then bear it out.
 """
 
 import re
@@ -14,8 +14,8 @@ import numpy as np
 from qdm_ext import options
 from qdm_ext.cf.timeaxis import DAY
 from qdm_ext.io.tables.dates import MONTHS, month_named
+from qdm_ext.io.tables.header import Header
 from qdm_ext.io.tables.headings import suggests
-from qdm_ext.io.tables.layout import Header
 from qdm_ext.io.tables.options import Format
 from qdm_ext.io.tables.rows import Rows
 
@@ -26,6 +26,8 @@ SEVERAL_SETS = (
 _HOUR = 3600
 _MOST_COLUMNS = 2000
 """A wider table is a network, whose numbered stations are not worth searching."""
+_LEADING_COLUMNS = 30
+"""At most so many columns stand before numbered months or days of the year."""
 _CLOCK = re.compile(r"(?P<before>\D*)(?P<hour>\d\d?):(?P<minute>\d\d)(?::00)?(?P<after>\D*)")
 _NUMBERED = re.compile(r"(?P<before>.*?)(?P<number>\d+)(?:st|nd|rd|th)?(?P<after>\D*)", re.IGNORECASE)
 
@@ -41,7 +43,7 @@ class NumberedColumns:
     """In increasing order. For times of day written as 06:30 they are seconds."""
     is_clock: bool = False
 
-    def says(self, role: Literal["month", "day", "hour"]) -> bool:
+    def hints_at(self, role: Literal["month", "day", "hour"]) -> bool:
         """Tell whether the headings have the word, its initial or the look of that part of a date."""
         if self.is_clock:
             return role == "hour"
@@ -87,14 +89,16 @@ def numbered_columns(names: Sequence[str]) -> list[NumberedColumns]:
     groups: dict[tuple[str, bool, int], dict[int, int]] = defaultdict(dict)
     seen: Counter[tuple[str, int]] = Counter()
     for place, name in enumerate(names):
-        if parts := _CLOCK.fullmatch(name):
-            number = int(parts["hour"]) * _HOUR + int(parts["minute"]) * 60
-        elif parts := _NUMBERED.fullmatch(name.removesuffix(".0")):
-            number = int(parts["number"])
-        else:
+        parts = _CLOCK.fullmatch(name) or _NUMBERED.fullmatch(name.removesuffix(".0"))
+        if parts is None:
             continue
-        stem = " ".join(re.findall(r"[^\W_]+", f"{parts['before']} {parts['after']}"))
         is_clock = parts.re is _CLOCK
+        if is_clock:
+            minutes = int(parts["hour"]) * 60 + int(parts["minute"])
+            number = minutes * 60
+        else:
+            number = int(parts["number"])
+        stem = " ".join(re.findall(r"[^\W_]+", f"{parts['before']} {parts['after']}"))
         if is_clock and stem.lower().endswith(("am", "pm")):
             number %= 12 * _HOUR
             if stem.lower().endswith("pm"):
@@ -125,7 +129,8 @@ def named_months(names: Sequence[str], name: str | None) -> dict[int, int]:
     for place, heading in enumerate(names):
         words = re.findall(r"[^\W_]+", heading.lower())
         for word in words:
-            if month := month_named(word):
+            month = month_named(word)
+            if month:
                 stem = " ".join(other for other in words if other != word)
                 by_stem[stem][place] = month
     families = {
@@ -149,13 +154,10 @@ def named_months(names: Sequence[str], name: str | None) -> dict[int, int]:
     return months
 
 
-_LEADING_COLUMNS = 30
-
-
-def _year_column(rows: Rows, before: int, told: Format) -> int | None:
+def _year_column(rows: Rows, before: int, table_format: Format) -> int | None:
     names = rows.header.names
-    if told.date:
-        place = rows.header.with_override(told.date[0], "date")
+    if table_format.date:
+        place = rows.header.place_of(table_format.date[0], "date")
         return place if place < before and place not in rows.date_like else None
     for place in range(before):
         if suggests(names[place], "year"):
@@ -186,11 +188,12 @@ def _rows_lack_months(rows: Rows, year: int, before: int) -> bool:
     return True
 
 
-def _parts_of_the_year(rows: Rows, told: Format, name: str | None) -> tuple[str, dict[int, int]] | None:
+def _parts_of_the_year(rows: Rows, table_format: Format, name: str | None) -> tuple[str, dict[int, int]] | None:
     """Give the role of such columns, "month" or "doy", and the number of each by its place."""
     names = rows.header.names
-    if months := named_months(names, name):
-        if _year_column(rows, min(months), told) is not None:
+    months = named_months(names, name)
+    if months:
+        if _year_column(rows, min(months), table_format) is not None:
             return "month", months
         if len(months) == 12:
             raise ValueError(
@@ -206,7 +209,7 @@ def _parts_of_the_year(rows: Rows, told: Format, name: str | None) -> tuple[str,
             continue
         if first > _LEADING_COLUMNS or suggests(family.stem, "flag", "station"):
             continue
-        year = _year_column(rows, first, told)
+        year = _year_column(rows, first, table_format)
         if year is not None and _rows_lack_months(rows, year, first):
             families.append(family)
     if not families:
@@ -227,12 +230,12 @@ def _check_calendar_years(rows: Rows, months: dict[int, int]) -> None:
         )
 
 
-def with_a_row_per_step(rows: Rows, told: Format, name: str | None) -> Rows:
+def with_a_row_per_step(rows: Rows, table_format: Format, name: str | None) -> Rows:
     """Give each month, or each day of the year, a row where it has a column."""
-    listed = {rows.header.with_override(name, "station") for name in told.station}
+    listed = {rows.header.place_of(heading, "station") for heading in table_format.station}
     if any(month_named(rows.header.names[place]) for place in listed):
         return rows
-    parts = _parts_of_the_year(rows, told, name)
+    parts = _parts_of_the_year(rows, table_format, name)
     if parts is None or listed & parts[1].keys():
         return rows
     role, numbers = parts
@@ -250,4 +253,4 @@ def with_a_row_per_step(rows: Rows, told: Format, name: str | None) -> Rows:
     if first in rows.header.units:
         units[first + 1] = rows.header.units[first]
     header = Header(rows.header.first_line, names, names, units)
-    return replace(rows, frame=frame, header=header, date_like=[], only=first + 1, full_width=max(numbers) + 1)
+    return replace(rows, frame=frame, header=header, date_like=[], value_place=first + 1, full_width=max(numbers) + 1)

@@ -10,8 +10,8 @@ from qdm_ext import options
 from qdm_ext.cf.catalogue import named_by
 from qdm_ext.io.tables import numbers
 from qdm_ext.io.tables.dates import RowDates
+from qdm_ext.io.tables.header import Header
 from qdm_ext.io.tables.headings import are_variables, folded, suggests
-from qdm_ext.io.tables.layout import Header
 from qdm_ext.io.tables.options import Format, Warn
 from qdm_ext.io.tables.periods import SEVERAL_SETS, NumberedColumns, numbered_columns
 from qdm_ext.io.tables.rows import Rows
@@ -82,9 +82,9 @@ def _holding_values(rows: Rows, families: list[NumberedColumns], name: str | Non
     return families[0]
 
 
-def _values(rows: Rows, columns: NumberedColumns, told: Format) -> Array:
+def _values(rows: Rows, columns: NumberedColumns, table_format: Format) -> Array:
     values = rows.numbers(columns.places).values
-    numbers.blank_codes(values, told.missing_numbers)
+    numbers.blank_codes(values, table_format.missing_numbers)
     return values
 
 
@@ -102,19 +102,19 @@ def _go_on_past_the_month(values: Array, month: Array, days: Array) -> bool:
     if not is_spare.any():
         is_spare = np.isin(month, _SHORT_MONTHS)[:, None] & (days == 31)
     filler = _filler(values[is_spare])
-    is_own = np.isfinite(values) & (values != filler)
+    is_distinct = np.isfinite(values) & (values != filler)
     # Some tables repeat the month's last day there, and a spreadsheet's dates run on into the next month.
-    is_own &= values != np.roll(values, 1, axis=1)
+    is_distinct &= values != np.roll(values, 1, axis=1)
     for day_of_next_month in np.roll(values, -1, axis=0)[:, :3].T:
-        is_own &= values != day_of_next_month[:, None]
-    return bool(is_own[is_spare].sum() >= 2 and is_own[is_spare].mean() >= is_own[~is_spare].mean() / 2)
+        is_distinct &= values != day_of_next_month[:, None]
+    return bool(is_distinct[is_spare].sum() >= 2 and is_distinct[is_spare].mean() >= is_distinct[~is_spare].mean() / 2)
 
 
-def _are_days(rows: Rows, month: Array, columns: NumberedColumns, told: Format) -> bool:
+def _are_days(rows: Rows, month: Array, columns: NumberedColumns, table_format: Format) -> bool:
     """Tell the days of monthly rows from stations that are numbered up to 30 or 31."""
     if columns.spells("day"):
         return True
-    values = _values(rows, columns, told)
+    values = _values(rows, columns, table_format)
     days = np.array(columns.numbers)
     is_february = month == 2
     ends_early = is_february.any() and np.isnan(values[is_february][:, days >= 30]).all()
@@ -126,7 +126,7 @@ def _are_days(rows: Rows, month: Array, columns: NumberedColumns, told: Format) 
         last_day = values[:, -1]
         is_last_unused = np.unique(last_day[np.isfinite(last_day)]).size <= 1
         return is_last_unused or not _go_on_past_the_month(values, month, days)
-    if columns.says("day") or told.calendar == "360_day":
+    if columns.hints_at("day") or table_format.calendar == "360_day":
         return True
     raise ValueError(
         "its rows are months, and its columns up to 30 could be days or stations. "
@@ -138,22 +138,22 @@ def _run_on_past_midnight(values: Array) -> bool:
     """Tell whether the last column is far closer to the first of the next row than to that of its own."""
     to_next_row = np.abs(values[:-1, -1] - values[1:, 0])
     to_own_row = np.abs(values[:-1, -1] - values[:-1, 0])
-    is_known = np.isfinite(to_next_row + to_own_row)
-    is_closer = (to_next_row < to_own_row)[is_known].sum()
-    is_further = (to_next_row > to_own_row)[is_known].sum()
+    is_valid = np.isfinite(to_next_row + to_own_row)
+    is_closer = (to_next_row < to_own_row)[is_valid].sum()
+    is_further = (to_next_row > to_own_row)[is_valid].sum()
     # A sign test, at three standard deviations.
     return bool(is_closer - is_further > 3 * np.sqrt(is_closer + is_further))
 
 
-def _are_hours(rows: Rows, columns: NumberedColumns, told: Format, warn: Warn) -> bool:
+def _are_hours(rows: Rows, columns: NumberedColumns, table_format: Format, warn: Warn) -> bool:
     """Tell the hours of daily rows from stations. Plain numbers can be either, and only the user knows."""
-    if columns.says("hour"):
+    if columns.hints_at("hour"):
         return True
     if _names_stations(columns):
         return False
     first = rows.header.written[columns.places[0]]
     last = rows.header.written[columns.places[-1]]
-    if _run_on_past_midnight(_values(rows, columns, told)):
+    if _run_on_past_midnight(_values(rows, columns, table_format)):
         raise ValueError(
             f"its columns {first} to {last} run on from row to row, as the hours of a day do. {_AS_HOURS}. {_LIST_THEM}"
         )
@@ -171,7 +171,7 @@ def _is_monthly(parts: Array) -> bool:
 
 
 def step_columns(
-    rows: Rows, parts: Array, families: list[NumberedColumns], name: str | None, told: Format, warn: Warn
+    rows: Rows, parts: Array, families: list[NumberedColumns], name: str | None, table_format: Format, warn: Warn
 ) -> StepColumns | None:
     """Tell whether any of the `candidates` are days or hours. `parts` (4, rows) are the dates of the rows."""
     if not families:
@@ -181,7 +181,9 @@ def step_columns(
     if _is_monthly(parts):
         if days:
             columns = _holding_values(rows, days, name)
-            return StepColumns(columns, True) if _are_days(rows, parts[1], columns, told) else None
+            if _are_days(rows, parts[1], columns, table_format):
+                return StepColumns(columns, are_days=True)
+            return None
         if any(family.is_clock or family.spells("hour") for family in hours):
             raise ValueError(f"its rows are months and its columns hours, which is no series in time. {_LIST_THEM}")
     elif any(family.spells("day") and len(family.numbers) >= 28 for family in days):
@@ -191,10 +193,10 @@ def step_columns(
         )
     elif hours and np.ptp(parts[3]) == 0:
         # Where nothing speaks of hours, several sets are no reason for a refusal.
-        named = [family for family in hours if family.says("hour") or has_name(family, name)]
+        named = [family for family in hours if family.hints_at("hour") or has_name(family, name)]
         columns = _holding_values(rows, named, name) if named else hours[0]
-        if _are_hours(rows, columns, told, warn):
-            return StepColumns(columns, False)
+        if _are_hours(rows, columns, table_format, warn):
+            return StepColumns(columns, are_days=False)
     return None
 
 
@@ -214,9 +216,10 @@ def check_variable(columns: NumberedColumns, other_headings: list[str], name: st
 
 
 def warn_of_absent_days(columns: NumberedColumns, calendar: str | None, warn: Warn) -> None:
-    """Tell of days without a column. A mistyped heading would otherwise lose a day of every month."""
+    """Warn of days without a column. A mistyped heading would otherwise lose a day of every month."""
     last_day = 30 if calendar == "360_day" else 31
-    if absent := sorted(set(range(1, last_day + 1)) - set(columns.numbers)):
+    absent = sorted(set(range(1, last_day + 1)) - set(columns.numbers))
+    if absent:
         warn(
             f"it has no column for the days {options.listed(absent)}, which are left out. Correct the headings, in the "
             "file or with header= and columns= (--header, --columns)"

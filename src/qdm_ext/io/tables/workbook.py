@@ -16,7 +16,7 @@ import pandas as pd
 from qdm_ext import options
 
 ENDINGS = (".xlsx", ".xlsm", ".xls", ".ods")
-MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+MAGIC_NUMBERS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _WIDEST_GAP = 20
 """More empty rows or columns than this are left out."""
 _STRAY_CELLS = 3
@@ -39,7 +39,8 @@ def _filled_cells(rows: Iterable[Sequence[object]], errors: Sequence[str] = ()) 
                 value = int(value)
             if value in errors:
                 value = "nan"
-            if text := " ".join(str(value).split()):
+            text = " ".join(str(value).split())
+            if text:
                 cells.setdefault(number, {})[column] = text
     return cells
 
