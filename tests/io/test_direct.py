@@ -1,5 +1,7 @@
 """Chunks that we read and write ourselves, against the NetCDF library."""
 
+import sys
+
 import netCDF4
 import numpy as np
 import pytest
@@ -85,3 +87,47 @@ def test_the_netcdf_library_reads_what_we_write(tmp_path, chunk, dtype, lazy):
     xr.testing.assert_identical(found, ds)
     encoding = found["é"].encoding
     assert (encoding["chunksizes"], encoding["zlib"], encoding["shuffle"], encoding["dtype"]) == (chunk, 1, 1, dtype)
+
+
+@pytest.mark.parametrize("lost", ["name", "module"])
+def test_without_xarrays_lock_the_values_are_the_same(tmp_path, monkeypatch, lost):
+    path = stored(tmp_path / "a.nc")
+    fast, _, was_direct = read(path, monkeypatch)
+    if lost == "name":
+        monkeypatch.delattr("xarray.backends.locks.HDF5_LOCK")
+    else:
+        monkeypatch.setitem(sys.modules, "xarray.backends.locks", None)
+    slow, _, is_direct = read(path, monkeypatch)
+    assert was_direct and not is_direct
+    np.testing.assert_array_equal(slow, fast, strict=True)
+
+
+@pytest.mark.parametrize("lost", ["store", "method", "signature"])
+def test_without_xarrays_store_the_file_is_the_same(tmp_path, monkeypatch, lost):
+    computed = []
+
+    def counted(block):
+        computed.append(block.shape)
+        return block
+
+    def written(path):
+        values = xr.DataArray(np.arange(84.0).reshape(7, 3, 4)).chunk().data
+        lazy = values.map_blocks(counted, meta=np.empty((0, 0, 0)))
+        storing.to_netcdf(xr.Dataset({"v": (DIMS, lazy, {"units": "K"})}), path, {"v": (2, 3, 4)})
+        return xr.load_dataset(path, engine="netcdf4")
+
+    fast = written(tmp_path / "fast.nc")
+    monkeypatch.setattr(storing, "_write_chunks", lambda *_: pytest.fail("The fast path was taken."))
+    if lost == "store":
+        # xarray itself still needs the store, so only our module is shown an xarray without it.
+        monkeypatch.setattr("qdm_ext.io.xarray_internals.xr", object())
+    elif lost == "method":
+        monkeypatch.delattr(xr.Dataset, "dump_to_store")
+    else:
+        monkeypatch.setattr(xr.Dataset, "dump_to_store", lambda self, store, required: None)
+    slow = written(tmp_path / "slow.nc")
+
+    xr.testing.assert_identical(slow, fast)
+    for key in ("chunksizes", "zlib", "complevel", "shuffle", "dtype"):
+        assert slow["v"].encoding[key] == fast["v"].encoding[key]
+    assert len(computed) == 2  # Once for each file.

@@ -1,9 +1,7 @@
-"""Read the stored chunks of a NetCDF-4 variable directly, on all threads. What is not known here goes the usual way.
-
-The chunks of a NetCDF-4 variable as they are stored: shuffled, then deflated.
+"""Read and write the chunks of a NetCDF-4 variable as they are stored: shuffled, then deflated.
 
 The NetCDF library does this under one lock. Here any thread does, and with ISA-L, which is several times faster than
-zlib and writes the same format.
+zlib and writes the same format. A variable that is stored in any other way is read by xarray.
 """
 
 import contextlib
@@ -13,14 +11,14 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask.array as dsk
 import numpy as np
 import xarray as xr
-from xarray.backends.locks import HDF5_LOCK
 
 from qdm_ext.cf.series import PACKING, unpacked
+from qdm_ext.io import xarray_internals
 from qdm_ext.io.kernels import shuffled, unshuffle
 from qdm_ext.io.opening import unreadable
 from qdm_ext.kernels.jit import Array
@@ -30,20 +28,36 @@ try:
 except ImportError:  # It has no wheel for this processor.
     import zlib  # type: ignore[no-redef]
 
+if TYPE_CHECKING:
+    import h5py
+
 DamagedChunk: Any = zlib.error
-LEVEL = 1
+DEFLATE_LEVEL = 1
+
+_MIN_CHUNK_BYTES = 4096  # The NetCDF library loops faster over smaller ones than Python does.
+
+# HDF5's numbers for its filters.
+_DEFLATE = 1
+_SHUFFLE = 2
+_SUPPORTED_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
+
+Index = tuple[int, ...]
 
 
-def origins(start: Sequence[int], stop: Sequence[int], chunk: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """Give the first index of every chunk that a box touches."""
-    return itertools.product(*(range(a // n * n, b, n) for a, b, n in zip(start, stop, chunk, strict=True)))
+def origins(start: Sequence[int], stop: Sequence[int], chunk: Sequence[int]) -> Iterator[Index]:
+    """Give the first index of every chunk that the box from `start` to `stop` touches."""
+    along_each_dim = []
+    for first, end, length in zip(start, stop, chunk, strict=True):
+        along_each_dim.append(range(first // length * length, end, length))
+    return itertools.product(*along_each_dim)
 
 
 def packed(values: Array, chunk: Sequence[int]) -> bytes:
     """Give the stored form of a chunk. One at the edge of its variable is padded."""
     if values.shape != tuple(chunk):
-        values = np.pad(values, [(0, whole - size) for whole, size in zip(chunk, values.shape, strict=True)])
-    return bytes(zlib.compress(shuffled(values).data, LEVEL))
+        padding = [(0, length - size) for length, size in zip(chunk, values.shape, strict=True)]
+        values = np.pad(values, padding)
+    return bytes(zlib.compress(shuffled(values).data, DEFLATE_LEVEL))
 
 
 def unpack(stored: bytes, out: Array, is_shuffled: bool, is_deflated: bool) -> None:
@@ -58,114 +72,140 @@ def unpack(stored: bytes, out: Array, is_shuffled: bool, is_deflated: bool) -> N
         out[...] = np.frombuffer(stored, out.dtype).reshape(out.shape)
 
 
-_LEAST_CHUNK_BYTES = 4096  # The NetCDF library loops faster over smaller ones than Python does.
-_DEFLATE, _SHUFFLE = 1, 2
-_KNOWN_FILTERS = ((), (_DEFLATE,), (_SHUFFLE,), (_SHUFFLE, _DEFLATE))
-
-
-class _Unknown(Exception):
+class _NeedsLibrary(Exception):
     """The file holds something that only the NetCDF library can read or report."""
 
 
-class _Damaged(ValueError, RuntimeError):
+class _DamagedFile(ValueError, RuntimeError):
     """Bad input, which the NetCDF library reports as a RuntimeError."""
 
 
-class _Stored(NamedTuple):
+class _StoredChunks(NamedTuple):
     """Chunks as they lie in the file."""
 
-    chunks: dict[tuple[int, ...], bytes]
-    """By their first index."""
-    shape: tuple[int, ...]
+    by_origin: dict[Index, bytes]
+    chunk_shape: tuple[int, ...]
     dtype: np.dtype[Any]
     filters: tuple[int, ...]
 
 
-def _chunks_in(data: Any, shape: tuple[int, ...], start: tuple[int, ...], stop: tuple[int, ...]) -> _Stored:
-    """Fetch the chunks that a box touches, from an h5py dataset that is to have that `shape`."""
+def _fetch_chunks(variable: "h5py.Dataset", shape: tuple[int, ...], start: Index, stop: Index) -> _StoredChunks:
+    """Fetch the chunks that a box touches, from a variable that is expected to have that `shape`."""
     from h5py.h5t import py_create
 
-    plan = data.id.get_create_plist()
-    filters = tuple(plan.get_filter(k)[0] for k in range(plan.get_nfilters()))
-    is_plain = data.dtype.isnative and data.id.get_type().equal(py_create(data.dtype))
-    if not (data.chunks and is_plain and data.shape == shape and filters in _KNOWN_FILTERS):
-        raise _Unknown
-    found = {origin: data.id.read_direct_chunk(origin) for origin in origins(start, stop, data.chunks)}
-    if any(skipped_filters for skipped_filters, _ in found.values()):
-        raise _Unknown
-    return _Stored({origin: chunk for origin, (_, chunk) in found.items()}, data.chunks, data.dtype, filters)
+    properties = variable.id.get_create_plist()
+    filters = tuple(properties.get_filter(k)[0] for k in range(properties.get_nfilters()))
+    has_plain_type = variable.dtype.isnative and variable.id.get_type().equal(py_create(variable.dtype))
+    if not (variable.chunks and has_plain_type and variable.shape == shape and filters in _SUPPORTED_FILTERS):
+        raise _NeedsLibrary
+
+    by_origin = {}
+    for origin in origins(start, stop, variable.chunks):
+        skipped_filters, data = variable.id.read_direct_chunk(origin)
+        if skipped_filters:
+            raise _NeedsLibrary
+        by_origin[origin] = data
+    return _StoredChunks(by_origin, variable.chunks, variable.dtype, filters)
+
+
+def _assemble(stored: _StoredChunks, start: Index, stop: Index) -> Array:
+    """Unpack chunks into the box from `start` to `stop`."""
+    box = np.empty(np.subtract(stop, start).clip(0), stored.dtype)
+    buffer = np.empty(stored.chunk_shape, stored.dtype)
+    is_shuffled = _SHUFFLE in stored.filters
+    is_deflated = _DEFLATE in stored.filters
+    for origin, data in stored.by_origin.items():
+        # Where the chunk and the box overlap, counted from the corner of each.
+        in_box = []
+        in_chunk = []
+        for chunk_start, length, box_start, box_stop in zip(origin, stored.chunk_shape, start, stop, strict=True):
+            low = max(chunk_start, box_start)
+            high = min(chunk_start + length, box_stop)
+            in_box.append(slice(low - box_start, high - box_start))
+            in_chunk.append(slice(low - chunk_start, high - chunk_start))
+
+        target = box[tuple(in_box)]
+        if target.shape == stored.chunk_shape and target.flags.c_contiguous:
+            unpack(data, target, is_shuffled, is_deflated)
+        else:
+            unpack(data, buffer, is_shuffled, is_deflated)
+            target[...] = buffer[tuple(in_chunk)]
+    return box
 
 
 @dataclass(frozen=True, eq=False)
 class _DirectArray:
-    """A variable, as dask reads it. It has the values of `usual`, which xarray reads."""
+    """A variable of a file, as dask reads it."""
 
     path: Path
     name: str
-    usual: xr.Variable
+    variable: xr.Variable
+    """The same values, as xarray reads them."""
     is_direct: bool
+    """Whether to try reading the chunks directly."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.usual.shape
+        return self.variable.shape
 
     @property
     def ndim(self) -> int:
-        return self.usual.ndim
+        return self.variable.ndim
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.usual.dtype)
+        return np.dtype(self.variable.dtype)
 
     def __getitem__(self, key: Any) -> Array:
-        with contextlib.suppress(_Unknown, DamagedChunk):
-            if self.is_direct:
-                return self._read(key)
+        if self.is_direct:
+            with contextlib.suppress(_NeedsLibrary, DamagedChunk):
+                return self._read_directly(key)
         try:
-            return self.usual[key].values
+            return self.variable[key].values
         except MemoryError:
             raise
         except Exception as error:  # Each backend and codec has its own exceptions for a damaged chunk.
-            raise _Damaged(*unreadable(self.path, "Zarr" if self.path.is_dir() else "NetCDF", error).args) from error
+            format_name = "Zarr" if self.path.is_dir() else "NetCDF"
+            raise _DamagedFile(*unreadable(self.path, format_name, error).args) from error
 
-    def _read(self, key: Any) -> Array:
-        if len(key) != self.ndim or not all(isinstance(cut, slice) and cut.step in (None, 1) for cut in key):
-            raise _Unknown
-        start, stop, _ = zip(*(cut.indices(size) for cut, size in zip(key, self.shape, strict=True)), strict=True)
-        stored, chunk, dtype, filters = self._stored(start, stop)
-        out, spare = np.empty(np.subtract(stop, start).clip(0), dtype), np.empty(chunk, dtype)
-        for origin, data in stored.items():
-            spans = [(max(o, a), min(o + n, b)) for o, n, a, b in zip(origin, chunk, start, stop, strict=True)]
-            place = out[tuple(slice(low - a, high - a) for (low, high), a in zip(spans, start, strict=True))]
-            in_place = place.shape == chunk and place.flags.c_contiguous
-            unpack(data, place if in_place else spare, _SHUFFLE in filters, _DEFLATE in filters)
-            if not in_place:
-                place[...] = spare[
-                    tuple(slice(low - o, high - o) for (low, high), o in zip(spans, origin, strict=True))
-                ]
-        encoding = self.usual.encoding
-        values = np.asarray(unpacked(self.usual.dims, out, {key: encoding[key] for key in encoding.keys() & PACKING}))
+    def _read_directly(self, key: Any) -> Array:
+        is_box = len(key) == self.ndim and all(isinstance(cut, slice) and cut.step in (None, 1) for cut in key)
+        if not is_box:
+            raise _NeedsLibrary
+        limits = [cut.indices(size) for cut, size in zip(key, self.shape, strict=True)]
+        start, stop, _ = zip(*limits, strict=True)
+        box = _assemble(self._fetch(start, stop), start, stop)
+
+        encoding = self.variable.encoding
+        packing = {name: encoding[name] for name in encoding.keys() & PACKING}
+        values = np.asarray(unpacked(self.variable.dims, box, packing))
         if values.dtype != self.dtype:
-            raise _Unknown
+            raise _NeedsLibrary
         return values
 
-    def _stored(self, start: tuple[int, ...], stop: tuple[int, ...]) -> _Stored:
+    def _fetch(self, start: Index, stop: Index) -> _StoredChunks:
         import h5py
 
-        try:  # h5py and netCDF4 may share one HDF5 library, which allows one thread.
-            with HDF5_LOCK, h5py.File(self.path, "r") as file:
-                return _chunks_in(file[self.name], self.shape, start, stop)
+        # h5py and netCDF4 may share one HDF5 library, which allows one thread.
+        lock = xarray_internals.hdf5_lock()
+        if lock is None:
+            raise _NeedsLibrary
+        try:
+            with lock, h5py.File(self.path, "r") as file:
+                return _fetch_chunks(file[self.name], self.shape, start, stop)
         except (OSError, RuntimeError, KeyError, ValueError, MemoryError) as error:
             # A chunk that was never written is among them. In an empty variable, HDF5 gives it an arbitrary size.
-            raise _Unknown from error
+            raise _NeedsLibrary from error
 
 
-def lazy_values(da: xr.DataArray, path: Path, chunks: Mapping[str, int]) -> Any:
+def lazy_values(da: xr.DataArray, path: Path, chunks: Mapping[str, int]) -> dsk.Array:
     """Give the values of a variable that was opened from `path` as a dask array."""
-    stored, is_whole = da.encoding.get("chunksizes"), da.encoding.get("original_shape") == da.shape
-    is_large = bool(stored) and math.prod(stored or ()) * da.dtype.itemsize >= _LEAST_CHUNK_BYTES
+    stored_chunk = da.encoding.get("chunksizes") or ()
+    has_large_chunks = bool(stored_chunk) and math.prod(stored_chunk) * da.dtype.itemsize >= _MIN_CHUNK_BYTES
+    is_whole = xarray_internals.shape_in_file(da) == da.shape
+    is_direct = has_large_chunks and is_whole and path.is_file()
     return dsk.from_array(
-        _DirectArray(path.absolute(), str(da.name), da.variable, is_large and is_whole and path.is_file()),
+        _DirectArray(path.absolute(), str(da.name), da.variable, is_direct),
         tuple(chunks[str(dim)] for dim in da.dims),
         name=f"read-{uuid.uuid4().hex}",
         asarray=False,

@@ -18,7 +18,7 @@ from qdm_ext.cf.missing import masked
 from qdm_ext.cf.periods import check_covered, in_period, period_bounds, without_strays
 from qdm_ext.cf.runs import Run, mixture
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.timeaxis import DAY, find_time
+from qdm_ext.cf.timeaxis import DAY, TimeAxis, find_time
 from qdm_ext.cf.units import repaired
 from qdm_ext.engine.graphs import grown
 from qdm_ext.io.direct import lazy_values
@@ -35,35 +35,49 @@ def expand(patterns: Sequence[str] | None, flag: str) -> list[Path]:
     paths: dict[Path, Path] = {}
     for pattern in patterns:
         path = Path(pattern).expanduser()
-        found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-        if not found:
+        matches = [path]
+        if not path.exists():
+            matches = sorted(map(Path, glob.glob(str(path), recursive=True)))
+        if not matches:
             raise ValueError(f"{flag}: no file matches '{pattern}'; it does not exist. Check the path.")
-        paths |= {item.resolve(): item for item in found}
+        for match in matches:
+            paths[match.resolve()] = match
     return list(paths.values())
 
 
-def _variable(ds: xr.Dataset, name: str | None, path: Path, flag: str) -> xr.DataArray:
-    present = [str(key) for key, da in ds.data_vars.items() if da.ndim and da.dtype.kind in "fiu"]
-    present = [key for key in present if not {"cf_role", "flag_meanings"} & ds[key].attrs.keys()] or present
-    way_out = f"It has: {options.listed(present) or 'none'}. Choose with --var, or {flag}-var for this input alone."
+def _numeric_variables(ds: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {str(name): da for name, da in ds.data_vars.items() if da.ndim and da.dtype.kind in "fiu"}
+
+
+def _with_station_labels(ds: xr.Dataset, name: str) -> xr.DataArray:
+    """Give a variable with the names and positions of its stations, which files often hold as plain variables."""
+    dims = set(ds[name].dims)
+    labels = []
+    for key, da in ds.data_vars.items():
+        if key == name or not set(da.dims) < dims:
+            continue
+        if da.dtype.kind in "USO" or is_location(key, da) or "cf_role" in da.attrs:
+            labels.append(key)
+    return ds.set_coords(labels)[name]
+
+
+def _select_variable(ds: xr.Dataset, name: str | None, path: Path, flag: str) -> xr.DataArray:
+    """Give the variable of that name, or else the only one that has the most dimensions."""
+    numeric = _numeric_variables(ds)
+    candidates = [key for key, da in numeric.items() if not da.attrs.keys() & {"cf_role", "flag_meanings"}]
+    if not candidates:
+        candidates = list(numeric)
+    advice = f"It has: {options.listed(candidates) or 'none'}. Choose with --var, or {flag}-var for this input alone."
+
     if name is None:
-        most = max((ds[key].ndim for key in present), default=0)
-        widest = [key for key in present if ds[key].ndim == most and not key.endswith(("_bnds", "_bounds"))]
+        max_ndim = max((ds[key].ndim for key in candidates), default=0)
+        widest = [key for key in candidates if ds[key].ndim == max_ndim and not key.endswith(("_bnds", "_bounds"))]
         if len(widest) != 1:
-            raise ValueError(f"{flag}: '{path}' does not have exactly one variable. {way_out}")
+            raise ValueError(f"{flag}: '{path}' does not have exactly one variable. {advice}")
         name = widest[0]
     if name not in ds.data_vars:
-        raise ValueError(f"{flag}: '{path}' has no variable {name!r}.{options.hint(name, present)} {way_out}")
-    # Station files often hold their names and positions as plain variables.
-    dims = set(ds[name].dims)
-    labels = [
-        key
-        for key, da in ds.data_vars.items()
-        if key != name
-        and set(da.dims) < dims
-        and (da.dtype.kind in "USO" or is_location(key, da) or "cf_role" in da.attrs)
-    ]
-    return ds.set_coords(labels)[name]
+        raise ValueError(f"{flag}: '{path}' has no variable {name!r}.{options.hint(name, candidates)} {advice}")
+    return _with_station_labels(ds, name)
 
 
 def with_units(da: xr.DataArray, units: str) -> xr.DataArray:
@@ -87,7 +101,9 @@ def cut_to(ds: xr.Dataset, text: str | None, flag: str) -> xr.Dataset:
         return ds
     series = Series.of(next(iter(ds.data_vars.values())), "the result", strict=False)
     wanted = np.flatnonzero(in_period(series.axis, text, flag, "the result"))
-    return ds.isel({series.time_dim: slice(wanted[0], wanted[-1] + 1) if np.all(np.diff(wanted) == 1) else wanted})
+    if np.all(np.diff(wanted) == 1):
+        return ds.isel({series.time_dim: slice(wanted[0], wanted[-1] + 1)})
+    return ds.isel({series.time_dim: wanted})
 
 
 @dataclass(frozen=True)
@@ -122,11 +138,14 @@ class Inputs:
     @property
     def paths(self) -> list[Path]:
         """All that is read."""
-        return [*(path for paths in self.files.values() for path in paths), *filter(None, [self.positions])]
+        paths = [path for of_flag in self.files.values() for path in of_flag]
+        if self.positions:
+            paths.append(self.positions)
+        return paths
 
     def branch(self) -> "Inputs":
-        """Give a copy for one run, which knows what was read so far and forgets the rest with itself."""
-        attrs = {flag: list(own) for flag, own in self._attrs.items()}
+        """Give a copy for one run, which shares what was read so far. What the run then reads is freed with it."""
+        attrs = {flag: list(of_files) for flag, of_files in self._attrs.items()}
         return replace(self, files=dict(self.files), _attrs=attrs, _datasets=dict(self._datasets))
 
     def attrs(self, flag: str) -> dict[str, Any]:
@@ -139,12 +158,11 @@ class Inputs:
         try:
             yield
         except ValueError as error:
-            roles = {flag: flag[2:].replace("-", "_") for flag in self.files}
-            named = [
-                f"`{role}` is {options.listed(self.files[flag], 2)}"
-                for flag, role in roles.items()
-                if f"`{role}`" in str(error)
-            ]
+            named = []
+            for flag, paths in self.files.items():
+                role = flag.removeprefix("--").replace("-", "_")
+                if f"`{role}`" in str(error):
+                    named.append(f"`{role}` is {options.listed(paths, 2)}")
             if not named:
                 raise
             raise ValueError(f"{error} ({'; '.join(named)}.)") from error
@@ -157,19 +175,20 @@ class Inputs:
 
     def limit(self, flag: str, pattern: str) -> xr.DataArray:
         """Open the one variable of a file that need not have dates, or of files that have."""
-        paths = self.files[flag] = expand([pattern], flag)
+        paths = expand([pattern], flag)
+        self.files[flag] = paths
         if len(paths) > 1 or is_table(paths[0]):
             return self.series(Request(flag, [pattern]))
-        return _variable(unfolded(open_file(paths[0], chunks="auto", decode_coords="all")), None, paths[0], flag)
+        ds = unfolded(open_file(paths[0], chunks="auto", decode_coords="all"))
+        return _select_variable(ds, None, paths[0], flag)
 
     def variables(self, source: Request) -> dict[str, xr.DataArray]:
         """Give the variables that the files of a flag hold, for their labels. Tables are left out."""
-        offered: dict[str, xr.DataArray] = {}
+        variables: dict[str, xr.DataArray] = {}
         for path in expand(source.patterns, source.flag):
             if not is_table(path):
-                ds = self._dataset(path)
-                offered |= {str(name): da for name, da in ds.data_vars.items() if da.ndim and da.dtype.kind in "fiu"}
-        return offered
+                variables |= _numeric_variables(self._dataset(path))
+        return variables
 
     def column_among(self, source: Request, names: Sequence[str]) -> str | None:
         """Give the first of some names that a table of a flag has."""
@@ -186,23 +205,28 @@ class Inputs:
         return self._datasets[path]
 
     def _table(self, path: Path, source: Request) -> StationTable | None:
-        """Read a table. What the flags tell of a layout is seldom meant for the observations and the model alike."""
+        """Read a table. The flags of a layout are seldom meant for the observations and the model alike."""
+        needs_name = len(source.among) > 1
         try:
-            return table_of(path, self.table_format, source.name, len(source.among) > 1)
+            return table_of(path, self.table_format, source.name, needs_name)
         except Misfit as misfit:
             try:
-                table = table_of(path, self.table_format.without_layout, source.name, len(source.among) > 1)
+                table = table_of(path, self.table_format.without_layout, source.name, needs_name)
             except ValueError:
                 raise misfit from None
-            cause = str(misfit).partition("cannot be read: ")[2].partition(". ")[0]
+            explanation = str(misfit).partition("cannot be read: ")[2]
+            cause = explanation.partition(". ")[0]
             notices.warn(f"'{path}' was read without --header, --columns, --date and --station: {cause}.")
             return table
 
     def _from_table(self, path: Path, source: Request) -> xr.DataArray | None:
+        """Give the series of a table, or None if it has another of the variables that are asked for."""
         if (path, source.name) not in self._tables:
             self._tables[path, source.name] = self._table(path, source)
-        if (table := self._tables[path, source.name]) is None:
+        table = self._tables[path, source.name]
+        if table is None:
             return None
+
         # A model's table has the observations' stations, or its own under other names.
         positions = self.positions if source.flag == "--ref" else None
         try:
@@ -214,44 +238,90 @@ class Inputs:
             raise ValueError(
                 f"{source.flag}: the table '{path}' has no units. Give them with {flag}-units, or --units."
             )
-        return (da if da.name else da.rename("value")).chunk()
+        if not da.name:
+            da = da.rename("value")
+        return da.chunk()
 
-    def _from_file(self, path: Path, source: Request) -> tuple[xr.DataArray | None, dict[str, Any]]:
+    def _from_file(self, path: Path, source: Request) -> xr.DataArray | None:
+        """Give the series of a file, or None if it has another of the variables that are asked for."""
         ds = self._dataset(path)
         name = source.name
-        if name not in ds.data_vars and any(other in ds.data_vars for other in source.among):
-            return None, {}
-        da = _variable(ds, None if source.name_is_a_hint and name not in ds.data_vars else name, path, source.flag)
-        chunks = read_chunks(da, str(da[find_time(da, f"{source.flag} {path}")].dims[0]))
-        da = da.copy(deep=False, data=lazy_values(da, path, chunks))
-        da = masked(da.assign_coords(da.coords.to_dataset().compute().coords), as_read=True)
-        return (with_units(da, source.units) if source.units else da), dict(ds.attrs)
+        if name not in ds.data_vars:
+            if any(other in ds.data_vars for other in source.among):
+                return None
+            if source.name_is_a_hint:
+                name = None
+        da = _select_variable(ds, name, path, source.flag)
 
-    def series(self, source: Request) -> xr.DataArray:
-        """Open a variable lazily."""
-        flag, (period_flag, period) = source.flag, source.period
-        first, last = period_bounds(period, period_flag) if period else (-np.inf, np.inf)
-        parts, axes, self.files[flag] = [], [], expand(source.patterns, flag)
-        for path in self.files[flag]:
-            da, attrs = (self._from_table(path, source), {}) if is_table(path) else self._from_file(path, source)
+        time_dim = str(da[find_time(da, f"{source.flag} {path}")].dims[0])
+        da = da.copy(deep=False, data=lazy_values(da, path, read_chunks(da, time_dim)))
+        loaded_coords = da.coords.to_dataset().compute().coords
+        da = masked(da.assign_coords(loaded_coords), as_read=True)
+        if source.units:
+            da = with_units(da, source.units)
+        return da
+
+    def _open_parts(self, source: Request, first: float, last: float) -> tuple[list[Series], list[TimeAxis]]:
+        """Give what each file has of the days `first` to `last` (YYYYMMDD), and the whole time axes of all files."""
+        parts = []
+        axes = []
+        for path in self.files[source.flag]:
+            if is_table(path):
+                da = self._from_table(path, source)
+                attrs = {}
+            else:
+                da = self._from_file(path, source)
+                attrs = dict(self._dataset(path).attrs)
             if da is None:
                 continue
-            whole = Series.of(da, f"{flag} {path}", strict=False)
-            axes.append(without_strays(whole.axis))
-            if (wanted := (whole.axis.ymd >= first) & (whole.axis.ymd <= last)).any():
-                parts.append(whole if wanted.all() else Series.of(whole.steps(wanted), whole.role, strict=False))
-                self._attrs.setdefault(flag, []).append(attrs)
-        if not (years := [end for axis in axes for end in (axis.year.min(), axis.year.max())]):
-            raise ValueError(
-                f"{flag}: no file has the variable {source.name!r}. Add its files, or name it with {flag}-var."
-            )
-        if period:
-            check_covered(years, period, period_flag, flag, not parts)
-        if flag != "--ref" and (mixed := mixture(map(Run.of, self._attrs[flag]))):
+
+            series = Series.of(da, f"{source.flag} {path}", strict=False)
+            axes.append(without_strays(series.axis))
+            is_wanted = (series.axis.ymd >= first) & (series.axis.ymd <= last)
+            if not is_wanted.any():
+                continue
+            if not is_wanted.all():
+                series = Series.of(series.steps(is_wanted), series.role, strict=False)
+            parts.append(series)
+            self._attrs.setdefault(source.flag, []).append(attrs)
+        return parts, axes
+
+    def _check_one_run(self, flag: str) -> None:
+        mixed = mixture(map(Run.of, self._attrs[flag]))
+        if mixed:
             raise ValueError(
                 f"{flag} has files of {mixed}, which are not one series. Name those of one run, or have `qdm-ext run` "
                 "adjust each, with placeholders: -o 'out/{source_id}_{experiment_id}_{variant_label}.nc'."
             )
+
+    def series(self, source: Request) -> xr.DataArray:
+        """Open a variable lazily."""
+        flag = source.flag
+        period_flag, period = source.period
+        first = -np.inf
+        last = np.inf
+        if period:
+            first, last = period_bounds(period, period_flag)
+
+        self.files[flag] = expand(source.patterns, flag)
+        parts, axes = self._open_parts(source, first, last)
+        if not axes:
+            raise ValueError(
+                f"{flag}: no file has the variable {source.name!r}. Add its files, or name it with {flag}-var."
+            )
+        if period:
+            years = []
+            for axis in axes:
+                years += [axis.year.min(), axis.year.max()]
+            check_covered(years, period, period_flag, flag, not parts)
+        if flag != "--ref":
+            self._check_one_run(flag)
         warn_of_holes(axes, flag, first, last)
-        da = parts[0].da if len(parts) == 1 else joined(parts, flag, self.keep_first)
-        return Series.of(da, flag, strict=False).per_step().da if (parts[0].axis.step or DAY) < DAY else da
+
+        da = parts[0].da
+        if len(parts) > 1:
+            da = joined(parts, flag, self.keep_first)
+        is_subdaily = (parts[0].axis.step or DAY) < DAY
+        if is_subdaily:
+            da = Series.of(da, flag, strict=False).per_step().da
+        return da

@@ -15,14 +15,17 @@ FORMAT = 3
 FORMAT_ATTRIBUTE = "qdm_ext_format"
 ATTRIBUTE = "_xsdba_adjustment"
 _GROUPER = "xsdba.base.Grouper"
+_OBJECT_KEYS = {"py/object", "py/state"}
+"""How jsonpickle writes an object: the path of its class, and its state."""
 
 
 def describe(class_path: str, parameters: Mapping[str, Any]) -> str:
     """Write a class's path and its parameters."""
-    state = {
-        name: {"py/object": _GROUPER, "py/state": value.parameters} if isinstance(value, Grouper) else value
-        for name, value in parameters.items()
-    }
+    state = {}
+    for name, value in parameters.items():
+        if isinstance(value, Grouper):
+            value = {"py/object": _GROUPER, "py/state": value.parameters}
+        state[name] = value
     return json.dumps({"py/object": class_path, "py/state": state}, allow_nan=False)
 
 
@@ -41,31 +44,43 @@ def check_format(ds: xr.Dataset) -> int:
 
 def migrated(parameters: Mapping[str, Any], version: int) -> dict[str, Any]:
     """Bring the parameters of an earlier format up to this one."""
-    if version > 1:
-        return {"guards": True} | dict(parameters) if version == 2 and "wet_day" in parameters else dict(parameters)
-    name = variable_of_format_1(*(parameters.get(key) for key in ("standard_name", "train_units", "precipitation")))
-    return {"variable": name, "detail": "", "total": False, "span": "", "hist_period": None} | migrated(parameters, 2)
+    defaults: dict[str, Any] = {}
+    if version <= 1:
+        variable = variable_of_format_1(
+            parameters.get("standard_name"), parameters.get("train_units"), parameters.get("precipitation")
+        )
+        defaults |= {"variable": variable, "detail": "", "total": False, "span": "", "hist_period": None}
+    if version <= 2 and "wet_day" in parameters:
+        defaults["guards"] = True
+    return defaults | dict(parameters)
 
 
 def variable_of_format_1(standard_name: Any, units: Any, is_precipitation: Any) -> str | None:
     """Tell the variable from all that format 1 kept of it."""
     if is_precipitation:
         return "precipitation"
-    name = recognise(None, standard_name and str(standard_name), None, units and str(units))[0]
-    return "signed" if name == "precipitation" else name  # Its name had marked it as an anomaly.
+    if standard_name:
+        standard_name = str(standard_name)
+    if units:
+        units = str(units)
+    name, _ = recognise(None, standard_name, None, units)
+    if name == "precipitation":  # Its name had marked it as an anomaly.
+        return "signed"
+    return name
 
 
-def _plain(value: Any) -> Any:
+def _decoded(value: Any) -> Any:
+    """Build the Groupers in a value of JSON, and refuse any other object of jsonpickle."""
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [_decoded(item) for item in value]
     if not isinstance(value, dict):
         return value
-    if value.keys() == {"py/object", "py/state"} and value["py/object"] == _GROUPER:
-        state = _plain(value["py/state"])
+    if value.keys() == _OBJECT_KEYS and value["py/object"] == _GROUPER:
+        state = _decoded(value["py/state"])
         return as_grouper(state["name"], state["window"], state["add_dims"])
     if any(key.startswith("py/") for key in value):
         raise ValueError("it names code to run")
-    return {key: _plain(item) for key, item in value.items()}
+    return {key: _decoded(item) for key, item in value.items()}
 
 
 def read_description(ds: xr.Dataset) -> tuple[str, dict[str, Any]]:
@@ -77,9 +92,9 @@ def read_description(ds: xr.Dataset) -> tuple[str, dict[str, Any]]:
     check_format(ds)
     try:
         description = json.loads(ds.attrs[ATTRIBUTE])
-        if description.keys() != {"py/object", "py/state"}:
+        if description.keys() != _OBJECT_KEYS:
             raise ValueError("it names code to run")
-        return str(description["py/object"]), dict(_plain(description["py/state"]))
+        return str(description["py/object"]), dict(_decoded(description["py/state"]))
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise ValueError(
             f"This is not a trained adjustment of qdm-ext: its attribute {ATTRIBUTE} is refused ({error}). "

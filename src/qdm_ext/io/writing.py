@@ -42,38 +42,43 @@ def check_ending(path: Path, tables: bool = True) -> None:
     """Refuse a name that promises a format which we do not write."""
     ending = path.suffix.lower()
     if ending in OTHER_ENDINGS or (ending == ".csv" and not tables):
-        raise ValueError(
-            f"The output '{path}' cannot be written as {ending}. End its name in .nc{', .csv' * tables} or .zarr."
-        )
+        valid = ".nc, .csv or .zarr" if tables else ".nc or .zarr"
+        raise ValueError(f"The output '{path}' cannot be written as {ending}. End its name in {valid}.")
 
 
 def in_units(ds: xr.Dataset, wanted: Mapping[Any, str]) -> xr.Dataset:
-    """Convert variables of a result."""
+    """Convert variables of a result to the units that are `wanted`, by name."""
     for name, units in wanted.items():
         series = Series.of(ds[name], "the result", strict=False)
-        own, units = series.variable, repaired(units)
+        source = series.variable
+        units = repaired(units)
+
         # An amount that is asked for is the total of its step.
-        target = replace(
-            own, units=units, span=own.span if own.is_amount and is_like(units, "m", "kg m-2") else "month"
-        )
-        target = replace(target, standard_name=own.standard_name and fitting_standard_name(own.standard_name, units))
-        if target.standard_name == own.standard_name and not target.measures_like(own):
+        stays_an_amount = source.is_amount and is_like(units, "m", "kg m-2")
+        span = source.span if stays_an_amount else "month"
+        standard_name = source.standard_name
+        if standard_name:
+            standard_name = fitting_standard_name(standard_name, units)
+        target = replace(source, units=units, span=span, standard_name=standard_name)
+        if standard_name == source.standard_name and not target.measures_like(source):
             target = replace(target, standard_name=None)
+
         ds = ds.assign({name: series.converted(target, "--output-units").variable})
     return ds
 
 
+def _history_with(line: str, attrs: Mapping[Any, Any]) -> str:
+    return f"{line}\n{attrs.get('history', '')}".strip()
+
+
 def as_file(ds: xr.Dataset, observed_attrs: Mapping[str, Any]) -> xr.Dataset:
-    """Make the file's dataset."""
+    """Make the dataset of a result's file: with a title, this command in its history, and CF's attributes."""
     line = provenance()
-    ds = ds.assign(
-        {n: da.assign_attrs(history=f"{line}\n{da.attrs.get('history', '')}".strip()) for n, da in ds.items()}
-    )
-    history = f"{line}\n{ds.attrs.get('history', '')}".strip()
-    ds = ds.assign_attrs(
-        {"title": "Bias-adjusted " + ", ".join(map(str, ds.data_vars))} | ds.attrs | {"history": history}
-    )
-    return conforming(ds, str(observed_attrs.get("featureType")).lower() == "timeseries")
+    ds = ds.assign({name: da.assign_attrs(history=_history_with(line, da.attrs)) for name, da in ds.items()})
+    title = "Bias-adjusted " + ", ".join(map(str, ds.data_vars))
+    ds = ds.assign_attrs({"title": title} | ds.attrs | {"history": _history_with(line, ds.attrs)})
+    at_stations = str(observed_attrs.get("featureType")).lower() == "timeseries"
+    return conforming(ds, at_stations)
 
 
 def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
@@ -89,19 +94,24 @@ def as_trained_file(ds: xr.Dataset) -> xr.Dataset:
 
 def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
     """Write to `path`: a Zarr store if it ends in .zarr, a table if in .csv, and NetCDF otherwise."""
-    ending, apart = path.suffix.lower(), bounds_and_mappings(ds)
+    ending = path.suffix.lower()
+    auxiliary = bounds_and_mappings(ds)
     if ending == ".csv":
-        write_table(ds.drop_vars(apart, errors="ignore"), path)
+        write_table(ds.drop_vars(auxiliary, errors="ignore"), path)
         return
+
     names = {name: storing.stored_name(name) for name in ds.data_vars}
     if len({*names.values(), *ds.coords}) < len(ds.variables):
         raise ValueError(f"A file cannot tell the names {options.listed(names)} apart. Rename one of them.")
     ds = ds.rename(names).copy()
     for name, variable in ds.variables.items():
-        if variable.chunks and (name in ds.coords or name in apart):
+        if variable.chunks and (name in ds.coords or name in auxiliary):
             variable.load()
-    arrays = {name: da for name, da in ds.items() if da.ndim and da.dtype.kind in "fiub"}
-    shapes = {name: chunk_shape(da, None if name in apart else layout) for name, da in arrays.items()}
+
+    shapes = {}
+    for name, da in ds.items():
+        if da.ndim and da.dtype.kind in "fiub":
+            shapes[name] = chunk_shape(da, None if name in auxiliary else layout)
     if ending == ".zarr":
         storing.to_zarr(ds, path, shapes if layout else {})
     else:
@@ -111,10 +121,11 @@ def write(ds: xr.Dataset, path: Path, layout: Layout | None = None) -> None:
 def dry_run(as_stored: Callable[[xr.Dataset], xr.Dataset], draft: Path, layout: Layout | None, ds: xr.Dataset) -> None:
     """Write a corner of a lazy result with zeros for its values, so that a fault of the writing costs no work."""
     check_layout(layout, ds)
-    ds = ds.isel(dict.fromkeys(ds.dims, slice(2)))
-    ds = ds.assign({name: da.copy(deep=False, data=np.zeros(da.shape, da.dtype)) for name, da in ds.items()})
+    corner = ds.isel(dict.fromkeys(ds.dims, slice(2)))
+    zeros = {name: da.copy(deep=False, data=np.zeros(da.shape, da.dtype)) for name, da in corner.items()}
+    corner = corner.assign(zeros)
     with tempfile.TemporaryDirectory(dir=draft.parent) as folder, warnings.catch_warnings(action="ignore"):
-        write(as_stored(ds), Path(folder, draft.name))
+        write(as_stored(corner), Path(folder, draft.name))
 
 
 def add_history(path: Path, lines: Mapping[str, str]) -> None:
@@ -123,14 +134,18 @@ def add_history(path: Path, lines: Mapping[str, str]) -> None:
         return
     lines = {storing.stored_name(name): line for name, line in lines.items()}
     lines[""] = "\n".join(f"{name}: {line}" for name, line in lines.items())
-    amend = storing.amend_zarr if path.suffix.lower() == ".zarr" else storing.amend_netcdf
-    amend(path, "history", lines)
+    if path.suffix.lower() == ".zarr":
+        storing.amend_zarr(path, "history", lines)
+    else:
+        storing.amend_netcdf(path, "history", lines)
 
 
 def layout_for(path: Path, asked: str | None) -> Layout | None:
     """Check the name of a result, and read `--chunks`. NetCDF is by default for tools that read map after map."""
     check_ending(path)
     ending = path.suffix.lower()
-    if asked is not None and ending == ".csv":
+    if asked is None:
+        return None if ending in (".csv", ".zarr") else "maps"
+    if ending == ".csv":
         raise ValueError("--chunks lays out NetCDF and Zarr, and the output is a table. Leave it out.")
-    return read_layout(asked) if asked is not None else None if ending in (".csv", ".zarr") else "maps"
+    return read_layout(asked)
