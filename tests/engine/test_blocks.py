@@ -10,10 +10,10 @@ from qdm_ext.engine.blocks import cores, even_pieces
 
 
 @given(st.integers(1, 500), st.integers(1, 90), st.integers(1, 9))
-def test_pieces_are_even_and_shared_evenly(length, most, takers):
-    pieces = even_pieces(length, most, takers)
+def test_pieces_are_even_and_shared_evenly(length, most, threads):
+    pieces = even_pieces(length, most, threads)
     assert sum(pieces) == length and 0 < min(pieces) <= max(pieces) <= min(most, min(pieces) + 1)
-    assert len(pieces) % takers == 0 or len(pieces) < takers or len(pieces) == length
+    assert len(pieces) % threads == 0 or len(pieces) < threads or len(pieces) == length
 
 
 def test_cores_are_counted_while_another_thread_imports_distributed(tmp_path, monkeypatch):

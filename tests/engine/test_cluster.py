@@ -11,6 +11,7 @@ from weather import block_means, maps
 
 import qdm_ext
 from cases import METHODS, field, run, trio
+from qdm_ext.engine import dask_internals
 
 pytestmark = pytest.mark.xdist_group("cluster")
 FINE = {"lat": np.linspace(45, 46, 6), "lon": np.linspace(-2, 1, 8)}
@@ -48,6 +49,13 @@ def test_a_trained_object_travels_whole(client):
     ref, hist, sim = trio("tas")
     trained = qdm_ext.ECDFm.train(ref, hist)
     np.testing.assert_array_equal(client.submit(trained.adjust, sim).result(), trained.adjust(sim))
+
+
+def test_finished_tasks_are_counted(client):
+    future = client.submit(abs, -1)
+    assert future.result() == 1
+    finished, total = client.run_on_scheduler(dask_internals.cluster_task_counts)
+    assert 1 <= finished <= total
 
 
 def test_a_killed_worker_changes_nothing(client, tmp_path):

@@ -1,10 +1,14 @@
-"""The dask graph of a function of cells: one task per chunk, whatever the number of groups."""
+"""The dask graph of a function of cells: one task per chunk, whatever the number of groups.
+
+First the chunks are chosen, and each input is rechunked to them. Then each task gets the chunks that its block needs,
+and runs the function as a run in memory would.
+"""
 
 import itertools
 import math
 import operator
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -13,20 +17,23 @@ from typing import Any
 import dask
 import dask.array as dsk
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.utils import parse_bytes
 
 from qdm_ext import notices
 from qdm_ext.cf.grids import Place, Remap
+from qdm_ext.engine import dask_internals
 from qdm_ext.engine.blocks import (
+    MIN_ITEMSIZE,
     CellFunction,
     Gathering,
     Margin,
     Operand,
+    Region,
     Result,
     block_shape,
     distributed,
     even_pieces,
+    region_sizes,
     run_blocks,
     slices,
     take_cells,
@@ -34,144 +41,231 @@ from qdm_ext.engine.blocks import (
 from qdm_ext.engine.ledger import Ledger
 from qdm_ext.engine.spooling import Scratch
 from qdm_ext.kernels.bilinear import Grid, Stencil
+from qdm_ext.kernels.jit import Array
 
-Chunks = dict[str, tuple[int, ...]]
-_Cell = tuple[int, int]
-_Parts = list[tuple[_Cell, Any]]
-"""Chunks of a source, each after its first row and column."""
+ChunksByDim = dict[str, tuple[int, ...]]
+_RowColumn = tuple[int, int]
+_SourceChunks = list[tuple[_RowColumn, Array]]
+"""Chunks of a source grid, each after its first row and column."""
+
+_SOURCE_DIM = "__source__"
 _VARIABLES = ContextVar("variables", default=1)
 
 
-def is_lazy(data: Any) -> bool:
+def is_lazy(data: object) -> bool:
     """Tell a dask array from one in memory."""
     return isinstance(data, dsk.Array)
 
 
-def _chunks_of(operand: Operand) -> Chunks:
-    return dict(zip(operand.dims, operand.data.chunks, strict=True)) if is_lazy(operand.data) else {}
-
-
-def _must_merge(operand: Operand) -> bool:
-    return any(len(_chunks_of(operand).get(dim, ())) > 1 for dim in operand.core)
+# Choosing the chunks.
 
 
 def side_by_side(variables: int) -> AbstractContextManager[None]:
-    """Make smaller chunks in a block, for tasks that hold several variables at once."""
+    """Make smaller chunks within a `with` block, for tasks that hold several variables at once."""
     return notices.holding(_VARIABLES, max(variables, 1))
 
 
-def _chunk_bytes(keep: bool) -> int:
-    """Chunks that the user made are kept up to twice dask's `array.chunk-size`. Ours are a quarter of it."""
-    size = parse_bytes(dask.config.get("array.chunk-size")) // _VARIABLES.get()
-    return 2 * size if keep else size // 4
+def _configured_bytes() -> int:
+    return parse_bytes(dask.config.get("array.chunk-size")) // _VARIABLES.get()
+
+
+def _kept_chunk_bytes() -> int:
+    """Give the size up to which we keep the chunks that the user made."""
+    return 2 * _configured_bytes()
+
+
+def _new_chunk_bytes() -> int:
+    """Give the size of the chunks that we make."""
+    return _configured_bytes() // 4
 
 
 def grown(chunk: Mapping[str, int], sizes: Mapping[str, int], itemsize: int, first: str | None) -> dict[str, int]:
     """Grow a stored chunk by whole multiples to the size of ours: along `first`, then from the last dimension on."""
-    found = {dim: min(chunk[dim], size) for dim, size in sizes.items()}
-    values = _chunk_bytes(keep=False) // max(itemsize, 4)
-    for dim in (*filter(None, [first]), *reversed(list(sizes))):
-        found[dim] = min(found[dim] * max(values // max(math.prod(found.values()), 1), 1), sizes[dim])
-    return found
+    shape = {dim: min(chunk[dim], size) for dim, size in sizes.items()}
+    max_values = _new_chunk_bytes() // max(itemsize, MIN_ITEMSIZE)
+    dims = list(sizes)[::-1]
+    if first:
+        dims.insert(0, first)
+    for dim in dims:
+        values = max(math.prod(shape.values()), 1)
+        factor = max(max_values // values, 1)
+        shape[dim] = min(shape[dim] * factor, sizes[dim])
+    return shape
 
 
-def _refined(chunks: Chunks, cells: int) -> Chunks:
-    shape = block_shape([max(sizes) for sizes in chunks.values()], max(cells, 1))
-    return {dim: _split(sizes, most) for (dim, sizes), most in zip(chunks.items(), shape, strict=True)}
+def _chunks_of(operand: Operand) -> ChunksByDim:
+    if not is_lazy(operand.data):
+        return {}
+    return dict(zip(operand.dims, operand.data.chunks, strict=True))
 
 
-def _split(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Cut chunks to at most `most`: all of one size but the last, as Zarr demands, within the old ones if we can."""
+def _is_split(operand: Operand, dims: Iterable[str]) -> bool:
+    """Tell whether an operand has several chunks along any of `dims`."""
+    chunks = _chunks_of(operand)
+    return any(len(chunks.get(dim, ())) > 1 for dim in dims)
+
+
+def _split(sizes: tuple[int, ...], max_size: int) -> tuple[int, ...]:
+    """Cut the chunks of one dimension to `max_size`: all of one size but the last, as Zarr demands."""
     largest = max(sizes)
-    if largest <= most:
+    if largest <= max_size:
         return tuple(size for size in sizes if size)
-    divisors = (size for size in range(most, most // 2, -1) if len(sizes) > 1 and largest % size == 0)
-    size = next(divisors, even_pieces(largest, most)[0])
+
+    size = even_pieces(largest, max_size)[0]
+    if len(sizes) > 1:
+        # A size that divides the old one keeps each new chunk within one old chunk.
+        for candidate in range(max_size, max_size // 2, -1):
+            if largest % candidate == 0:
+                size = candidate
+                break
     count, rest = divmod(sum(sizes), size)
-    return (size,) * count + (rest,) * (rest > 0)
+    pieces = [size] * count
+    if rest:
+        pieces.append(rest)
+    return tuple(pieces)
 
 
-def _cell_chunks(operands: Mapping[str, Operand], results: Mapping[str, Result], sizes: Mapping[str, int]) -> Chunks:
+def _limited(chunks: ChunksByDim, max_cells: int) -> ChunksByDim:
+    """Split chunks so that none has more than `max_cells`."""
+    shape = block_shape([max(sizes) for sizes in chunks.values()], max(max_cells, 1))
+    return {dim: _split(chunks[dim], max_size) for dim, max_size in zip(chunks, shape, strict=True)}
+
+
+def _finest_chunks(operands: Collection[Operand]) -> ChunksByDim:
+    """Give the chunks of the most finely chunked input, along each dimension of cells that a lazy input has."""
+    finest: ChunksByDim = {}
+    for operand in operands:
+        other_dims = operand.core
+        if operand.gathering:
+            other_dims += operand.gathering.source_dims
+        for dim, sizes in _chunks_of(operand).items():
+            if dim not in other_dims and len(sizes) > len(finest.get(dim, ())):
+                finest[dim] = sizes
+    return finest
+
+
+def _cell_chunks(operands: Collection[Operand], results: Collection[Result], sizes: Mapping[str, int]) -> ChunksByDim:
     """Follow the most finely chunked input along each dimension, and split chunks that would be too large."""
-    offered = [
-        {d: c for d, c in _chunks_of(o).items() if d not in o.core + (o.gathering.source_dims if o.gathering else ())}
-        for o in operands.values()
-    ]
-    chunks = {dim: max([*(c[dim] for c in offered if dim in c), (size,)], key=len) for dim, size in sizes.items()}
-    held = [o.cell_bytes for o in operands.values() if not o.gathering]
-    cells = _chunk_bytes(keep=True) // max([*held, sum(r.cell_bytes for r in results.values())])
-    if any(_must_merge(o) for o in operands.values() if not o.gathering) or set(sizes) - set().union(*offered):
-        cells = min(cells, _chunk_bytes(keep=False) // max(o.block_bytes for o in operands.values()))
-    for item in operands.values():  # A block that spanned a source's chunks in space would hold them all.
-        if isinstance(how := item.gathering, Margin) and any(len(_chunks_of(item).get(d, ())) > 1 for d in how.source):
-            chunks = {dim: chunks[dim] for dim in how.target} | chunks
-    return _refined(chunks, cells)
+    finest = _finest_chunks(operands)
+    chunks = {dim: finest.get(dim, (size,)) for dim, size in sizes.items()}
+
+    on_cells = [operand for operand in operands if not operand.gathering]
+    cell_bytes = [operand.cell_bytes for operand in on_cells]
+    cell_bytes.append(sum(result.cell_bytes for result in results))
+    max_cells = _kept_chunk_bytes() // max(cell_bytes)
+
+    must_merge = any(_is_split(operand, operand.core) for operand in on_cells)
+    has_unchunked_dim = any(dim not in finest for dim in sizes)
+    if must_merge or has_unchunked_dim:  # The user's chunks cannot be kept, so they get our size.
+        block_bytes = max(operand.block_bytes for operand in operands)
+        max_cells = min(max_cells, _new_chunk_bytes() // block_bytes)
+
+    for operand in operands:
+        margin = operand.gathering
+        if isinstance(margin, Margin) and _is_split(operand, margin.source):
+            # A block that spanned a source's chunks in space would hold them all. Leading dimensions are split first.
+            chunks = {dim: chunks[dim] for dim in margin.target} | chunks
+    return _limited(chunks, max_cells)
+
+
+def _cell_chunks_alone(operand: Operand) -> ChunksByDim:
+    sizes = {dim: size for dim, size in operand.sizes.items() if dim not in operand.core}
+    return _cell_chunks([operand], [], sizes)
+
+
+# Rechunking the inputs.
 
 
 def _on_cluster() -> bool:
-    if not distributed() or dask.config.get("scheduler", "dask.distributed") != "dask.distributed":
+    module = distributed()
+    if module is None or dask.config.get("scheduler", "dask.distributed") != "dask.distributed":
         return False
     try:
-        distributed().default_client()
+        module.default_client()
     except ValueError:
         return False
     return True
 
 
-def _chunked(operand: Operand, chunks: Chunks) -> Any:
-    """Give the operand whole along its core, and in the `chunks` of the cells."""
-    own = _chunks_of(operand)
-    wanted = {d: (n,) if d in operand.core else chunks.get(d, (n,)) for d, n in operand.sizes.items()}
+def _target_chunks(operand: Operand, cell_chunks: ChunksByDim) -> tuple[tuple[int, ...], ...]:
+    """Give an operand's chunks: whole along its core, and else those of the cells. A source grid keeps its own."""
+    target = {}
+    for dim, size in operand.sizes.items():
+        if dim in cell_chunks and dim not in operand.core:
+            target[dim] = cell_chunks[dim]
+        else:
+            target[dim] = (size,)
+
     if operand.gathering:
-        source = {dim: own.get(dim, (operand.sizes[dim],)) for dim in operand.gathering.source_dims}
-        others = math.prod(max(wanted[d]) for d in operand.dims if d not in source and d not in operand.core)
-        budget = _chunk_bytes(keep=bool(own) and not _must_merge(operand))
-        wanted |= _refined(source, budget // (operand.cell_bytes * others))
-    target = tuple(wanted[dim] for dim in operand.dims)
+        present = _chunks_of(operand)
+        source = {dim: present.get(dim, (operand.sizes[dim],)) for dim in operand.gathering.source_dims}
+        other_dims = [dim for dim in operand.dims if dim not in source and dim not in operand.core]
+        source_cell_bytes = operand.cell_bytes * math.prod(max(target[dim]) for dim in other_dims)
+        if present and not _is_split(operand, operand.core):
+            max_bytes = _kept_chunk_bytes()
+        else:
+            max_bytes = _new_chunk_bytes()
+        target |= _limited(source, max_bytes // source_cell_bytes)
+    return tuple(target[dim] for dim in operand.dims)
+
+
+def _rechunked(operand: Operand, cell_chunks: ChunksByDim) -> dsk.Array:
+    target = _target_chunks(operand, cell_chunks)
     if not is_lazy(operand.data):
         return dsk.from_array(operand.data, chunks=target, name=False)
+
     # Every new chunk needs a piece of every old one. Tasks would hold the whole array, so it passes through disk.
-    through_disk = _must_merge(operand) and operand.data.nbytes > _chunk_bytes(keep=False)
-    if through_disk and (scratch := Scratch.current()):
+    through_disk = _is_split(operand, operand.core) and operand.data.nbytes > _new_chunk_bytes()
+    scratch = Scratch.current()
+    if through_disk and scratch:
         return scratch.rechunked(operand.data, target)
-    method = dask.config.get("array.rechunk.method", None) or ("p2p" if through_disk and _on_cluster() else "tasks")
+
+    method = dask.config.get("array.rechunk.method", None)
+    if not method:
+        method = "p2p" if through_disk and _on_cluster() else "tasks"
     # P2P first joins old chunks up to this size, and a worker then holds several copies of each.
-    return operand.data.rechunk(target, method=method, block_size_limit=_chunk_bytes(keep=False))
+    return operand.data.rechunk(target, method=method, block_size_limit=_new_chunk_bytes())
+
+
+def with_whole_core(operand: Operand) -> dsk.Array:
+    """Rechunk one lazy operand as a graph of cells would."""
+    return _rechunked(operand, _cell_chunks_alone(operand))
 
 
 def spooled(operand: Operand) -> Any:
     """As `with_whole_core`, through scratch files at any size. Without a scratch space, give the data as they are."""
-    if not (is_lazy(operand.data) and (scratch := Scratch.current())):
+    scratch = Scratch.current()
+    if scratch is None or not is_lazy(operand.data):
         return operand.data
-    chunks = _cell_chunks({"only": operand}, {}, {d: n for d, n in operand.sizes.items() if d not in operand.core})
-    return scratch.rechunked(operand.data, tuple(chunks.get(d, (n,)) for d, n in operand.sizes.items()))
+    cell_chunks = _cell_chunks_alone(operand)
+    target = tuple(cell_chunks.get(dim, (size,)) for dim, size in operand.sizes.items())
+    return scratch.rechunked(operand.data, target)
 
 
-def with_whole_core(operand: Operand) -> Any:
-    """Rechunk one lazy operand as a graph of cells would."""
-    sizes = {dim: size for dim, size in operand.sizes.items() if dim not in operand.core}
-    return _chunked(operand, _cell_chunks({"only": operand}, {}, sizes))
+# What a task does.
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
+class _SourceGrid:
+    """The grid from which operands are brought to the cells."""
+
+    dims: tuple[str, ...]
+    width: int
+    mapping: Grid | Margin
+
+
+@dataclass(frozen=True, eq=False)
+class _SharedByTasks:
     """What all tasks share. It is one key of the graph, so each worker receives it and builds its indices once."""
 
     func: CellFunction
     operands: Mapping[str, Operand]
+    """Without their data."""
     results: Mapping[str, Result]
-    source_dims: tuple[str, ...]
-    grid: Grid | Margin | None
-    width: int
+    source: _SourceGrid | None
     ledger: Ledger | None
     picked: Mapping[str, str]
     """The operands that arrive among all the results of an earlier task, and their names there."""
-
-
-class _Picks(MaterializedLayer):
-    """Takes one result from each task of a layer. Our own tasks skip it, and so need no task for each table."""
-
-    result: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,89 +273,186 @@ class _Block:
     """What one task alone needs."""
 
     name: str
-    where: dict[str, slice]
-    target: Place | None
-    origins: dict[str, list[tuple[int, int]]]
-    """For each interpolated operand, the first row and column of each source chunk that the task is given."""
+    region: Region
+    points: Place | None
+    """The positions of its cells, if operands are interpolated to them."""
+    origins: dict[str, list[_RowColumn]]
+    """For each operand on the source grid, the first row and column of each chunk that the task is given."""
 
 
-def _from_corners(plan: _Plan, block: _Block, grid: Grid) -> Callable[[Operand, _Parts], Operand]:
-    """Give the function that takes, from chunks of an operand, the corners of a block's points."""
-    assert block.target
-    stencil = grid.stencil(block.target.lat, block.target.lon)
-    used, place = np.unique(stencil.corners[stencil.weights > 0], return_inverse=True)
-    corners = np.zeros_like(stencil.corners)
-    corners[stencil.weights > 0] = place
-    gathering = Gathering(("__source__",), block.target.dims, Stencil(corners, stencil.weights))
-    rows, columns = np.divmod(used, plan.width)
-
-    def assembled(operand: Operand, parts: _Parts) -> Operand:
-        others, first = [k for k, dim in enumerate(operand.dims) if dim not in plan.source_dims], parts[0][1]
-        source = np.zeros((max(used.size, 1), *(first.shape[k] for k in others)), first.dtype)
-        for (top, left), part in parts:
-            height, width = (part.shape[operand.dims.index(dim)] for dim in plan.source_dims)
-            here = np.flatnonzero((rows >= top) & (rows < top + height) & (columns >= left) & (columns < left + width))
-            source[here] = take_cells(part, operand.dims, plan.source_dims, (rows[here] - top, columns[here] - left))
-        return replace(
-            operand, data=source, dims=("__source__", *(operand.dims[k] for k in others)), gathering=gathering
-        )
-
-    return assembled
+def _unmasked(data: Array) -> Array:
+    if np.ma.isMA(data):
+        return np.ma.filled(data, np.nan)
+    return data
 
 
-def _from_margin(block: _Block, whole: Margin) -> Callable[[Operand, _Parts], Operand]:
-    """Give the function that takes, from chunks of an operand, the box that a block and its margin need."""
-    box, margin = whole.part(block.where)
+class _CornerAssembler:
+    """Takes, from chunks of a source grid, the cells that are corners of a block's points."""
 
-    def assembled(operand: Operand, parts: _Parts) -> Operand:
-        sizes = dict(zip(operand.dims, parts[0][1].shape, strict=True)) | dict(margin.source)
-        source = np.zeros(list(sizes.values()), parts[0][1].dtype)
-        for origin, part in parts:
-            inside, own = [slice(None)] * part.ndim, [slice(None)] * part.ndim
-            for (dim, cut), start in zip(box.items(), origin, strict=True):
-                k = operand.dims.index(dim)
-                low = max(cut.start, start)
-                high = max(min(cut.stop, start + part.shape[k]), low)
-                inside[k], own[k] = slice(low - cut.start, high - cut.start), slice(low - start, high - start)
-            source[tuple(inside)] = np.ma.filled(part[tuple(own)], np.nan) if np.ma.isMA(part) else part[tuple(own)]
-        return replace(operand, data=source, gathering=margin)
+    def __init__(self, source: _SourceGrid, grid: Grid, points: Place) -> None:
+        stencil = grid.stencil(points.lat, points.lon)
+        has_weight = stencil.weights > 0
+        used, number_among_used = np.unique(stencil.corners[has_weight], return_inverse=True)
+        corners = np.zeros_like(stencil.corners)
+        corners[has_weight] = number_among_used
 
-    return assembled
+        self._source_dims = source.dims
+        self._rows, self._columns = np.divmod(used, source.width)
+        self._gathering = Gathering((_SOURCE_DIM,), points.dims, Stencil(corners, stencil.weights))
+
+    def __call__(self, operand: Operand, chunks: _SourceChunks) -> Operand:
+        _, first_chunk = chunks[0]
+        other_axes = [axis for axis, dim in enumerate(operand.dims) if dim not in self._source_dims]
+        other_shape = [first_chunk.shape[axis] for axis in other_axes]
+        corners = np.zeros((max(self._rows.size, 1), *other_shape), first_chunk.dtype)
+        for (top, left), chunk in chunks:
+            height, width = (chunk.shape[operand.dims.index(dim)] for dim in self._source_dims)
+            rows = self._rows - top
+            columns = self._columns - left
+            inside = np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width))
+            corners[inside] = take_cells(chunk, operand.dims, self._source_dims, (rows[inside], columns[inside]))
+        dims = (_SOURCE_DIM, *(operand.dims[axis] for axis in other_axes))
+        return replace(operand, data=corners, dims=dims, gathering=self._gathering)
 
 
-def _adjust_block(plan: _Plan, block: _Block, *chunks: list[Any]) -> Any:
-    operands, grid = {}, plan.grid
-    if grid:
-        assembled = _from_margin(block, grid) if isinstance(grid, Margin) else _from_corners(plan, block, grid)
-    for (name, operand), parts in zip(plan.operands.items(), chunks, strict=True):
-        parts = [part[plan.picked[name]] for part in parts] if name in plan.picked else parts
+class _BoxAssembler:
+    """Takes, from chunks of a source grid, the box that a block and its margin need."""
+
+    def __init__(self, margin: Margin, region: Region) -> None:
+        self._box, self._margin = margin.part(region)
+
+    def __call__(self, operand: Operand, chunks: _SourceChunks) -> Operand:
+        _, first_chunk = chunks[0]
+        sizes = dict(zip(operand.dims, first_chunk.shape, strict=True))
+        sizes.update(self._margin.source)
+        box = np.zeros(list(sizes.values()), first_chunk.dtype)
+        for origin, chunk in chunks:
+            in_box = [slice(None)] * chunk.ndim
+            in_chunk = [slice(None)] * chunk.ndim
+            for (dim, span), chunk_start in zip(self._box.items(), origin, strict=True):
+                axis = operand.dims.index(dim)
+                start = max(span.start, chunk_start)
+                stop = max(min(span.stop, chunk_start + chunk.shape[axis]), start)
+                in_box[axis] = slice(start - span.start, stop - span.start)
+                in_chunk[axis] = slice(start - chunk_start, stop - chunk_start)
+            box[tuple(in_box)] = _unmasked(chunk[tuple(in_chunk)])
+        return replace(operand, data=box, gathering=self._margin)
+
+
+def _assembler(source: _SourceGrid, block: _Block) -> _CornerAssembler | _BoxAssembler:
+    if isinstance(source.mapping, Margin):
+        return _BoxAssembler(source.mapping, block.region)
+    assert block.points is not None
+    return _CornerAssembler(source, source.mapping, block.points)
+
+
+def _run_task(shared: _SharedByTasks, block: _Block, *inputs: list[Any]) -> Array | dict[str, Array]:
+    """Compute one block from the chunks of each operand. Give its one result, or all its results by name."""
+    if shared.source is not None:
+        assemble = _assembler(shared.source, block)
+    operands = {}
+    for (name, operand), chunks in zip(shared.operands.items(), inputs, strict=True):
+        if name in shared.picked:
+            chunks = [earlier_results[shared.picked[name]] for earlier_results in chunks]
         if name in block.origins:
-            operands[name] = assembled(operand, list(zip(block.origins[name], parts, strict=True)))
+            operands[name] = assemble(operand, list(zip(block.origins[name], chunks, strict=True)))
         else:
-            operands[name] = replace(operand, data=np.ma.filled(parts[0], np.nan) if np.ma.isMA(parts[0]) else parts[0])
-    sizes = {dim: cut.stop - cut.start for dim, cut in block.where.items()}
-    out, findings = run_blocks(plan.func, operands, plan.results, sizes, threads=1)
-    if plan.ledger:
-        plan.ledger.record(block.name, findings)
-    return out if len(out) > 1 else out.popitem()[1]
+            operands[name] = replace(operand, data=_unmasked(chunks[0]))
+
+    arrays, findings = run_blocks(shared.func, operands, shared.results, region_sizes(block.region), threads=1)
+    if shared.ledger:
+        shared.ledger.record(block.name, findings)
+    if len(arrays) == 1:
+        return next(iter(arrays.values()))
+    return arrays
 
 
-def _source_chunks(how: Gathering | Margin, where: Mapping[str, slice], chunks: Chunks) -> dict[_Cell, _Cell]:
-    """Find the chunks of the source that a block touches (at least one), with their first row and column."""
-    tops, lefts = (np.cumsum((0, *chunks[dim])) for dim in how.source_dims)
-    if tops.size == lefts.size == 2:
+# Building the graph.
+
+
+def _source_grid(operands: Iterable[Operand], remap: Remap | None) -> _SourceGrid | None:
+    """Describe the grid of the operands that do not lie on the cells. They all share one."""
+    for operand in operands:
+        if operand.gathering is None:
+            continue
+        dims = operand.gathering.source_dims
+        width = operand.sizes[dims[1]]
+        if isinstance(operand.gathering, Margin):
+            return _SourceGrid(dims, width, operand.gathering)
+        assert remap is not None
+        return _SourceGrid(dims, width, remap.grid)
+    return None
+
+
+def _touched_chunks(gathering: Gathering | Margin, region: Region, chunks: ChunksByDim) -> dict[_RowColumn, _RowColumn]:
+    """Find the chunks of the source that a block touches (at least one). Give each one's first row and column."""
+    row_edges, column_edges = (np.cumsum((0, *chunks[dim])) for dim in gathering.source_dims)
+    if row_edges.size == column_edges.size == 2:
         return {(0, 0): (0, 0)}
-    if isinstance(how, Margin):
-        links = how.needed(where)[0]
-        used = links.sources[links.weights > 0]
+
+    if isinstance(gathering, Margin):
+        links = gathering.links_of(region)
+        used = np.unique(links.sources[links.weights > 0])
     else:
-        part = tuple(where[dim] for dim in how.target_dims)
-        used = how.stencil.corners[part][how.stencil.weights[part] > 0]
-    rows, columns = np.divmod(np.unique(used) if used.size else np.zeros(1, int), lefts[-1])
-    found = np.unique(
-        (np.searchsorted(tops, rows, "right") - 1) * lefts.size + np.searchsorted(lefts, columns, "right") - 1
-    )
-    return {(j, i): (int(tops[j]), int(lefts[i])) for j, i in (divmod(k, lefts.size) for k in found.tolist())}
+        stencil = gathering.stencil_of(region)
+        used = np.unique(stencil.corners[stencil.weights > 0])
+    if not used.size:
+        used = np.zeros(1, int)
+
+    rows, columns = np.divmod(used, column_edges[-1])
+    chunk_rows = np.searchsorted(row_edges, rows, "right") - 1
+    chunk_columns = np.searchsorted(column_edges, columns, "right") - 1
+    origins = {}
+    for flat_index in np.unique(chunk_rows * column_edges.size + chunk_columns).tolist():
+        row, column = divmod(flat_index, column_edges.size)
+        origins[row, column] = (int(row_edges[row]), int(column_edges[column]))
+    return origins
+
+
+def _chunk_key(name: str, layout: Operand | Result, position: Mapping[str, int]) -> tuple[Any, ...]:
+    """Give dask's key for the chunk at a `position` among the cells. Along its core, an array has one chunk."""
+    index = [0 if dim in layout.core else position[dim] for dim in layout.dims]
+    return (name, *index)
+
+
+@dataclass(frozen=True, eq=False)
+class _ChunkedInput:
+    """An operand in the chunks that the tasks read."""
+
+    operand: Operand
+    array: dsk.Array
+    pick_layer: dask_internals.PickLayer | None
+
+    def keys(self, position: Mapping[str, int], region: Region) -> tuple[list[Any], list[_RowColumn]]:
+        """Give the keys that the task at a `position` reads. On a source grid, also give each chunk's origin."""
+        gathering = self.operand.gathering
+        if gathering is None:
+            return [self._key(position)], []
+
+        chunks = dict(zip(self.operand.dims, self.array.chunks, strict=True))
+        origins = _touched_chunks(gathering, region, chunks)
+        row_dim, column_dim = gathering.source_dims
+        keys = [self._key({**position, row_dim: row, column_dim: column}) for row, column in origins]
+        return keys, list(origins.values())
+
+    def _key(self, position: Mapping[str, int]) -> Any:
+        key = _chunk_key(self.array.name, self.operand, position)
+        if self.pick_layer is not None:
+            return self.pick_layer.source_key(key)
+        return key
+
+
+def _positions(chunks: ChunksByDim) -> list[dict[str, int]]:
+    """List the chunks of the cells, each by its number along every dimension."""
+    numbers = [range(len(sizes)) for sizes in chunks.values()]
+    return [dict(zip(chunks, position, strict=True)) for position in itertools.product(*numbers)]
+
+
+def _as_array(graph: dask_internals.Graph, name: str, result: Result, cell_chunks: ChunksByDim) -> dsk.Array:
+    core_chunks = {dim: (size,) for dim, size in result.core.items()}
+    chunks = cell_chunks | core_chunks
+    meta = np.empty((0,) * len(result.dims), result.dtype)
+    return dsk.Array(graph, name, tuple(chunks[dim] for dim in result.dims), meta=meta)
 
 
 def build_graph(
@@ -273,62 +464,60 @@ def build_graph(
     remap: Remap | None,
 ) -> dict[str, Any]:
     """Give the `results` as dask arrays. Each task takes the few source cells that its own block needs."""
-    chunks = _cell_chunks(operands, results, sizes)
-    arrays = {name: _chunked(operand, chunks) for name, operand in operands.items()}
+    chunks = _cell_chunks(operands.values(), results.values(), sizes)
+    inputs = {}
+    picked = {}
+    for name, operand in operands.items():
+        array = _rechunked(operand, chunks)
+        pick_layer = dask_internals.pick_layer(array)
+        inputs[name] = _ChunkedInput(operand, array, pick_layer)
+        if pick_layer is not None:
+            picked[name] = pick_layer.result
+
+    source = _source_grid(operands.values(), remap)
+    shared = _SharedByTasks(
+        func=func,
+        operands={name: replace(operand, data=None, gathering=None) for name, operand in operands.items()},
+        results=results,
+        source=source,
+        ledger=Ledger.current(),
+        picked=picked,
+    )
     token = uuid.uuid4().hex
-    name, plan_key = f"{label}-{token}", f"{label}-plan-{token}"
-    how = next((o.gathering for o in operands.values() if o.gathering), None)
-    source_dims = how.source_dims if how else ()
-    grid = how if isinstance(how, Margin) else remap.grid if how and remap else None
-    width = next((o.sizes[source_dims[1]] for o in operands.values() if o.gathering), 0)
-    bare = {key: replace(operand, data=None, gathering=None) for key, operand in operands.items()}
-    picks = {key: top for key, array in arrays.items() if isinstance(top := array.dask.layers[array.name], _Picks)}
-    picked = {key: top.result for key, top in picks.items()}
-    plan = _Plan(func, bare, results, source_dims, grid, width, Ledger.current(), picked)
-    layer: dict[Any, Any] = {plan_key: plan}
+    layer_name = f"{label}-{token}"
+    shared_key = f"{label}-plan-{token}"
+    tasks: dict[Any, Any] = {shared_key: shared}
 
-    def index_in(dims: tuple[str, ...], core: Any, number: Mapping[str, int]) -> tuple[int, ...]:
-        return tuple(0 if dim in core else number[dim] for dim in dims)
+    # One task for each chunk of the cells.
+    first_name, first_result = next(iter(results.items()))
+    positions = _positions(chunks)
+    task_keys = [_chunk_key(layer_name, first_result, position) for position in positions]
+    slices_by_dim = {dim: slices(pieces) for dim, pieces in chunks.items()}
+    for serial, position in enumerate(positions):
+        region = {dim: slices_by_dim[dim][number] for dim, number in position.items()}
+        points = None
+        if remap and source and not isinstance(source.mapping, Margin):
+            points = remap.target.part(region)
+        arguments = []
+        origins = {}
+        for name, chunked in inputs.items():
+            keys, chunk_origins = chunked.keys(position, region)
+            arguments.append(keys)
+            if chunk_origins:
+                origins[name] = chunk_origins
+        block = _Block(f"{token}-{serial}", region, points, origins)
+        tasks[task_keys[serial]] = (_run_task, shared_key, block, *arguments)
+    graph = dask_internals.graph_of(layer_name, tasks, [chunked.array for chunked in inputs.values()])
+    if len(results) == 1:
+        return {first_name: _as_array(graph, layer_name, first_result, chunks)}
 
-    first = next(iter(results.values()))
-    numbers = [dict(zip(chunks, n, strict=True)) for n in itertools.product(*(range(len(c)) for c in chunks.values()))]
-    parts = {dim: slices(pieces) for dim, pieces in chunks.items()}
-    for serial, number in enumerate(numbers):
-        where = {dim: parts[dim][k] for dim, k in number.items()}
-        block = _Block(
-            f"{token}-{serial}", where, remap.target.part(where) if remap and isinstance(how, Gathering) else None, {}
-        )
-        needs = []
-        for key, operand in operands.items():
-            places = [number]
-            if operand.gathering:
-                found = _source_chunks(
-                    operand.gathering, where, dict(zip(operand.dims, arrays[key].chunks, strict=True))
-                )
-                block.origins[key] = list(found.values())
-                places = [number | dict(zip(source_dims, place, strict=True)) for place in found]
-            keys = [(arrays[key].name, *index_in(operand.dims, operand.core, place)) for place in places]
-            needs.append([picks[key][own][1] for own in keys] if key in picks else keys)
-        layer[(name, *index_in(first.dims, first.core, number))] = (_adjust_block, plan_key, block, *needs)
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
-    needed = [graph.dependencies[array.name] if key in picks else {array.name} for key, array in arrays.items()]
-    graph = HighLevelGraph(graph.layers, {**graph.dependencies, name: set().union(*needed)}).cull_layers([name])
-
-    out = {}
-    for key, result in results.items():
-        own_name, own_graph = name, graph
-        if len(results) > 1:
-            own_name = f"{label}-{key}-{token}"
-            tasks: dict[Any, Any] = {
-                (own_name, *index_in(result.dims, result.core, number)): (
-                    operator.itemgetter(key),
-                    (name, *index_in(first.dims, first.core, number)),
-                )
-                for number in numbers
-            }
-            top = _Picks(tasks)
-            top.result = key
-            own_graph = HighLevelGraph({**graph.layers, own_name: top}, {**graph.dependencies, own_name: {name}})
-        shape = tuple((result.core[dim],) if dim in result.core else chunks[dim] for dim in result.dims)
-        out[key] = dsk.Array(own_graph, own_name, shape, meta=np.empty((0,) * len(shape), result.dtype))
-    return out
+    # A task gives all results at once, so each array gets a layer that picks its own.
+    arrays = {}
+    for name, result in results.items():
+        array_name = f"{label}-{name}-{token}"
+        picks = {}
+        for position, task_key in zip(positions, task_keys, strict=True):
+            picks[_chunk_key(array_name, result, position)] = (operator.itemgetter(name), task_key)
+        result_graph = dask_internals.add_pick_layer(graph, array_name, picks, source=layer_name, result=name)
+        arrays[name] = _as_array(result_graph, array_name, result, chunks)
+    return arrays
