@@ -1,8 +1,8 @@
 """Regridding of a whole array: by bilinear interpolation, or by area means."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import xarray as xr
 from xsdba.formatting import update_history
@@ -22,20 +22,22 @@ from qdm_ext.kernels.links import Links
 
 
 def _copy(inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
+    """Pass the values on. The engine has brought them to the target's cells while reading them."""
     outputs["values"][:] = inputs["values"]
 
 
 def onto_obs(cells: Pair) -> xr.DataArray:
     """Give the model of a pair on the cells of the observations."""
-    da = cells.model
-    dims = cells.model_dims(da.dims)
-    data = da.data
+    model = cells.model
+    dims = cells.model_dims(model.dims)
+    data = model.data
     if cells.remap:
-        results = {"values": Result(dims, {}, float_type(da.dtype))}
-        data = map_cells("regrid", _copy, {"values": model_operand(da, (), cells)}, results, cells)["values"].data
-    coords = cells.coords("model")
-    coords = coords.drop_dims([dim for dim in coords.dims if dim not in dims])
-    return xr.DataArray(data, coords.coords, dims, da.name, lasting_attrs(da, coords))
+        operands = {"values": model_operand(model, (), cells)}
+        results = {"values": Result(dims, {}, float_type(model.dtype))}
+        data = map_cells("regrid", _copy, operands, results, cells)["values"].data
+    frame = cells.coords("model")
+    frame = frame.drop_dims([dim for dim in frame.dims if dim not in dims])
+    return xr.DataArray(data, coords=frame.coords, dims=dims, name=model.name, attrs=lasting_attrs(model, frame))
 
 
 def grid_frame(like: xr.DataArray | xr.Dataset, dims: Collection[str]) -> xr.Dataset:
@@ -54,43 +56,64 @@ def dims_on_grid(da: xr.DataArray, frame: xr.Dataset) -> tuple[str, ...]:
     """Give the dimensions that `da` has once it is on the grid of `frame`."""
     source = _grid_sizes(da)
     target = _grid_sizes(frame)
-    if taken := [dim for dim in da.dims if dim in target and dim not in source]:
-        raise ValueError(f"The dimension {taken[0]!r} is a part of one grid, and not of the other. Rename it.")
-    names = dict(zip(source, target, strict=True)) if source.keys() != target.keys() else {}
-    return tuple(names.get(str(dim), str(dim)) for dim in da.dims)
+    for dim in da.dims:
+        if dim in target and dim not in source:
+            raise ValueError(f"The dimension {dim!r} is a part of one grid, and not of the other. Rename it.")
+    renames = {}
+    if source.keys() != target.keys():
+        renames = dict(zip(source, target, strict=True))
+    return tuple(renames.get(dim, dim) for dim in map(str, da.dims))
+
+
+def _describes_grid(name: Hashable, coord: xr.DataArray, grid_dims: Collection[str]) -> bool:
+    runs_along_grid = any(dim in grid_dims for dim in coord.dims)
+    return runs_along_grid or is_location(name, coord) or "grid_mapping_name" in coord.attrs
 
 
 def labelled_on_grid(values: xr.Variable, da: xr.DataArray, frame: xr.Dataset) -> xr.DataArray:
     """Give the `values` that `da` has on the grid of `frame` their coordinates and attributes."""
-
-    def of_grid(name: Any, coord: xr.DataArray, spatial: Collection[str]) -> bool:
-        return bool(set(coord.dims) & set(spatial) or is_location(name, coord) or "grid_mapping_name" in coord.attrs)
-
     source = _grid_sizes(da)
     target = _grid_sizes(frame)
-    coords = {name: coord.variable for name, coord in da.coords.items() if not of_grid(name, coord, source)}
-    coords |= {name: coord.variable for name, coord in frame.coords.items() if of_grid(name, coord, target)}
-    out = xr.DataArray(values.data, coords, values.dims, da.name)
-    return out.assign_attrs(lasting_attrs(da, out.coords.to_dataset()))
-
-
-def _averaged_onto(da: xr.DataArray, frame: xr.Dataset, overlap: Links) -> xr.DataArray:
-    """Give the means of `da` over the cells of another grid, by their `overlap`."""
-    results = {"values": Result(dims_on_grid(da, frame), {}, float_type(da.dtype))}
-    margin = Margin(_grid_sizes(da), _grid_sizes(frame), overlap, averages=True)
-    operands = {"values": replace(operand(da, ()), gathering=margin)}
-    means = map_cells("average", _copy, operands, results, Pair(frame, da, ("like", "da"), ()))["values"]
-    return labelled_on_grid(means, da, frame)
+    coords = {}
+    for name, coord in da.coords.items():
+        if not _describes_grid(name, coord, source):
+            coords[name] = coord.variable
+    for name, coord in frame.coords.items():
+        if _describes_grid(name, coord, target):
+            coords[name] = coord.variable
+    labelled = xr.DataArray(values.data, coords=coords, dims=values.dims, name=da.name)
+    return labelled.assign_attrs(lasting_attrs(da, labelled.coords.to_dataset()))
 
 
 def _conservative(da: xr.DataArray, like: xr.DataArray | xr.Dataset, source: Place, target: Place) -> xr.DataArray:
+    """Give the means of `da` over the cells of another grid, weighted by the areas of overlap."""
     overlap = Links.of_matrix(overlaps(target, source, "like", "da"))
-    if outside := int((overlap.starts[1:] == overlap.starts[:-1]).sum()):
+    has_no_source = overlap.starts[1:] == overlap.starts[:-1]
+    if has_no_source.any():
         notices.warn(
-            f"{outside} of {overlap.starts.size - 1} cells of `like` lie outside the grid of `da`. They are NaN."
+            f"{has_no_source.sum()} of {has_no_source.size} cells of `like` lie outside the grid of `da`. They are NaN."
         )
-    out = _averaged_onto(da, grid_frame(like, target.dims), overlap)
-    return out.assign_attrs(history=update_history("Values averaged by area to the grid of like", da))
+
+    frame = grid_frame(like, target.dims)
+    results = {"values": Result(dims_on_grid(da, frame), {}, float_type(da.dtype))}
+    margin = Margin(_grid_sizes(da), _grid_sizes(frame), overlap, averages=True)
+    operands = {"values": replace(operand(da, ()), gathering=margin)}
+    cells = Pair(frame, da, ("like", "da"), ())
+    means = map_cells("average", _copy, operands, results, cells)["values"]
+
+    history = update_history("Values averaged by area to the grid of like", da)
+    return labelled_on_grid(means, da, frame).assign_attrs(history=history)
+
+
+def _bilinear(da: xr.DataArray, frame: xr.Dataset, spatial_dims: Collection[str]) -> xr.DataArray:
+    """Interpolate to the cells of `frame`, or pair stations by their labels."""
+    other_dims = [str(dim) for dim in da.dims if dim not in spatial_dims]
+    cells = pair(frame, da, ("like", "da"), other_dims, whole="obs")
+    cells.warn_outside()
+    regridded = onto_obs(cells)
+    if cells.remap:
+        regridded.attrs["history"] = update_history(cells.note("Values"), da)
+    return regridded
 
 
 def regrid(
@@ -124,24 +147,21 @@ def regrid(
     da = numeric_array(da, "da")
     if not isinstance(like, xr.DataArray | xr.Dataset):
         raise ValueError(f"`like` must be an xarray.DataArray or Dataset, not {type(like).__name__}.")
-    averages = options.one_of("method", method, ("bilinear", "conservative")) == "conservative"
-    if averages and isinstance(like, xr.Dataset):
+    is_conservative = options.one_of("method", method, ("bilinear", "conservative")) == "conservative"
+    if is_conservative and isinstance(like, xr.Dataset):
         like = unfolded(like)
-    da, like = with_positions(da), with_positions(like)  # type: ignore[type-var]
-    source, target = Place.of(da), Place.of(like)
-    if source and target and averages:
-        return _conservative(da, like, source, target)
+    da = with_positions(da)
+    like = with_positions(like)  # type: ignore[type-var]
+    source = Place.of(da)
+    target = Place.of(like)
+
     if source and target:
-        spatial = {*target.dims, *source.dims}
-    else:
-        spatial = {str(dim) for dim, labels in like.indexes.items() if isinstance(labels[0], str | bytes)}
-        if averages or not spatial & set(da.dims):
-            role = "like" if source else "da"
-            raise ValueError(f"`{role}` has no latitude and longitude. Add them as coordinates named lat and lon.")
-    frame = grid_frame(like, target.dims if source and target else spatial)
-    cells = pair(frame, da, ("like", "da"), [str(dim) for dim in da.dims if dim not in spatial], whole="obs")
-    cells.warn_outside()
-    out = onto_obs(cells)
-    if cells.remap:
-        out.attrs["history"] = update_history(cells.note("Values"), da)
-    return out
+        if is_conservative:
+            return _conservative(da, like, source, target)
+        return _bilinear(da, grid_frame(like, target.dims), {*target.dims, *source.dims})
+
+    station_dims = {str(dim) for dim, labels in like.indexes.items() if isinstance(labels[0], str | bytes)}
+    if is_conservative or station_dims.isdisjoint(da.dims):
+        role = "like" if source else "da"
+        raise ValueError(f"`{role}` has no latitude and longitude. Add them as coordinates named lat and lon.")
+    return _bilinear(da, grid_frame(like, station_dims), station_dims)
