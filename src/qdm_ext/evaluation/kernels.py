@@ -1,4 +1,7 @@
-"""Distances and spells, for scoring a series against observations."""
+"""Distances, spells and correlations, for scoring a series against observations.
+
+Where a loop adds a comparison to a count, it does so to avoid a branch: the weather makes such branches unpredictable.
+"""
 
 import numpy as np
 
@@ -7,91 +10,142 @@ from qdm_ext.kernels.jit import Array, compiled
 
 @compiled
 def wasserstein(a: Array, a_count: Array, b: Array, b_count: Array) -> Array:
-    """Give the area (rows,) between the quantile functions of the sorted samples `a` and `b` (rows, n)."""
-    out = np.full(a.shape[0], np.nan)
-    for r in range(a.shape[0]):
-        n, m = a_count[r], b_count[r]
-        i = j = done = 0  # Probability is counted in whole steps of 1 / (n m).
+    """Give the area (rows,) between the quantile functions of the sorted samples `a` and `b` (rows, n).
+
+    The counts (rows,) say how many values of each row are valid. Both quantile functions are steps, so the area is a
+    sum of rectangles, each of which ends where either function takes its next step.
+    """
+    distance = np.full(a.shape[0], np.nan)
+    for row in range(a.shape[0]):
+        n = a_count[row]
+        m = b_count[row]
+        i = 0
+        j = 0
         area = 0.0
+        # Probability is counted in whole units of 1 / (n m), so that steps which coincide are found exactly.
+        start = 0
         while i < n and j < m:
-            upto = min((i + 1) * m, (j + 1) * n)
-            area += (upto - done) * abs(np.float64(a[r, i]) - b[r, j])
-            i, j, done = i + (upto == (i + 1) * m), j + (upto == (j + 1) * n), upto
-        out[r] = area / (n * m)
-    return out
+            a_step_end = (i + 1) * m
+            b_step_end = (j + 1) * n
+            end = min(a_step_end, b_step_end)
+            area += (end - start) * abs(np.float64(a[row, i]) - b[row, j])
+            i += end == a_step_end
+            j += end == b_step_end
+            start = end
+        distance[row] = area / (n * m)
+    return distance
 
 
 @compiled
 def wet_and_dry(days: Array, threshold: float) -> tuple[Array, Array]:
-    """Give the share of `days` (cells, time) that reach `threshold`, and the mean length of dry spells (cells,).
+    """Give the share (cells,) of `days` (cells, time) that reach `threshold`, and the mean length of dry spells.
 
-    A missing day ends a spell.
+    A missing day is neither wet nor dry, and ends a spell.
     """
-    share, length = np.empty(days.shape[0]), np.empty(days.shape[0])
-    for c in range(days.shape[0]):
-        wet = dry = spells = 0
+    wet_share = np.empty(days.shape[0])
+    spell_length = np.empty(days.shape[0])
+    for cell in range(days.shape[0]):
+        wet_days = 0
+        dry_days = 0
+        spells = 0
         was_dry = False
-        for value in days[c]:
+        for value in days[cell]:
             is_dry = value < threshold
-            wet, dry, spells = wet + (value >= threshold), dry + is_dry, spells + (is_dry and not was_dry)
+            wet_days += value >= threshold
+            dry_days += is_dry
+            spells += is_dry and not was_dry
             was_dry = is_dry
-        share[c] = wet / (wet + dry)
-        length[c] = dry / spells if spells else 0.0 * share[c]
-    return share, length
+        wet_share[cell] = wet_days / (wet_days + dry_days)
+        if spells:
+            spell_length[cell] = dry_days / spells
+        else:
+            spell_length[cell] = 0.0 * wet_share[cell]  # Zero, or NaN in a cell without values.
+    return wet_share, spell_length
 
 
 @compiled
-def spell_days(days: Array, season: Array, levels: Array, least: int) -> Array:
-    """Count (2, cells) the `days` (cells, time) in runs of `least` or more under, then over, a level.
+def spell_days(days: Array, season: Array, levels: Array, min_length: int) -> Array:
+    """Count (2, cells) the `days` (cells, time) in cold spells and in warm spells of at least `min_length` days.
 
-    `levels` (cells, seasons, 2) are the low and the high one of each `season` (time,). A missing day ends a run.
+    `levels` (cells, seasons, 2) are the low and the high threshold of each `season` (time,). A missing day ends a run.
     """
-    out = np.zeros((2, days.shape[0]))
-    for c in range(days.shape[0]):
-        low = high = under = over = 0
+    counts = np.zeros((2, days.shape[0]))
+    for cell in range(days.shape[0]):
+        cold_run = 0
+        warm_run = 0
+        cold_days = 0
+        warm_days = 0
         for t in range(days.shape[1]):
-            low = (low + 1) * (days[c, t] < levels[c, season[t], 0])
-            high = (high + 1) * (days[c, t] > levels[c, season[t], 1])
-            under += (low > least) + least * (low == least)
-            over += (high > least) + least * (high == least)
-        out[0, c], out[1, c] = under, over
-    return out
+            # A run grows by a day, or goes back to zero.
+            cold_run = (cold_run + 1) * (days[cell, t] < levels[cell, season[t], 0])
+            warm_run = (warm_run + 1) * (days[cell, t] > levels[cell, season[t], 1])
+            # On the day that a run becomes a spell, all its days count. Each later day adds one.
+            cold_days += (cold_run > min_length) + min_length * (cold_run == min_length)
+            warm_days += (warm_run > min_length) + min_length * (warm_run == min_length)
+        counts[0, cell] = cold_days
+        counts[1, cell] = warm_days
+    return counts
 
 
 @compiled
-def lag_correlation(values: Array, label: Array, usual: Array) -> Array:
-    """Correlate (cells,) neighbours in `values` (cells, time), less what is `usual` (cells, labels) for their label."""
-    out = np.empty(len(values))
-    for c in range(len(values)):
-        n = a = b = aa = bb = ab = 0.0
-        before = np.nan
-        for t in range(values.shape[1]):
-            now = values[c, t] - usual[c, np.uint64(label[t])]
-            if now + before == now + before:
-                n, a, b = n + 1, a + before, b + now
-                aa, bb, ab = aa + before**2, bb + now**2, ab + before * now
-            before = now
-        out[c] = (n * ab - a * b) / np.sqrt((n * aa - a**2) * (n * bb - b**2))
-    return out
+def lag_correlation(values: Array, label: Array, climatology: Array) -> Array:
+    """Give the lag-1 correlation (cells,) of the anomalies of `values` (cells, time).
 
-
-@compiled
-def linked_correlation(values: Array, label: Array, usual: Array, rows: Array) -> Array:
-    """Give the mean correlation (cells,) of the series `rows[:, 0]` of `values` (series, time) with its other `rows`.
-
-    Departures are from the `usual` (series, labels) of each step's `label`. A row of -1 is absent.
+    Anomalies are taken from the `climatology` (cells, labels) of each step's `label` (time,).
     """
-    out = np.empty(len(rows))
-    for c in range(len(rows)):
-        own, total, count = rows[c, 0], 0.0, 0.0
-        for other in rows[c, 1:]:
-            both = first = second = 0.0
-            for t in range(values.shape[1] if other >= 0 else 0):
+    correlation = np.empty(len(values))
+    for cell in range(len(values)):
+        # Pearson's sums, where x is the anomaly of one step and y that of the next.
+        n = 0.0
+        sum_x = 0.0
+        sum_y = 0.0
+        sum_xx = 0.0
+        sum_yy = 0.0
+        sum_xy = 0.0
+        x = np.nan
+        for t in range(values.shape[1]):
+            # An unsigned index spares numba its check for a negative one.
+            y = values[cell, t] - climatology[cell, np.uint64(label[t])]
+            if not np.isnan(y + x):
+                n += 1
+                sum_x += x
+                sum_y += y
+                sum_xx += x**2
+                sum_yy += y**2
+                sum_xy += x * y
+            x = y
+        correlation[cell] = (n * sum_xy - sum_x * sum_y) / np.sqrt((n * sum_xx - sum_x**2) * (n * sum_yy - sum_y**2))
+    return correlation
+
+
+@compiled
+def linked_correlation(values: Array, label: Array, climatology: Array, rows: Array) -> Array:
+    """Give the mean correlation (cells,) of each cell's anomalies with those of its neighbours.
+
+    `rows` (cells, 1 + neighbours) index `values` (series, time): first the cell, then its neighbours, -1 where absent.
+    Anomalies are taken from the `climatology` (series, labels) of each step's `label` (time,).
+    """
+    mean_correlation = np.empty(len(rows))
+    for cell in range(len(rows)):
+        centre = rows[cell, 0]
+        total = 0.0
+        count = 0.0
+        for neighbour in rows[cell, 1:]:
+            if neighbour < 0:
+                continue
+            sum_xy = 0.0
+            sum_xx = 0.0
+            sum_yy = 0.0
+            for t in range(values.shape[1]):
                 k = np.uint64(label[t])
-                a, b = values[own, t] - usual[own, k], values[other, t] - usual[other, k]
-                if a + b == a + b:
-                    both, first, second = both + a * b, first + a * a, second + b * b
-            if first * second > 0:
-                total, count = total + both / np.sqrt(first * second), count + 1
-        out[c] = total / count if count else np.nan
-    return out
+                x = values[centre, t] - climatology[centre, k]
+                y = values[neighbour, t] - climatology[neighbour, k]
+                if not np.isnan(x + y):
+                    sum_xy += x * y
+                    sum_xx += x * x
+                    sum_yy += y * y
+            if sum_xx * sum_yy > 0:
+                total += sum_xy / np.sqrt(sum_xx * sum_yy)
+                count += 1
+        mean_correlation[cell] = total / count if count else np.nan
+    return mean_correlation

@@ -27,30 +27,42 @@ _CAPTIONS = {
 
 def _methods(result: Comparison) -> str:
     """Write the methods paragraph and its references."""
-    said, references = of_methods(result._records)
+    descriptions, references = of_methods(result._records)
     folds = result.fold_scores["fold"].values
-    design = [
+    sentences = [
         f"Bias adjustments of {result._curves.attrs['title']} were compared by cross-validation.",
         f"The years were cut into {len(folds)} blocks ({options.listed(folds)}), and each was scored against the "
         "observations after training on the others.",
     ]
-    design += ["The change signal was scored after training on all years."] * bool(result.scen)
-    design += [
-        "Scores were tested against natural variability by permuting whole years, which are taken to be independent."
-    ] * ("p_value" in result._curves)
-    listed = "".join(f"<li>{html.escape(reference)}</li>" for reference in references)
-    return f"<p>{html.escape(' '.join(design + said))}</p>" + f"<h3>References</h3><ul>{listed}</ul>" * bool(listed)
+    if result.scen:
+        sentences.append("The change signal was scored after training on all years.")
+    if "p_value" in result._curves:
+        sentences.append(
+            "Scores were tested against natural variability by permuting whole years, "
+            "which are taken to be independent."
+        )
+    paragraph = " ".join(sentences + descriptions)
+
+    section = f"<p>{html.escape(paragraph)}</p>"
+    if references:
+        items = "".join(f"<li>{html.escape(reference)}</li>" for reference in references)
+        section += f"<h3>References</h3><ul>{items}</ul>"
+    return section
+
+
+def _figure(result: Comparison, kind: str, number: int) -> str:
+    """Draw one figure, and embed it with its caption."""
+    image = io.BytesIO()
+    result.plot(kind).savefig(image, format="png", dpi=110)
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    caption = f"<figcaption><b>Figure {number}.</b> {_CAPTIONS[kind]}</figcaption>"
+    return f'<figure><img alt="{kind}" src="{source}">{caption}</figure>'
 
 
 def report(result: Comparison, inputs: Mapping[str, str]) -> str:
     """Write the page, with the `inputs` listed at its end."""
-    figures = ""
-    for number, kind in enumerate((kind for kind in _CAPTIONS if kind in result._evidence.kinds), 1):
-        image = io.BytesIO()
-        result.plot(kind).savefig(image, format="png", dpi=110)
-        source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-        caption = f"<figcaption><b>Figure {number}.</b> {_CAPTIONS[kind]}</figcaption>"
-        figures += f'<figure><img alt="{kind}" src="{source}">{caption}</figure>'
+    kinds = [kind for kind in _CAPTIONS if kind in result._figure_data.kinds]
+    figures = "".join(_figure(result, kind, number) for number, kind in enumerate(kinds, 1))
     rows = "".join(f"<tr><th>{html.escape(key)}</th><td>{html.escape(text)}</td></tr>" for key, text in inputs.items())
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">

@@ -1,6 +1,6 @@
-"""What `compare` returns for Datasets.
+"""What `compare` and `validate` return.
 
-What `compare` and `validate` return.
+The modules that draw are imported only when they are needed, so that `import qdm_ext` does not load them.
 """
 
 import html
@@ -16,9 +16,14 @@ from qdm_ext.api.adjust import merged
 from qdm_ext.evaluation import tables
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from qdm_ext.evaluation.plots import Evidence
+    from qdm_ext.evaluation.panels import FigureData
+
+_LINE_WIDTH = 120
+_CORRELATION_SCORE = "correlation_error"
+_CORRELATION_MEANING = "Absolute error in Spearman's correlation between variables, mean over pairs and months"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +62,11 @@ class Comparison:
     def __iter__(self) -> Iterator[str]:
         return iter(self.scores.indexes["method"].tolist())
 
+    @property
+    def _scores_by_fold(self) -> xr.Dataset:
+        """All scores, along `fold` where they have folds. Those of the change have none."""
+        return self.scores.assign(self.fold_scores.data_vars)
+
     def table(self, units: Literal["auto"] | None = None) -> pd.DataFrame:
         """Give one row per method: each score's absolute value, averaged over folds and cells. Smaller is better.
 
@@ -71,7 +81,7 @@ class Comparison:
             Indexed by method. ``attrs["units"]`` has the units, and ``attrs["significant"]`` lists, for each method,
             the scores that exceed natural variability at the 5 % level.
         """
-        return tables.score_table(self.scores.assign(self.fold_scores.data_vars), self._curves, units)
+        return tables.score_table(self._scores_by_fold, self._curves, units)
 
     @property
     def p_values(self) -> pd.DataFrame:
@@ -84,7 +94,7 @@ class Comparison:
         score: str = "wasserstein",
         *,
         methods: Sequence[str] | str | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         **cell: Any,
     ) -> "Figure":
         """Draw the comparison.
@@ -110,27 +120,34 @@ class Comparison:
         """
         from qdm_ext.evaluation.plots import draw
 
-        return draw(kind, score, self._evidence, methods, ax, cell)
+        return draw(self._figure_data, kind=kind, score=score, methods=methods, ax=ax, cell=cell)
 
     @property
-    def _evidence(self) -> "Evidence":
-        from qdm_ext.evaluation.plots import Evidence
+    def _figure_data(self) -> "FigureData":
+        from qdm_ext.evaluation.panels import FigureData
 
-        return Evidence(self.scores.assign(self.fold_scores.data_vars), self._curves, self.scen)
+        return FigureData(self._scores_by_fold, self._curves, self.scen)
 
     def _notes(self) -> list[str]:
-        return [*tables.legend(self.p_values), *(f"{label} failed: {cause}" for label, cause in self.failures.items())]
+        """Give the lines that stand under the table."""
+        failures = [f"{label} failed: {cause}" for label, cause in self.failures.items()]
+        return tables.legend(self.p_values) + failures
 
     def __repr__(self) -> str:
         table = self.table("auto")
+        headings = []
+        for name, units in table.attrs["units"].items():
+            headings.append((name, "" if units == "1" else units))
         text = tables.marked(table)
-        text.columns = pd.MultiIndex.from_tuples((n, "" if u == "1" else u) for n, u in table.attrs["units"].items())
-        return "\n".join([text.to_string(line_width=120, index_names=False, justify="right"), *self._notes()])
+        text.columns = pd.MultiIndex.from_tuples(headings)
+        body = text.to_string(line_width=_LINE_WIDTH, index_names=False, justify="right")
+        return "\n".join([body, *self._notes()])
 
     def _repr_html_(self) -> str:
         from qdm_ext.plotting.style import with_units
 
         table = self.table("auto")
+        # HTML would drop the space that stands in for a mark, and the digits would not line up.
         text = tables.marked(table).replace(" $", "\N{FIGURE SPACE}", regex=True)
         text.columns = [with_units(name.replace("_", " "), units) for name, units in table.attrs["units"].items()]
         notes = "".join(f"<p>{html.escape(line)}</p>" for line in self._notes())
@@ -148,9 +165,19 @@ class Validation(xr.Dataset):
         return xr.Dataset(self.data_vars, self.coords, self.attrs)
 
     @property
+    def _scores_by_method(self) -> xr.Dataset:
+        """The scores as those of a comparison with one method."""
+        return self.scores.expand_dims(method=["scen"])
+
+    @property
+    def _curves_if_any(self) -> xr.Dataset | None:
+        """What xarray derives from a Validation, such as a selection, has the class but not the curves."""
+        return getattr(self, "_curves", None)
+
+    @property
     def p_values(self) -> pd.DataFrame:
         """How often two samples of one climate would score as badly as each entry of the table. NaN if not tested."""
-        return tables.p_table(self.scores.expand_dims(method=["scen"]), getattr(self, "_curves", None))
+        return tables.p_table(self._scores_by_method, self._curves_if_any)
 
     def table(self, units: Literal["auto"] | None = None) -> pd.DataFrame:
         """Give each score's absolute value, averaged over the cells.
@@ -164,10 +191,10 @@ class Validation(xr.Dataset):
         -------
         pandas.DataFrame
         """
-        return tables.score_table(self.scores.expand_dims(method=["scen"]), getattr(self, "_curves", None), units)
+        return tables.score_table(self._scores_by_method, self._curves_if_any, units)
 
     def plot(  # type: ignore[override]
-        self, kind: str = "summary", score: str = "wasserstein", *, ax: Any = None, **cell: Any
+        self, kind: str = "summary", score: str = "wasserstein", *, ax: "Axes | None" = None, **cell: Any
     ) -> "Figure":
         """Draw the series against the observations.
 
@@ -180,22 +207,28 @@ class Validation(xr.Dataset):
         -------
         matplotlib.figure.Figure
         """
-        from qdm_ext.evaluation.plots import Evidence, draw
+        from qdm_ext.evaluation.panels import FigureData
+        from qdm_ext.evaluation.plots import draw
 
-        if not hasattr(self, "_curves"):
+        curves = self._curves_if_any
+        if curves is None:
             raise ValueError("Only the result of validate itself can be drawn. Select the cells before validating.")
-        return draw(kind, score, Evidence(self.scores.expand_dims(method=["scen"]), self._curves), None, ax, cell)
+        data = FigureData(self._scores_by_method, curves)
+        return draw(data, kind=kind, score=score, methods=None, ax=ax, cell=cell)
 
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_SCORE = "correlation_error"
-_MEANING = "Absolute error in Spearman's correlation between variables, mean over pairs and months"
+def _side_by_side(tables_by_variable: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    prefixed = [table.add_prefix(f"{variable}_") for variable, table in tables_by_variable.items()]
+    return pd.concat(prefixed, axis=1)
 
 
-def _side_by_side(tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat([table.add_prefix(f"{name}_") for name, table in tables.items()], axis=1)
+def _joint_scores(correlation_error: xr.DataArray, scores_by_variable: Mapping[Any, xr.Dataset]) -> xr.Dataset:
+    """Gather the scores of all variables, each with its variable's name in front."""
+    joint = {_CORRELATION_SCORE: correlation_error}
+    for variable, scores in scores_by_variable.items():
+        for name, score in scores.items():
+            joint[f"{variable}_{name}"] = score.reset_coords(drop=True)
+    return xr.Dataset(joint)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -214,47 +247,59 @@ class JointComparison(Comparison):
     correlations: xr.DataArray = field(kw_only=True)
 
     @classmethod
-    def of(cls, each: dict[Any, Comparison], errors: xr.DataArray) -> Self:
-        """Gather the comparisons of the variables, and the `errors` in their correlations."""
-        joint, first = errors.mean("pair").assign_attrs(long_name=_MEANING, units="1"), next(iter(each.values()))
+    def of(cls, variables: dict[Any, Comparison], errors: xr.DataArray) -> Self:
+        """Gather the comparisons of the `variables`, and the `errors` in their correlations."""
+        fold_error = errors.mean("pair").assign_attrs(long_name=_CORRELATION_MEANING, units="1")
+        mean_error = fold_error.mean("fold", keep_attrs=True)
+        scores = {name: comparison.scores for name, comparison in variables.items()}
+        fold_scores = {name: comparison.fold_scores for name, comparison in variables.items()}
 
-        def gathered(own: xr.DataArray, part: str) -> xr.Dataset:
-            scores = {
-                f"{v}_{n}": da.reset_coords(drop=True) for v, c in each.items() for n, da in getattr(c, part).items()
-            }
-            return xr.Dataset({_SCORE: own, **scores})
-
-        scores = gathered(joint.mean("fold", keep_attrs=True), "scores"), gathered(joint, "fold_scores")
-        scen: Any = {label: merged({name: own.scen[label] for name, own in each.items()}) for label in first.scen}
-        return cls(*scores, scen, first.failures, _curves=xr.Dataset(), variables=each, correlations=errors)
-
-    def _by_pair(self) -> pd.DataFrame:
-        pairs = self.correlations.mean([dim for dim in self.correlations.dims if dim not in ("method", "pair")])
-        table = pd.DataFrame(pairs.transpose("method", "pair").values, pairs.indexes["method"], pairs["pair"].values)
-        return pd.concat([self._joint.rename("all pairs"), table], axis=1)
+        first = next(iter(variables.values()))
+        scen: dict[str, Any] = {}
+        for label in first.scen:
+            scen[label] = merged({name: comparison.scen[label] for name, comparison in variables.items()})
+        return cls(
+            scores=_joint_scores(mean_error, scores),
+            fold_scores=_joint_scores(fold_error, fold_scores),
+            scen=scen,
+            failures=first.failures,
+            _curves=xr.Dataset(),
+            variables=variables,
+            correlations=errors,
+        )
 
     @property
-    def _joint(self) -> pd.Series:
-        score = self.fold_scores[_SCORE]
-        return score.mean([dim for dim in score.dims if dim != "method"]).to_series()
+    def _correlation_error(self) -> pd.Series:
+        """That of each method, over all pairs of variables."""
+        return tables.mean_by_method(self.fold_scores[_CORRELATION_SCORE]).to_series()
+
+    def _errors_by_pair(self) -> pd.DataFrame:
+        other_dims = [dim for dim in self.correlations.dims if dim not in ("method", "pair")]
+        errors = self.correlations.mean(other_dims).transpose("method", "pair")
+        table = pd.DataFrame(errors.values, index=errors.indexes["method"], columns=errors["pair"].values)
+        return pd.concat([self._correlation_error.rename("all pairs"), table], axis=1)
 
     def table(self, units: Literal["auto"] | None = None) -> pd.DataFrame:
         """Give `correlation_error`, and then the table of each variable."""
-        each = {name: own.table(units) for name, own in self.variables.items()}
-        table = pd.concat([self._joint, _side_by_side(each)], axis=1)
-        table.attrs["units"] = {_SCORE: "1"} | {
-            f"{v}_{n}": u for v, t in each.items() for n, u in t.attrs["units"].items()
-        }
-        table.attrs["significant"] = {
-            label: [f"{v}_{name}" for v, own in each.items() for name in own.attrs["significant"][label]]
-            for label in self
-        }
-        return table
+        by_variable = {name: comparison.table(units) for name, comparison in self.variables.items()}
+        joint_units = {_CORRELATION_SCORE: "1"}
+        significant: dict[str, list[str]] = {label: [] for label in self}
+        for variable, table in by_variable.items():
+            for name, score_units in table.attrs["units"].items():
+                joint_units[f"{variable}_{name}"] = score_units
+            for label in self:
+                significant[label] += [f"{variable}_{name}" for name in table.attrs["significant"][label]]
+
+        joint = pd.concat([self._correlation_error, _side_by_side(by_variable)], axis=1)
+        joint.attrs["units"] = joint_units
+        joint.attrs["significant"] = significant
+        return joint
 
     @property
     def p_values(self) -> pd.DataFrame:
         """Those of each variable. The correlations are not tested."""
-        return _side_by_side({name: own.p_values for name, own in self.variables.items()}).reindex(columns=self.scores)
+        by_variable = {name: comparison.p_values for name, comparison in self.variables.items()}
+        return _side_by_side(by_variable).reindex(columns=self.scores)
 
     def plot(
         self,
@@ -262,26 +307,34 @@ class JointComparison(Comparison):
         score: str = "wasserstein",
         *,
         methods: Sequence[str] | str | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         **cell: Any,
     ) -> "Figure":
         """Draw the errors in the correlations, or with ``variable=`` any figure of that variable."""
         from qdm_ext.evaluation.plots import draw_correlations
 
-        if (name := cell.pop("variable", None)) is not None:
-            own = self.variables[options.one_of("variable", name, list(self.variables))]
-            return own.plot(kind, score, methods=methods, ax=ax, **cell)
+        variable = cell.pop("variable", None)
+        if variable is not None:
+            comparison = self.variables[options.one_of("variable", variable, list(self.variables))]
+            return comparison.plot(kind, score, methods=methods, ax=ax, **cell)
         if kind not in ("summary", "correlations"):
             raise ValueError(
                 f"A figure of {kind!r} shows one variable. Pass variable= one of {options.listed(self.variables)}."
             )
-        return draw_correlations(self.correlations, methods, ax, cell)
+        return draw_correlations(self.correlations, methods=methods, ax=ax, cell=cell)
 
     def __repr__(self) -> str:
-        joint = self._by_pair().to_string(line_width=120, index_names=False, float_format="{:.3f}".format, na_rep="–")
-        return "\n\n".join([f"{_MEANING}\n{joint}", *(f"{name}\n{own!r}" for name, own in self.variables.items())])
+        errors = self._errors_by_pair().to_string(
+            line_width=_LINE_WIDTH, index_names=False, float_format="{:.3f}".format, na_rep="–"
+        )
+        sections = [f"{_CORRELATION_MEANING}\n{errors}"]
+        for name, comparison in self.variables.items():
+            sections.append(f"{name}\n{comparison!r}")
+        return "\n\n".join(sections)
 
     def _repr_html_(self) -> str:
-        joint = self._by_pair().to_html(border=0, index_names=False, float_format="{:.3f}".format, na_rep="–")
-        each = (f"<h3>{html.escape(str(name))}</h3>{own._repr_html_()}" for name, own in self.variables.items())
-        return f"<h3>{_MEANING}</h3>{joint}{''.join(each)}"
+        errors = self._errors_by_pair().to_html(border=0, index_names=False, float_format="{:.3f}".format, na_rep="–")
+        sections = [f"<h3>{_CORRELATION_MEANING}</h3>{errors}"]
+        for name, comparison in self.variables.items():
+            sections.append(f"<h3>{html.escape(str(name))}</h3>{comparison._repr_html_()}")
+        return "".join(sections)

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
 
 from qdm_ext.cf.timeaxis import DAY, TimeAxis, month_lengths
+from qdm_ext.engine.groups import SEASONS, season_of
 from qdm_ext.evaluation.kernels import lag_correlation, spell_days
 from qdm_ext.kernels.gather import gather
 from qdm_ext.kernels.jit import Array
@@ -14,14 +16,21 @@ from qdm_ext.kernels.means import by_label
 from qdm_ext.kernels.quantiles import moments
 from qdm_ext.kernels.samples import Sample
 
-RETURN_YEARS, SPELL_DAYS = 10, 6
-_LEAST_COVER = 0.8  # Of a year, for its mean and its maximum to count.
-_LEAST_FOR_SHAPE = 10
-_CYCLE_DAYS = 31
+RETURN_YEARS = 10
+SPELL_DAYS = 6
+_SPELL_PROBABILITIES = (0.1, 0.9)
+_HEAVY_PROBABILITY = 0.95
+_MIN_YEAR_COVERAGE = 0.8  # For a year's mean and maximum to count.
+_CLIMATOLOGY_DAYS = 31
+_MIN_YEARS_FOR_SHAPE = 10
+_SHAPE_LIMITS = (-0.9, 9)
+_GUMBEL_SHAPE = 1e-8  # Gumbel's distribution is the limit at 0, where the formula itself is 0 / 0.
 
 
-def _sample(values: Array) -> Sample:
-    return Sample(values, np.isfinite(values).sum(axis=1))
+def _quantiles(values: Array, *probabilities: float) -> Array:
+    """Give quantiles (cells, probabilities) of the valid `values` (cells, n)."""
+    sample = Sample(values, np.isfinite(values).sum(axis=1))
+    return sample.quantiles(np.array(probabilities))
 
 
 def return_value(maxima: Array) -> Array:
@@ -29,27 +38,59 @@ def return_value(maxima: Array) -> Array:
 
     The estimator is that of Hosking, Wallis and Wood (1985). Few years cannot tell a shape, and get Gumbel's.
     """
-    x, n = np.nan_to_num(np.sort(maxima, axis=1)), np.isfinite(maxima).sum(axis=1)
-    rank, size = np.arange(x.shape[1]), n[:, None]
-    b0, b1, b2 = (
-        (x * weight).sum(axis=1) / n for weight in (1, rank / (size - 1), rank * (rank - 1) / ((size - 1) * (size - 2)))
-    )
-    spread, log_rate = 2 * b1 - b0, np.log(-np.log(1 - 1 / RETURN_YEARS))
-    c = spread / (3 * b2 - b0) - np.log(2) / np.log(3)
-    k = np.where((n >= _LEAST_FOR_SHAPE) & (np.abs(c) > 1e-9), np.clip(7.8590 * c + 2.9554 * c**2, -0.9, 9), 1e-8)
-    return np.asarray(b0 + spread * np.expm1(k * log_rate - special.gammaln(1 + k)) / np.expm1(-k * np.log(2)))
+    # Missing years sort to the end, and add nothing as zeros.
+    ordered = np.nan_to_num(np.sort(maxima, axis=1))
+    years = np.isfinite(maxima).sum(axis=1)
+    rank = np.arange(ordered.shape[1])
+    n = years[:, None]
+
+    # The probability-weighted moments, and the second L-moment.
+    b0 = ordered.sum(axis=1) / years
+    b1 = (ordered * (rank / (n - 1))).sum(axis=1) / years
+    b2 = (ordered * (rank * (rank - 1) / ((n - 1) * (n - 2)))).sum(axis=1) / years
+    l2 = 2 * b1 - b0
+
+    # The paper's polynomial for the shape k.
+    c = l2 / (3 * b2 - b0) - np.log(2) / np.log(3)
+    k = np.clip(7.8590 * c + 2.9554 * c**2, *_SHAPE_LIMITS)
+    has_shape = (years >= _MIN_YEARS_FOR_SHAPE) & (np.abs(c) > 1e-9)
+    k = np.where(has_shape, k, _GUMBEL_SHAPE)
+
+    # With its location and scale put in, the quantile at F is b0 + l2 ((-ln F)^k / Γ(1 + k) - 1) / (2^-k - 1).
+    log_rate = np.log(-np.log(1 - 1 / RETURN_YEARS))
+    return np.asarray(b0 + l2 * np.expm1(k * log_rate - special.gammaln(1 + k)) / np.expm1(-k * np.log(2)))
 
 
-def heavy_level(days: Array, wet: float) -> Array:
-    """Give the 95th percentile (cells,) of the `days` (cells, time) that are `wet`."""
-    return _sample(np.where(days >= wet, days, np.nan)).quantiles(np.array([0.95]))[:, 0]
+def heavy_level(days: Array, wet_threshold: float) -> Array:
+    """Give the 95th percentile (cells,) of the wet `days` (cells, time)."""
+    wet_days = np.where(days >= wet_threshold, days, np.nan)
+    return _quantiles(wet_days, _HEAVY_PROBABILITY)[:, 0]
 
 
 def heavy_share(days: Array, level: Array) -> Array:
     """Give the share (cells,) of the total that falls on days over `level` (cells,)."""
     total = np.nansum(days, axis=1, dtype=float)
-    heavy = np.where(days > level[:, None], days, 0).sum(axis=1, dtype=float)
-    return np.asarray(np.where(total == 0, 0.0, heavy / total) + 0 * level)
+    heavy_total = np.where(days > level[:, None], days, 0).sum(axis=1, dtype=float)
+    share = np.where(total == 0, 0.0, heavy_total / total)
+    return np.asarray(share + 0 * level)  # NaN where there is no level.
+
+
+def interannual_std(means: Array) -> Array:
+    """Give the standard deviation (cells,) of annual means (cells, years), if there are two."""
+    count = np.isfinite(means).sum(axis=1)
+    _, std = moments(means, count)
+    return np.where(count > 1, std, np.nan)
+
+
+class AnnualStatistics(NamedTuple):
+    """A block by year. Years with many gaps are NaN."""
+
+    mean: Array
+    """(cells, years)."""
+    maximum: Array
+    """(cells, years)."""
+    years_of_data: Array
+    """(cells,): the length of the record without its gaps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,51 +100,68 @@ class Years:
     axis: TimeAxis
 
     @cached_property
-    def _slots(self) -> tuple[Array, Array]:
-        """Each step's month, counted from the first January, and the steps (years, 12) that each month should have."""
+    def _month_number(self) -> Array:
+        """Each step's month, counted from the first January."""
         year = self.axis.year - self.axis.year.min()
-        lengths = month_lengths(np.arange(self.axis.year.min(), self.axis.year.max() + 1), self.axis.calendar)
-        return year * 12 + self.axis.month - 1, lengths if self.axis.step == DAY else np.ones_like(lengths)
+        return year * 12 + self.axis.month - 1
+
+    @cached_property
+    def _steps_per_month(self) -> Array:
+        """(years, 12): the steps that each month should have."""
+        years = np.arange(self.axis.year.min(), self.axis.year.max() + 1)
+        days = month_lengths(years, self.axis.calendar)
+        if self.axis.step == DAY:
+            return days
+        return np.ones_like(days)
 
     @cached_property
     def _day(self) -> Array:
         return self.axis.dayofyear - 1
 
     @cached_property
-    def _seasons(self) -> tuple[Array, list[Array]]:
-        season = self.axis.month % 12 // 3
-        return season, [np.append(np.flatnonzero(season == k), -1) for k in range(4)]
+    def _season(self) -> Array:
+        return season_of(self.axis.month)
 
-    def annual(self, values: Array) -> tuple[Array, Array, Array]:
-        """Give the mean and the maximum (cells, years), NaN in years with many gaps, and the count (cells,) of years.
+    @cached_property
+    def _steps_of_seasons(self) -> list[Array]:
+        """The steps of each season. A last -1, which is read as NaN, keeps an absent season from being empty."""
+        return [np.append(np.flatnonzero(self._season == season), -1) for season in range(len(SEASONS))]
+
+    def annual(self, values: Array) -> AnnualStatistics:
+        """Give the mean and the maximum of each year.
 
         A year has the months that the series has. A gap counts as its month's mean, and so brings in no seasonal cycle.
         """
-        slot, lengths = self._slots
-        total, count, top = (x.reshape(len(values), -1, 12) for x in by_label(values, slot, lengths.size))
-        usual, due = total.sum(axis=1) / count.sum(axis=1), lengths * count.any(axis=1, keepdims=True)
-        mean = (total + (due - count) * np.nan_to_num(usual)[:, None]).sum(axis=2) / due.sum(axis=2)
-        cover = count.sum(axis=2) / due.sum(axis=2)
-        whole = cover >= _LEAST_COVER
-        return np.where(whole, mean, np.nan), np.where(whole, top.max(axis=2), np.nan), cover.sum(axis=1)
+        by_month = by_label(values, self._month_number, self._steps_per_month.size)
+        total, count, maximum = (array.reshape(len(values), -1, 12) for array in by_month)
 
-    @staticmethod
-    def deviation(means: Array) -> Array:
-        """Give the standard deviation (cells,) of annual means (cells, years), if there are two."""
-        count = np.isfinite(means).sum(axis=1)
-        return np.where(count > 1, moments(means, count)[1], np.nan)
+        climatology = np.nan_to_num(total.sum(axis=1) / count.sum(axis=1))
+        expected_count = self._steps_per_month * count.any(axis=1, keepdims=True)
+        filled_total = total + (expected_count - count) * climatology[:, None]
+        year_length = expected_count.sum(axis=2)
+        mean = filled_total.sum(axis=2) / year_length
+
+        coverage = count.sum(axis=2) / year_length
+        is_covered = coverage >= _MIN_YEAR_COVERAGE
+        return AnnualStatistics(
+            mean=np.where(is_covered, mean, np.nan),
+            maximum=np.where(is_covered, maximum.max(axis=2), np.nan),
+            years_of_data=coverage.sum(axis=1),
+        )
 
     def autocorrelation(self, values: Array) -> Array:
-        """Give the lag-1 correlation (cells,) of the departures from the mean of the 31 days around each date."""
+        """Give the lag-1 correlation (cells,) of the anomalies from the mean of the 31 days around each date."""
         total, count, _ = by_label(values, self._day, self.axis.longest_year)
-        total, count = (ndimage.correlate1d(x, np.ones(_CYCLE_DAYS), mode="wrap") for x in (total, count))
+        window = np.ones(_CLIMATOLOGY_DAYS)
+        total = ndimage.correlate1d(total, window, mode="wrap")
+        count = ndimage.correlate1d(count, window, mode="wrap")
         return lag_correlation(values, self._day, total / count)
 
     def spell_levels(self, days: Array) -> Array:
         """Give the 10th and the 90th percentile of each season (cells, 4, 2)."""
-        samples = (_sample(gather(days, steps)) for steps in self._seasons[1])
-        return np.stack([sample.quantiles(np.array([0.1, 0.9])) for sample in samples], axis=1)
+        levels = [_quantiles(gather(days, steps), *_SPELL_PROBABILITIES) for steps in self._steps_of_seasons]
+        return np.stack(levels, axis=1)
 
     def spells(self, days: Array, levels: Array) -> Array:
         """Count (2, cells) the days in cold and in warm spells."""
-        return spell_days(days, self._seasons[0], levels, SPELL_DAYS)
+        return spell_days(days, self._season, levels, SPELL_DAYS)
