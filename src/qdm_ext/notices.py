@@ -15,7 +15,7 @@ Findings = Counter[tuple[str, str]]
 
 A key is a sentence with a `{}`, and a phrase to fill it with. The count goes before the phrase, or in place of its `#`.
 """
-UNSAID = ""
+NO_WARNING = ""
 """In place of a sentence: these counts are no cause for a warning."""
 OUT_OF = "<out of>"
 """In place of a phrase: how many were examined. The warning is given only if at least a tenth of them were counted."""
@@ -54,7 +54,7 @@ SUBJECT: ContextVar[str | None] = ContextVar("subject", default="")
 
 
 @contextmanager
-def holding(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def set_context(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     """Set a context variable for the duration of a block."""
     token = variable.set(value)
     try:
@@ -90,7 +90,7 @@ def sentences(findings: Findings) -> list[str]:
         examined = counts.pop(OUT_OF, 0)
         summed_size = counts.pop(SIZE, 0)
         total = sum(counts.values())
-        if sentence == UNSAID or not total or total < _LEAST_SHARE * examined:
+        if sentence == NO_WARNING or not total or total < _LEAST_SHARE * examined:
             continue
         phrases = [_with_count(phrase, count, examined) for phrase, count in counts.items()]
         mean_size = np.format_float_positional(
@@ -113,14 +113,14 @@ def report(findings: Findings, subject: str = "") -> None:
 @contextmanager
 def muted(topic: str) -> Iterator[None]:
     """Drop the warnings of one topic."""
-    with holding(_MUTED_TOPICS, (*_MUTED_TOPICS.get(), topic)):
+    with set_context(_MUTED_TOPICS, (*_MUTED_TOPICS.get(), topic)):
         yield
 
 
 @contextmanager
 def silent() -> Iterator[None]:
     """Drop all warnings, and the findings of task graphs that are built meanwhile."""
-    with holding(_SINK, lambda _: None), holding(SUBJECT, None):
+    with set_context(_SINK, lambda _: None), set_context(SUBJECT, None):
         yield
 
 
@@ -135,7 +135,7 @@ def once_per_call() -> Iterator[None]:
             seen.add(message)
             outer_sink(message)
 
-    with holding(_SINK, pass_on_once):
+    with set_context(_SINK, pass_on_once):
         yield
 
 
@@ -154,10 +154,10 @@ class Digest:
     @contextmanager
     def about(self, subject: str) -> Iterator[None]:
         """Collect the warnings of a block under one subject."""
-        with holding(_SINK, lambda message: self.add(message, subject)), holding(SUBJECT, subject):
+        with set_context(_SINK, lambda message: self.add(message, subject)), set_context(SUBJECT, subject):
             yield
 
-    def said_about(self, subject: str) -> list[str]:
+    def warnings_about(self, subject: str) -> list[str]:
         """List the warnings so far that concern a subject, or the whole call."""
         messages = []
         for message, subjects in self._subjects_by_message.items():

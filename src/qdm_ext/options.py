@@ -100,7 +100,7 @@ def keywords(func: Callable[..., Any]) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
-def only_known(given: Iterable[str], valid: Collection[str], where: str, others: Collection[str] = ()) -> None:
+def check_option_names(given: Iterable[str], valid: Collection[str], where: str, others: Collection[str] = ()) -> None:
     """Check that every option given is one of `valid`. A near miss of those or of the `others` gets a suggestion."""
     for name in given:
         if name in valid:

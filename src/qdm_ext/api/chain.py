@@ -338,7 +338,7 @@ def run_chain(plans: Plans, inputs: Inputs, audit: bool, together: Callable[[dic
 
     for name, job in jobs.items():
         if job.audit:
-            job.audit.warnings = digest.said_about(subjects[name])
+            job.audit.warnings = digest.warnings_about(subjects[name])
             with about(name):
                 finished[name] = _audited(job.audit, finished[name])
     digest.emit()

@@ -171,7 +171,7 @@ def plans_of(method: Any, inputs: Inputs, given: Mapping[str, Any]) -> dict[Any,
     """Give each variable its method, the options that name it, and those of the others that suit it."""
     entries = {name: _method_and_options(method, name) for name in inputs}
     valid = [option for runner, _ in entries.values() for option in runner.options]
-    options.only_known(given, dict.fromkeys([*valid, *STEP_OPTIONS]), "these methods")
+    options.check_option_names(given, dict.fromkeys([*valid, *STEP_OPTIONS]), "these methods")
 
     sorted_options = SortedOptions.of(given, inputs)
     for name, (_, beside_method) in entries.items():

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from qdm_ext.cf.variables import Variable
-from qdm_ext.plotting.style import COLOURS, difference_units, new_figure, tidy, with_units
+from qdm_ext.plotting.style import COLOURS, difference_units, new_figure, style_axes, with_units
 
 _CURVES = {
     "sim": ("model", "0.45"),
@@ -46,7 +46,7 @@ def plot_audit(ds: xr.Dataset, annual: Mapping[str, pd.Series], variable: Variab
     cells.set(xlabel=with_units("The model's change", units), ylabel=with_units("The result's change", units))
     cells.set_title("(b) Change in the mean, by cell", loc="left")
     for ax in (curves, cells):
-        tidy(ax)
+        style_axes(ax)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(frameon=ax is cells)
     return figure

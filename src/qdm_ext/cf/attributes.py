@@ -10,7 +10,7 @@ from qdm_ext.cf.timeaxis import MONTH
 from qdm_ext.cf.units import is_like
 from qdm_ext.cf.variables import Variable
 
-OF_VALUES = ("valid_range", "valid_min", "valid_max", "actual_range", "least_significant_digit")
+VALUE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "least_significant_digit")
 """Attributes that new values make wrong. Readers mask values outside a stale valid range."""
 _FILE_REFERENCES = ("coordinates", "ancillary_variables", "cell_measures", "associated_files")
 _OTHER_UNITS_ATTRS = ("GRIB_units", "original_units")
@@ -40,9 +40,9 @@ def _is_on_other_grid(da: xr.DataArray, coords: xr.Dataset) -> bool:
     return old is not None and new is not None and not old.equals(new)
 
 
-def lasting_attrs(da: xr.DataArray, coords: xr.Dataset) -> dict[str, Any]:
+def attrs_to_keep(da: xr.DataArray, coords: xr.Dataset) -> dict[str, Any]:
     """Copy the attributes that stay true of new values on `coords`."""
-    attrs = {name: value for name, value in da.attrs.items() if name not in OF_VALUES + _FILE_REFERENCES}
+    attrs = {name: value for name, value in da.attrs.items() if name not in VALUE_ATTRS + _FILE_REFERENCES}
     mappings = [name for name, coord in coords.coords.items() if "grid_mapping_name" in coord.attrs]
     if mappings:
         attrs["grid_mapping"] = mappings[0]

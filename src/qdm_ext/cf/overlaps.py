@@ -34,7 +34,7 @@ def overlaps(target: Place, source: Place, target_role: str, source_role: str) -
             )
         place.check_latitudes(role)
 
-    if is_plain(target) and is_plain(source):
+    if is_rectilinear(target) and is_rectilinear(source):
         shared = _exact_overlaps(target, source)
     elif min(source.shape) > 1 and (min(target.shape) < 2 or coarser_by(target, source) >= 1):
         shared = _sampled_overlaps(coarse=target, fine=source)
@@ -54,10 +54,10 @@ def is_grid(place: Place | None) -> bool:
     lat_edges, lon_edges = place.edges
     has_heights = place.lat.size > 1 or lat_edges is not None
     has_widths = place.lon.size > 1 or lon_edges is not None
-    return is_plain(place) and has_heights and has_widths
+    return is_rectilinear(place) and has_heights and has_widths
 
 
-def is_plain(place: Place) -> bool:
+def is_rectilinear(place: Place) -> bool:
     """Tell whether a grid is rectilinear: latitude runs along one dimension, and longitude along the other."""
     return place.is_lat_by_lon or place.transposed().is_lat_by_lon
 
@@ -120,7 +120,7 @@ def _cell_width_near(place: Place, point: Array) -> float:
 
 def _with_checked_edges(place: Place, role: str) -> Place:
     """Drop bounds that no longer hold their cells. An array keeps them when its coordinates are given new values."""
-    if len(place.dims) != 2 or not is_plain(place):
+    if len(place.dims) != 2 or not is_rectilinear(place):
         return place
 
     def checked(axis: str, centres: Array, bounds: Array | None) -> Array | None:
@@ -294,7 +294,7 @@ def _sample_points(corners: Array) -> Array:
 
 def _sampled_overlaps(coarse: Place, fine: Place) -> sparse.sparray:
     """Give the overlaps (coarse cells, fine cells), by counting the points of each fine cell in the coarse ones."""
-    locate = _rectilinear_locator(coarse) if is_plain(coarse) else _curvilinear_locator(coarse)
+    locate = _rectilinear_locator(coarse) if is_rectilinear(coarse) else _curvilinear_locator(coarse)
     corners = _corners(fine)
     areas = cell_areas(fine).ravel()
     fine_count = areas.size

@@ -119,12 +119,12 @@ class Pair:
         merged: xr.Dataset = xr.merge([obs, model], compat="override", join="exact")
         return merged.drop_attrs(deep=False)
 
-    def warn_outside(self, known: int = 0) -> int:
-        """Warn of points that the model does not cover, unless that many are `known` already. Give their number."""
+    def warn_outside(self, already_reported: int = 0) -> int:
+        """Warn of points that the model does not cover, unless as many are `already_reported`. Give their number."""
         if self.remap is None:
             return 0
         count = self.remap.outside
-        if count not in (0, known):
+        if count not in (0, already_reported):
             warn(
                 f"{count} of {int(np.prod(self.remap.target.shape))} points of `{self.obs_role}` lie outside the "
                 f"grid of `{self.model_role}`. They are NaN."
@@ -242,7 +242,7 @@ def _select_column(cells: Pair) -> None:
 
     model_dims = _dims_of_many_cells(cells.model, cells.ignore)
     if COLUMN in cells.obs.coords and model_dims:
-        selected = _at_heading(cells.model, model_dims, cells.obs[COLUMN], cells.obs_role)
+        selected = _at_heading(cells.model, model_dims, cells.obs[COLUMN], cells.model_role)
         if selected is None:
             raise ValueError(
                 f"`{cells.obs_role}` is the single series {str(cells.obs[COLUMN].values[()])!r}, and the model has "
@@ -253,7 +253,7 @@ def _select_column(cells: Pair) -> None:
 
     obs_dims = _dims_of_many_cells(cells.obs, cells.ignore)
     if COLUMN in cells.model.coords and obs_dims:
-        selected = _at_heading(cells.obs, obs_dims, cells.model[COLUMN], cells.model_role)
+        selected = _at_heading(cells.obs, obs_dims, cells.model[COLUMN], cells.obs_role)
         if selected is not None:  # Otherwise the model's one series serves every station.
             cells.obs = selected
 
@@ -316,7 +316,7 @@ def _share_a_name(cells: Pair, obs_dim: str, model_dim: str) -> bool:
     if labels is None:
         return False
     obs_labels, model_labels = labels
-    return obs_labels.dtype.kind in "USO" and bool((find(obs_labels, model_labels, cells.model_role) >= 0).any())
+    return obs_labels.dtype.kind in TEXT_KINDS and bool((find(obs_labels, model_labels, cells.model_role) >= 0).any())
 
 
 def _pair_labels(cells: Pair, obs_dim: str, model_dim: str, whole: Whole) -> None:

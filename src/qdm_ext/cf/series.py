@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qdm_ext.cf.attributes import OF_VALUES, in_units_of, lasting_attrs
+from qdm_ext.cf.attributes import VALUE_ATTRS, attrs_to_keep, in_units_of
 from qdm_ext.cf.bounds import has_bounds, with_regular_bounds
 from qdm_ext.cf.forecasts import axes_of_leads, lead_seconds, lone_start, valid_time
 from qdm_ext.cf.grids import is_location
@@ -264,7 +264,7 @@ class Series:
     def redated(self, result: xr.Dataset, dates: Any) -> xr.Dataset:
         """Replace everything that runs along time in a result's coordinates by new dates."""
         result = result.drop_vars([name for name, coord in result.coords.items() if self.time_dim in coord.dims])
-        stale = ("bounds", *OF_VALUES)
+        stale = ("bounds", *VALUE_ATTRS)
         attrs = {name: value for name, value in self.da[self.time_name].attrs.items() if name not in stale}
         result = result.assign_coords({self.time_name: (self.time_dim, dates, attrs)})
         if has_bounds(self.da, self.time_name):
@@ -312,4 +312,4 @@ class Series:
 
     def result_attrs(self, variable: Variable, coords: xr.Dataset) -> dict[str, Any]:
         """Give the attributes of this series once it is adjusted to `variable`."""
-        return in_units_of(lasting_attrs(self.da, coords), self.variable, variable)
+        return in_units_of(attrs_to_keep(self.da, coords), self.variable, variable)

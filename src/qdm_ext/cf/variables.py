@@ -79,7 +79,7 @@ def _labels_from_stack(da: xr.DataArray) -> xr.DataArray:
     return da
 
 
-class Shown(NamedTuple):
+class DisplayUnits(NamedTuple):
     """Units for display, and the conversion to them. A difference takes the scale alone."""
 
     units: str
@@ -261,7 +261,7 @@ class Variable:
         return ends[0], ends[1]
 
     @property
-    def shown(self) -> Shown:
+    def shown(self) -> DisplayUnits:
         """The units in which tables and figures show it."""
         units = "mm/d" if self.is_likely_rain else self._entry.display_units
         if units == "mm/d" and (self.step or DAY) < DAY:
@@ -271,8 +271,8 @@ class Variable:
         if units and self.units and not is_long_total:
             with contextlib.suppress(ValueError):
                 scale, offset = self.conversion(replace(self, units=units), "the series", "the table")
-                return Shown(units, scale, offset)
-        return Shown(self.units or "", 1.0, 0.0)
+                return DisplayUnits(units, scale, offset)
+        return DisplayUnits(self.units or "", 1.0, 0.0)
 
     @property
     def hourly(self) -> str | None:

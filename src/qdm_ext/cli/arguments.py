@@ -141,7 +141,7 @@ def _option_texts(ctx: typer.Context, valid: Collection[str], where: str) -> lis
             pairs.append((switch, "false"))
             continue
 
-        options.only_known([flag_of(name)], valid_flags, where, command_flags)
+        options.check_option_names([flag_of(name)], valid_flags, where, command_flags)
         if equals:
             pairs.append((name, text))
         elif words and not words[0].startswith("--"):

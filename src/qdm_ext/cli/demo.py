@@ -163,7 +163,7 @@ def _draw_maps(figure: "Figure", axes: list["Axes"], variable: _DemoVariable, da
 
 def _draw_quantiles(ax: "Axes", variable: _DemoVariable, data: _DemoDatasets) -> None:
     """Draw the quantiles of the four series in one cell."""
-    from qdm_ext.plotting.style import COLOURS, tidy
+    from qdm_ext.plotting.style import COLOURS, style_axes
 
     probabilities = np.linspace(0.01, 0.999, 200)
     cells = [ds[variable.name].sel(lat=47, lon=3, method="nearest") for ds in data]
@@ -178,4 +178,4 @@ def _draw_quantiles(ax: "Axes", variable: _DemoVariable, data: _DemoDatasets) ->
     ax.set(xlabel="Probability", ylabel=variable.label, xlim=(variable.lowest_probability, 1.01))
     ax.set_title("Daily values at 47°N 3°E", loc="left")
     ax.legend(frameon=False)
-    tidy(ax)
+    style_axes(ax)

@@ -62,7 +62,7 @@ def is_lazy(data: object) -> bool:
 
 def side_by_side(variables: int) -> AbstractContextManager[None]:
     """Make smaller chunks within a `with` block, for tasks that hold several variables at once."""
-    return notices.holding(_VARIABLES, max(variables, 1))
+    return notices.set_context(_VARIABLES, max(variables, 1))
 
 
 def _configured_bytes() -> int:

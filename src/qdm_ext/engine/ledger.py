@@ -72,8 +72,8 @@ def keeping(parent: Path) -> Iterator[None]:
     last_checks: list[tuple[str, LastCheck]] = []
     with (
         tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder,
-        notices.holding(_FOLDER, Path(folder)),
-        notices.holding(_LAST_CHECKS, last_checks),
+        notices.set_context(_FOLDER, Path(folder)),
+        notices.set_context(_LAST_CHECKS, last_checks),
     ):
         yield
         messages = {subject: notices.sentences(findings) for subject, findings in recorded().items()}

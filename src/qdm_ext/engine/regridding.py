@@ -8,7 +8,7 @@ import xarray as xr
 from xsdba.formatting import update_history
 
 from qdm_ext import notices, options
-from qdm_ext.cf.attributes import lasting_attrs
+from qdm_ext.cf.attributes import attrs_to_keep
 from qdm_ext.cf.bounds import unfolded
 from qdm_ext.cf.grids import Place, is_location
 from qdm_ext.cf.overlaps import overlaps
@@ -37,7 +37,7 @@ def onto_obs(cells: Pair) -> xr.DataArray:
         data = map_cells("regrid", _copy, operands, results, cells)["values"].data
     frame = cells.coords("model")
     frame = frame.drop_dims([dim for dim in frame.dims if dim not in dims])
-    return xr.DataArray(data, coords=frame.coords, dims=dims, name=model.name, attrs=lasting_attrs(model, frame))
+    return xr.DataArray(data, coords=frame.coords, dims=dims, name=model.name, attrs=attrs_to_keep(model, frame))
 
 
 def grid_frame(like: xr.DataArray | xr.Dataset, dims: Collection[str]) -> xr.Dataset:
@@ -82,7 +82,7 @@ def labelled_on_grid(values: xr.Variable, da: xr.DataArray, frame: xr.Dataset) -
         if _describes_grid(name, coord, target):
             coords[name] = coord.variable
     labelled = xr.DataArray(values.data, coords=coords, dims=values.dims, name=da.name)
-    return labelled.assign_attrs(lasting_attrs(da, labelled.coords.to_dataset()))
+    return labelled.assign_attrs(attrs_to_keep(da, labelled.coords.to_dataset()))
 
 
 def _conservative(da: xr.DataArray, like: xr.DataArray | xr.Dataset, source: Place, target: Place) -> xr.DataArray:

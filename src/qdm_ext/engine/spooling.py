@@ -187,7 +187,7 @@ class Scratch:
     @contextlib.contextmanager
     def in_use(self) -> Iterator["Scratch"]:
         """Let the graphs that are built in a `with` block rechunk here."""
-        with notices.holding(_SCRATCH, self):
+        with notices.set_context(_SCRATCH, self):
             yield self
 
     def _folder_with_room(self, size: int) -> Path:

@@ -241,7 +241,7 @@ def _plans(methods: Any, common: SortedOptions, variables: ComparedVariables) ->
         }
 
     for name in variables:
-        options.only_known(common.for_variable(name), dict.fromkeys(valid_options), "these methods")
+        options.check_option_names(common.for_variable(name), dict.fromkeys(valid_options), "these methods")
     for option in sorted(unused - used):
         warn_of_unused(option, next(iter(variables)))
     return plans

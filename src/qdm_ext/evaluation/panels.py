@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from qdm_ext import options
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.cf.series import Series
-from qdm_ext.cf.variables import Shown
+from qdm_ext.cf.variables import DisplayUnits
 from qdm_ext.engine.blocks import Result
 from qdm_ext.engine.cells import map_cells, operand
 from qdm_ext.evaluation.scores import FIXED_UNITS, LONG_NAMES, RAW, cell_dims
@@ -27,7 +27,7 @@ from qdm_ext.evaluation.tables import KEY, MARK, as_shown, marked, score_table
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.samples import Reading
 from qdm_ext.plotting.maps import draw_map, mappable_place, place_name
-from qdm_ext.plotting.style import COLOURS, DASHES, difference_units, plain, with_units
+from qdm_ext.plotting.style import COLOURS, DASHES, difference_units, escape_mathtext, with_units
 
 LineStyles = dict[str, dict[str, Any]]
 """matplotlib's keywords for the line of each method that is drawn."""
@@ -152,7 +152,7 @@ def _label_x_axis(ax: Axes, error: xr.DataArray, dim: str) -> Array:
         return x
     if dim == "pair":
         x = np.arange(error.sizes[dim])
-        ax.set_xticks(x, [plain(name).replace(" and ", "\n") for name in error[dim].values])
+        ax.set_xticks(x, [escape_mathtext(name).replace(" and ", "\n") for name in error[dim].values])
         return x
     if dim == "month":
         ax.set_xticks(range(1, 13), [name[0] for name in calendar.month_abbr[1:]])
@@ -180,7 +180,9 @@ def draw_errors(ax: Axes, error: xr.DataArray, dim: str, styles: LineStyles, *, 
     for number, (label, style) in enumerate(styles.items()):
         row = row_of(label)
         shifted = x + (number - (len(styles) - 1) / 2) * spacing
-        ax.plot(shifted, curves.mean[row], linewidth=1.4, marker="o", markersize=2.5, label=plain(label), **style)
+        ax.plot(
+            shifted, curves.mean[row], linewidth=1.4, marker="o", markersize=2.5, label=escape_mathtext(label), **style
+        )
         if curves.samples > 1:
             ax.vlines(shifted, curves.low[row], curves.high[row], color=style["color"], linewidth=1.6, alpha=0.35)
 
@@ -275,7 +277,7 @@ class ComparisonPanels:
         self._labels = list(self.styles)
         self._colours = [style["color"] for style in self.styles.values()]
         self._adjusted = _adjusted_labels(self.styles)
-        self._shown: Shown = data.curves.attrs["shown"]
+        self._shown: DisplayUnits = data.curves.attrs["shown"]
         self._difference_units = difference_units(self._shown.units)
         self._change_is_ratio = data.curves.attrs["precipitation"]
         self._change_units = "%" if self._change_is_ratio else self._difference_units
@@ -303,7 +305,7 @@ class ComparisonPanels:
         return (after - before) * self._shown.scale
 
     def _name_rows(self, ax: Axes) -> None:
-        ax.set_yticks(range(len(self._labels)), [plain(label) for label in self._labels])
+        ax.set_yticks(range(len(self._labels)), [escape_mathtext(label) for label in self._labels])
 
     def curve(self, ax: Axes, kind: str) -> str:
         """Draw the held-out error by quantile, month or hour."""
@@ -380,7 +382,7 @@ class ComparisonPanels:
     def _lines_by_year(self, ax: Axes, table: pd.DataFrame, ylabel: str, linewidth: float) -> None:
         for label, style in self.styles.items():
             emphasis = 1.8 if label == RAW else 1
-            ax.plot(table.index, table[label], linewidth=linewidth * emphasis, label=plain(label), **style)
+            ax.plot(table.index, table[label], linewidth=linewidth * emphasis, label=escape_mathtext(label), **style)
         ax.set(xlabel="Year", ylabel=ylabel)
         ax.locator_params(axis="x", integer=True)
         ax.ticklabel_format(useOffset=False)

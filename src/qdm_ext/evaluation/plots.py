@@ -15,8 +15,8 @@ from qdm_ext import options
 from qdm_ext.evaluation.panels import CURVE_DIMS, NEGLIGIBLE, ComparisonPanels, FigureData, draw_errors, line_styles
 from qdm_ext.evaluation.scores import cell_dims
 from qdm_ext.evaluation.tables import KEY
-from qdm_ext.plotting.maps import mappable_place, picked, place_name
-from qdm_ext.plotting.style import new_figure, plain, tidy
+from qdm_ext.plotting.maps import cell_indices, mappable_place, place_name
+from qdm_ext.plotting.style import escape_mathtext, new_figure, style_axes
 
 _MAX_STATION_ROWS = 4
 _TitledAxes = tuple[list[Axes], list[str]]
@@ -32,7 +32,7 @@ def draw(
     cell: Mapping[str, Any],
 ) -> Figure:
     """Draw one kind of figure on `ax`, or else on a new figure."""
-    data = data.at(picked(data.scores, cell_dims(data.scores), cell))
+    data = data.at(cell_indices(data.scores, cell_dims(data.scores), cell))
     panels = ComparisonPanels(data, score, methods)
     kind = options.one_of("kind", kind, data.kinds)
     if kind == "maps":
@@ -46,7 +46,7 @@ def draw(
     _set_titles(axes, titles, width=38 if kind == "scores" else 60)
 
     figure = cast(Figure, axes[0].figure)
-    labels = [plain(label) for label in panels.styles]
+    labels = [escape_mathtext(label) for label in panels.styles]
     lines = [line for line in axes[0].get_lines() if line.get_label() in labels]
     if ax is None:
         _explain_figure(figure, panels, lines)
@@ -151,8 +151,8 @@ def _set_titles(axes: Sequence[Axes], titles: Sequence[str], width: int) -> None
     for number, (ax, title) in enumerate(zip(axes, titles, strict=True)):
         if len(axes) > 1:
             title = f"({_panel_letter(number)}) {title}"
-        ax.set_title(plain(textwrap.fill(title, width)), loc="left", fontsize=10)
-        tidy(ax)
+        ax.set_title(escape_mathtext(textwrap.fill(title, width)), loc="left", fontsize=10)
+        style_axes(ax)
 
 
 def _heading(data: FigureData) -> str:
@@ -174,7 +174,7 @@ def _heading(data: FigureData) -> str:
 
 def _explain_axes(ax: Axes, title: str, panels: ComparisonPanels, lines: list[Line2D]) -> None:
     """Give the user's axes the heading and the legend."""
-    ax.set_title(plain(f"{title}: {_heading(panels.data)}"), loc="left", fontsize=10)
+    ax.set_title(escape_mathtext(f"{title}: {_heading(panels.data)}"), loc="left", fontsize=10)
     if KEY in panels.keys:
         ax.set_xlabel(f"{ax.get_xlabel()}\n{KEY}")
     if lines:
@@ -185,7 +185,7 @@ def _explain_figure(figure: Figure, panels: ComparisonPanels, lines: list[Line2D
     """Give our own figure its heading, and one legend with the keys of all panels."""
     inches = figure.get_figwidth()
     heading = textwrap.fill(_heading(panels.data), width=int(10 * inches))
-    figure.suptitle(plain(heading), x=0.01, ha="left")
+    figure.suptitle(escape_mathtext(heading), x=0.01, ha="left")
     if lines or panels.keys:
         figure.legend(
             lines,
@@ -204,7 +204,7 @@ def draw_correlations(
 ) -> Figure:
     """Draw the error in the correlation of each pair of variables, with its range over folds and cells."""
     dims = [dim for dim in cell_dims(errors) if dim != "pair"]
-    indexers = picked(errors.to_dataset(name="error"), dims, cell)
+    indexers = cell_indices(errors.to_dataset(name="error"), dims, cell)
     errors = errors.isel(indexers)
     styles = line_styles(errors["method"].values.tolist(), methods)
     points_only = {label: style | {"linestyle": ""} for label, style in styles.items()}
@@ -216,8 +216,8 @@ def draw_correlations(
     place = place_name(errors, indexers)
     if place:
         title += f" at {place}"
-    ax.set_title(plain(title), loc="left")
+    ax.set_title(escape_mathtext(title), loc="left")
     ax.set(xlabel=key.replace("Curves", "Points"), ylabel="Absolute error")
     ax.legend(frameon=False, fontsize=8, markerscale=2)
-    tidy(ax)
+    style_axes(ax)
     return cast(Figure, ax.figure)

@@ -23,9 +23,9 @@ from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.links import Links
 from qdm_ext.kernels.means import by_label
 from qdm_ext.steps.downscaling.grids import grid_of
-from qdm_ext.steps.reordering.base import MonthRows, batches
 from qdm_ext.steps.reordering.kernels.ranking import Ranks
 from qdm_ext.steps.reordering.kernels.rotations import correlations
+from qdm_ext.steps.reordering.months import MonthRows, batches
 
 _CENTRE_AND_SIDES = [4, 1, 3, 5, 7]
 """Of the 3 by 3 cells around one, counted row by row: the cell itself, and the four beside it."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qdm_ext.cf.attributes import OF_VALUES, fitting_standard_name
+from qdm_ext.cf.attributes import VALUE_ATTRS, fitting_standard_name
 from qdm_ext.cf.bounds import folded
 from qdm_ext.cf.grids import Place, axis_of
 from qdm_ext.cf.pairing import COLUMN
@@ -101,7 +101,7 @@ def _valid_attrs(variable: xr.Variable, ds: xr.Dataset) -> dict[str, Any]:
     """Leave out the attributes that describe the old values, have names that CF forbids, or name something absent."""
     attrs = {}
     for key, value in variable.attrs.items():
-        if key in OF_VALUES or not re.fullmatch(r"[A-Za-z]\w*", key):
+        if key in VALUE_ATTRS or not re.fullmatch(r"[A-Za-z]\w*", key):
             continue
         if key in _REFERRING:
             referred = re.findall(r"\b(\w+)\b(?!:)", str(value))  # In "area: areacella", the second word.

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from qdm_ext.cf.pairing import as_text
+from qdm_ext.cf.labels import as_text
 from qdm_ext.cf.timeaxis import holds_dates
 from qdm_ext.io import xarray_internals
 from qdm_ext.io.classic import check_whole

@@ -98,7 +98,7 @@ class Runner:
 
     def split(self, given: Mapping[str, Any], others: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
         """Sort options into those of `train` and those of `adjust`. A message also lists the caller's `others`."""
-        options.only_known(given, [*self.options, *others], self.name)
+        options.check_option_names(given, [*self.options, *others], self.name)
         for_train = {name: value for name, value in given.items() if name in self.declaration.train_options}
         for_adjust = {name: value for name, value in given.items() if name in self.declaration.adjust_options}
         return for_train, for_adjust

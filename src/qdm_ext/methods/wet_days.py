@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.attributes import lasting_attrs
+from qdm_ext.cf.attributes import attrs_to_keep
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.units import quantity_text
@@ -117,7 +117,7 @@ def censor(da: xr.DataArray, u: Any) -> xr.DataArray:
     censored = (series.da.where(np.isfinite(series.da)) - threshold).clip(min=0)
 
     censored = censored.astype(series.dtype).rename(series.da.name)
-    attrs = lasting_attrs(series.da, censored.coords.to_dataset())
+    attrs = attrs_to_keep(series.da, censored.coords.to_dataset())
     return censored.drop_attrs(deep=False).assign_attrs(attrs)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext.kernels.limits import Flag, Tally
-from qdm_ext.notices import UNSAID, Findings
+from qdm_ext.notices import NO_WARNING, Findings
 from qdm_ext.pipeline.options import Option, shown
 
-_VALUES = (UNSAID, "values")
-_GUARDED_BLOCKS = (UNSAID, "guarded blocks")
+_VALUES = (NO_WARNING, "values")
+_GUARDED_BLOCKS = (NO_WARNING, "guarded blocks")
 
 
 def counted(tally: Tally, values: int, is_guarded: bool) -> Findings:
@@ -20,7 +20,7 @@ def counted(tally: Tally, values: int, is_guarded: bool) -> Findings:
     counts: Findings = Counter({_VALUES: values, _GUARDED_BLOCKS: int(is_guarded)})
     for flag in Flag:
         if flag is not Flag.NONE:
-            counts[UNSAID, flag.name] = int(tally.counts[flag])
+            counts[NO_WARNING, flag.name] = int(tally.counts[flag])
     return counts
 
 
@@ -29,8 +29,8 @@ def shares(findings: Iterable[Findings]) -> str:
     counts: Findings = sum(findings, Counter())
     parts = []
     for flag in Flag:
-        if counts[_VALUES] and counts[UNSAID, flag.name]:
-            percent = 100 * counts[UNSAID, flag.name] / counts[_VALUES]
+        if counts[_VALUES] and counts[NO_WARNING, flag.name]:
+            percent = 100 * counts[NO_WARNING, flag.name] / counts[_VALUES]
             digits = np.format_float_positional(percent, 3, unique=False, fractional=False, trim="-")
             parts.append(f"{flag.name.lower()} {digits} %")
     if not counts[_VALUES] or not (parts or counts[_GUARDED_BLOCKS]):

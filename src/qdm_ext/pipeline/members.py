@@ -11,7 +11,7 @@ import xarray as xr
 from xsdba import Grouper
 
 from qdm_ext import notices
-from qdm_ext.cf.pairing import find
+from qdm_ext.cf.labels import find
 from qdm_ext.engine.context import MethodContext, wet_tables
 from qdm_ext.kernels.frequency import fit_threshold
 from qdm_ext.kernels.jit import Array

@@ -123,7 +123,7 @@ def check_options(
     given: Collection[str], known: Mapping[str, Option], method: str, step: str, called: str = ""
 ) -> None:
     """Refuse options that are unknown, and ask for those that are required."""
-    options.only_known(given, known, f"{method}.{step}")
+    options.check_option_names(given, known, f"{method}.{step}")
     for name, option in known.items():
         if option.default is REQUIRED and name not in given:
             raise ValueError(f"{method} needs {called}{name}. {option.meaning}")
@@ -165,7 +165,7 @@ def refusing_others(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(function)
     def checked(*args: _P.args, **given: _P.kwargs) -> _R:
-        options.only_known(given, valid, function.__qualname__)
+        options.check_option_names(given, valid, function.__qualname__)
         return function(*args, **given)
 
     return checked

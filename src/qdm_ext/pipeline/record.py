@@ -38,7 +38,7 @@ def coming_from(
     attrs: Mapping[str, Mapping[str, Any]], files: Mapping[str, Iterable[Any]] | None = None
 ) -> AbstractContextManager[None]:
     """Say, for a block, what each role's array does not: the global attributes of its Dataset, and its files."""
-    return notices.holding(_ORIGINS, _Origins(attrs, files or {}))
+    return notices.set_context(_ORIGINS, _Origins(attrs, files or {}))
 
 
 def origin(role: str) -> Mapping[str, Any]:

@@ -115,7 +115,9 @@ class Trained(TrainAdjust):
         if lacking or stored.FORMAT_ATTRIBUTE not in ds.attrs:
             what = options.listed(lacking or [stored.FORMAT_ATTRIBUTE])
             raise ValueError(f"This trained adjustment is not whole: it lacks {what}. Train it again.")
-        options.only_known(functions, options.keywords(stored_class._restore), f"restoring {stored_class.__name__}")
+        options.check_option_names(
+            functions, options.keywords(stored_class._restore), f"restoring {stored_class.__name__}"
+        )
 
         trained = xsdba_internals.as_trained(stored_class, parameters)
         try:

@@ -20,8 +20,8 @@ from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.groups import SEASONS
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
-from qdm_ext.plotting.maps import draw_map, mappable_place, picked, place_name
-from qdm_ext.plotting.style import COLOURS, difference_units, new_figure, plain, tidy, with_units
+from qdm_ext.plotting.maps import cell_indices, draw_map, mappable_place, place_name
+from qdm_ext.plotting.style import COLOURS, difference_units, escape_mathtext, new_figure, style_axes, with_units
 from qdm_ext.plotting.trained import AxisLabel, Curves, TrainedObject, model_quantiles
 
 # The dimensions of trained tables that are not cells.
@@ -85,7 +85,7 @@ class TableSelection:
             months = _months_covered(prop, label)
 
         cell_dims = [str(dim) for dim in ds["status"].dims if dim not in _TABLE_DIMS]
-        ds = ds.isel(picked(ds, cell_dims, cell))
+        ds = ds.isel(cell_indices(ds, cell_dims, cell))
         return cls(ds=ds, cell_dims=cell_dims, months=months, period_name=period_name)
 
     def first_trained_cell(self, keep: Collection[str] = ()) -> "TableSelection":
@@ -135,14 +135,14 @@ def _add_titles(ax: Axes, trained: TrainedObject, selection: TableSelection) -> 
     place = place_name(selection.ds, selection.cell_dims)
     if place:
         title += f" at {place}"
-    ax.set_title(plain(title), loc="left", wrap=True, pad=18)
+    ax.set_title(escape_mathtext(title), loc="left", wrap=True, pad=18)
 
     details = []
     if trained._variable.name:
         details.append(str(trained._variable))
     if selection.period_name:
         details.append(selection.period_name)
-    subtitle = plain(", ".join(details))
+    subtitle = escape_mathtext(", ".join(details))
     ax.annotate(subtitle, (0, 1), xytext=(0, 5), xycoords="axes fraction", textcoords="offset points", fontsize=9)
 
 
@@ -168,7 +168,7 @@ def plot_curves(trained: TrainedObject, selection: TableSelection, ax: Axes | No
         else:
             ax.legend(frameon=False, fontsize=8)
     _add_titles(ax, trained, selection)
-    tidy(ax)
+    style_axes(ax)
     return cast(Figure, ax.figure)
 
 
@@ -327,7 +327,7 @@ def plot_factor_map(
         _draw_shifts(ax, shift, label=label, colormap=colormap)
 
     _add_titles(ax, trained, selection)
-    tidy(ax)
+    style_axes(ax)
     return cast(Figure, ax.figure)
 
 

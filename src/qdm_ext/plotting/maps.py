@@ -10,11 +10,11 @@ from matplotlib.collections import Collection as MapArtist
 
 from qdm_ext import options
 from qdm_ext.cf.grids import Place, Remap, axis_of
-from qdm_ext.cf.pairing import as_text
+from qdm_ext.cf.labels import as_text
 from qdm_ext.cf.projections import with_positions
 from qdm_ext.kernels.bilinear import wrapped
 from qdm_ext.kernels.jit import Array
-from qdm_ext.plotting.style import plain
+from qdm_ext.plotting.style import escape_mathtext
 
 _MOST_LABELLED_STATIONS = 12
 _NEAR_STATION = 0.5  # Degrees.
@@ -66,7 +66,9 @@ def draw_map(ax: Axes, da: xr.DataArray, **style: Any) -> MapArtist:
     names = [coord for coord in da.coords.values() if coord.dims == place.dims and _is_text(coord)]
     if names and lat.ndim == 1 and lat.size <= _MOST_LABELLED_STATIONS:
         for name, x, y in zip(as_text(names[0].values), lon, lat, strict=True):
-            ax.annotate(plain(name), (x, y), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8)
+            ax.annotate(
+                escape_mathtext(name), (x, y), xytext=(0, 8), textcoords="offset points", ha="center", fontsize=8
+            )
     _frame_stations(ax, lat, lon, aspect)
     return points
 
@@ -87,7 +89,7 @@ def _frame_stations(ax: Axes, lat: Array, lon: Array, aspect: float) -> None:
     ax.set(xlim=(centre_lon - half_width, centre_lon + half_width), ylim=(bottom, top), aspect=aspect)
 
 
-def picked(ds: xr.Dataset, cell_dims: Collection[Any], chosen: Mapping[str, Any]) -> dict[str, int]:
+def cell_indices(ds: xr.Dataset, cell_dims: Collection[Any], chosen: Mapping[str, Any]) -> dict[str, int]:
     """Give the index along each dimension that is `chosen`: by a label, or by `lat` and `lon`."""
     labels = dict(chosen)
     place = None
@@ -98,7 +100,7 @@ def picked(ds: xr.Dataset, cell_dims: Collection[Any], chosen: Mapping[str, Any]
     valid = list(coords)
     if place:
         valid += [name for name in ("lat", "lon") if name not in coords]
-    options.only_known(labels, valid, "plot")
+    options.check_option_names(labels, valid, "plot")
 
     indices = {}
     if place and "lat" in labels and "lon" in labels:

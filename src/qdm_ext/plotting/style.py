@@ -30,7 +30,7 @@ def new_figure(width: float, height: float) -> Figure:
     return NotebookFigure(figsize=(width, height), layout="constrained")
 
 
-def plain(text: Any) -> str:
+def escape_mathtext(text: Any) -> str:
     """Escape dollar signs, so that matplotlib does not read a name as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -38,10 +38,10 @@ def plain(text: Any) -> str:
 def with_units(label: str, units: str | None) -> str:
     """Add typeset units to an axis label."""
     if units in (None, "", "1"):
-        return plain(label)
+        return escape_mathtext(label)
     symbols = _SYMBOLS.get(str(units), str(units))
     typeset = _EXPONENT.sub(lambda match: match["power"].translate(_SUPERSCRIPTS), symbols)
-    return plain(f"{label} ({typeset})")
+    return escape_mathtext(f"{label} ({typeset})")
 
 
 def difference_units(units: str) -> str:
@@ -49,7 +49,7 @@ def difference_units(units: str) -> str:
     return "K" if units == "degC" else units
 
 
-def tidy(ax: Axes) -> None:
+def style_axes(ax: Axes) -> None:
     """Give axes the common look."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9", linewidth=0.6)

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from qdm_ext import options
-from qdm_ext.cf.pairing import COLUMN, as_text
+from qdm_ext.cf.labels import as_text
+from qdm_ext.cf.pairing import COLUMN
 from qdm_ext.cf.series import Series
 from qdm_ext.cf.timeaxis import DAY, TimeAxis
 

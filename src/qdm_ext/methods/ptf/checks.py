@@ -68,7 +68,7 @@ def parameter_limits(bounds: Any, names: tuple[str, ...]) -> Array:
     if not isinstance(bounds, Mapping):
         raise ValueError(f"bounds must give limits by parameter, as in {{'c': (0, 2)}}, not {bounds!r}.")
 
-    options.only_known(bounds, names, "bounds")
+    options.check_option_names(bounds, names, "bounds")
     for name, pair in bounds.items():
         limits[names.index(name)] = _low_and_high(name, pair)
     return limits

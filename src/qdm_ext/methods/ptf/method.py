@@ -160,7 +160,7 @@ class PTF(Method):
             solver = CustomFit(transfun, start=start, bounds=limits, mae=mae, maxiter=maxiter)
         else:
             names = PARAMETERS[options.one_of("transfun", transfun, PARAMETERS)]
-            options.only_known(start, names, f"start with transfun={transfun!r}")
+            options.check_option_names(start, names, f"start with transfun={transfun!r}")
             _warn_if_unsuited(transfun, context.variable)
             limits = checks.parameter_limits(bounds, names)
             solver = _BuiltInFit.of(transfun, start=start, limits=limits, mae=mae, maxiter=maxiter)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from qdm_ext import options
 from qdm_ext.cf.grids import Place
-from qdm_ext.cf.overlaps import coarser_by, eastward, is_grid, is_plain, overlaps
+from qdm_ext.cf.overlaps import coarser_by, eastward, is_grid, is_rectilinear, overlaps
 from qdm_ext.cf.pairing import Pair, pair
 from qdm_ext.cf.projections import with_positions
 from qdm_ext.cf.series import Series
@@ -81,7 +81,7 @@ def _check_daily_or_monthly(series: Series) -> None:
 def _geographic_order(grid: Place, axis: int) -> tuple[Array, bool]:
     """Give the positions along one axis of a grid, eastward or northward. Also tell whether it goes round the globe."""
     size = grid.shape[axis]
-    if not is_plain(grid):
+    if not is_rectilinear(grid):
         return np.arange(size), False
     if grid.lon.shape[axis] > 1:
         return eastward(grid.lon.ravel())
