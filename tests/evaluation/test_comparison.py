@@ -242,3 +242,11 @@ def test_what_is_shown_has_the_catalogues_units(name, units, size, shown, offset
     assert shown in ax.get_ylabel() and ax.lines[0].get_ydata().max() == pytest.approx(
         size * ref[:, 0, 0].max() + offset
     )
+
+
+def test_several_variables_have_the_p_values_of_each():
+    ref, hist = (xr.Dataset({"tas": trio("tas")[k], "pr": trio("pr")[k]}).isel(lat=[0], lon=[0]) for k in (0, 1))
+    result = compare(ref, hist, methods=["ECDFm"], resamples=19)
+    p_values = result.p_values
+    assert list(p_values.columns) == list(result.table().columns) and p_values["correlation_error"].isna().all()
+    np.testing.assert_array_equal(p_values["pr_mean_bias"], result.variables["pr"].p_values["mean_bias"])

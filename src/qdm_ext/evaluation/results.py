@@ -299,7 +299,7 @@ class JointComparison(Comparison):
     def p_values(self) -> pd.DataFrame:
         """Those of each variable. The correlations are not tested."""
         by_variable = {name: comparison.p_values for name, comparison in self.variables.items()}
-        return _side_by_side(by_variable).reindex(columns=self.scores)
+        return _side_by_side(by_variable).reindex(columns=list(self.scores.data_vars))
 
     def plot(
         self,
