@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from xsdba import Grouper
 
+import qdm_ext
 from cases import METHODS, dates, field, run, trio
 
 
@@ -59,3 +60,14 @@ def test_yearly_chunks_are_read_once_and_split_in_space(method):
     assert scen.data.npartitions > 4
     np.testing.assert_array_equal(scen, run(method, fine, hist, sim))
     assert len(reads) == 6
+
+
+def test_masked_chunks_of_an_interpolated_model_are_missing_values():
+    ref, hist, sim = (ds.tas for ds in qdm_ext.demo_data(years=2))
+    is_gap = np.zeros(sim.shape, bool)
+    is_gap[10:20, 2, 3] = True
+    # dask cannot tell that these chunks are masked, so xarray leaves them as they are.
+    chunks = dsk.from_array(sim.values, chunks=-1).map_blocks(np.ma.masked_array, mask=is_gap, meta=sim.values[:0])
+    trained = qdm_ext.ECDFm.train(ref, hist, group="time")
+    expected = trained.adjust(sim.where(~is_gap))
+    np.testing.assert_array_equal(trained.adjust(sim.copy(data=chunks)), expected)

@@ -83,7 +83,7 @@ class JobAudit:
         with notices.silent():
             self._add(Series.of(scen, "scen", strict=False), ())
         if self._is_lazy:
-            ledger.at_the_end(self._findings)
+            ledger.add_last_check(self._findings)
             return self._sampled["scen"].probe.watched
         for sentence in self._findings([]):
             notices.warn(sentence)

@@ -47,7 +47,7 @@ def _edges_in_degrees(obj: xr.DataArray | xr.Dataset, name: Hashable) -> Array |
 
 def _centres_in_degrees(coord: xr.Variable, dims: tuple[str, ...]) -> Array:
     """Give a coordinate with an axis for each of `dims`, of length 1 where it does not vary."""
-    loaded = coord.to_base_variable().compute(scheduler="synchronous")
+    loaded = xr.Variable(coord.dims, coord.data).compute(scheduler="synchronous")
     values = loaded.set_dims(dims).values.astype(np.float64)
     if is_in_radians(coord):
         values = np.degrees(values)

@@ -124,8 +124,15 @@ def _default_fill(da: xr.DataArray) -> _Fill | None:
     return _Fill(_unpacked(fill, da), tolerance)
 
 
+def unmasked(chunk: Array) -> Array:
+    """Give NaN for the masked values of a chunk. xarray does so too, but not where dask hides that there is a mask."""
+    if np.ma.isMA(chunk):
+        return np.ma.filled(chunk, np.nan)
+    return chunk
+
+
 def _mask_block(values: Array, low: float, high: float, fill: _Fill | None, codes_only: bool) -> Array:
-    values = np.asarray(values, float_type(values.dtype))
+    values = np.asarray(unmasked(values), float_type(values.dtype))
     is_missing = np.zeros(values.shape, bool)
     if not np.isinf([low, high]).all():
         is_missing = (values < low) | (values > high)

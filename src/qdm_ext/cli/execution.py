@@ -22,9 +22,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from qdm_ext import notices, options
 from qdm_ext.cf.series import Series
 from qdm_ext.cli import flags, messages
+from qdm_ext.engine import dask_internals
 from qdm_ext.engine.blocks import cores
 from qdm_ext.engine.cells import whole_series
-from qdm_ext.engine.ledger import keeping
+from qdm_ext.engine.ledger import keep_ledger
 from qdm_ext.engine.spooling import Scratch, scratch_space
 from qdm_ext.io.opening import require
 from qdm_ext.io.reading import Inputs
@@ -43,7 +44,6 @@ _THREADED_CORES = 4  # With more of both, threads wait for Python's lock, and pr
 _OPEN_FILES = 2  # Each open NetCDF file holds tens of megabytes of chunk cache, though no chunk is read twice.
 _LEAST_WORKER_BYTES = 5e8
 _POLLING_SECONDS = 0.25
-_FINISHED_STATES = ("memory", "released", "forgotten")  # Those of a task on a distributed scheduler.
 
 
 @dataclass
@@ -109,7 +109,7 @@ class Engine:
         """Set up all that a job needs, and give the path of a draft, which becomes `output` if the block succeeds."""
         with contextlib.ExitStack() as stack:
             draft = stack.enter_context(staged(output, inputs.paths, overwrite))
-            stack.enter_context(keeping(draft.parent))  # Collects what lazy tasks find, and warns of it at the end.
+            stack.enter_context(keep_ledger(draft.parent))  # Collects what lazy tasks find, and warns of it at the end.
             stack.enter_context(self._scratch_space(draft.parent))
             if self._ensemble_stack is None:  # An ensemble has started its threads or its cluster already.
                 stack.enter_context(self.running(label, arrays))
@@ -297,7 +297,7 @@ def _thread_progress(bar: Progress) -> Callback:
     task = bar.tasks[0]
 
     def start_graph(_graph: Any, state: dict[str, Any]) -> None:
-        total = len(state["waiting"]) + len(state["ready"])
+        total = dask_internals.local_task_count(state)
         bar.update(task.id, completed=0, total=total)
 
     def finish_task(*_: Any) -> None:
@@ -309,16 +309,6 @@ def _thread_progress(bar: Progress) -> Callback:
     return Callback(start_state=start_graph, posttask=finish_task, finish=finish_graph)
 
 
-def _count_tasks(dask_scheduler: Any) -> tuple[int, int]:
-    """Count the finished tasks, and all tasks. This runs on the scheduler, which dask passes by this argument name."""
-    finished = 0
-    total = 0
-    for group in dask_scheduler.task_groups.values():
-        finished += sum(group.states[state] for state in _FINISHED_STATES)
-        total += sum(group.states.values())
-    return finished, total
-
-
 @contextlib.contextmanager
 def _cluster_progress(client: "Client", bar: Progress) -> Iterator[None]:
     """Move a progress bar as a cluster finishes tasks."""
@@ -327,7 +317,7 @@ def _cluster_progress(client: "Client", bar: Progress) -> Iterator[None]:
     def poll() -> None:
         with contextlib.suppress(Exception):  # The job itself reports a cluster that is lost.
             while not stop.wait(_POLLING_SECONDS):
-                finished, total = client.run_on_scheduler(_count_tasks)
+                finished, total = client.run_on_scheduler(dask_internals.cluster_task_counts)
                 bar.update(bar.task_ids[0], completed=finished, total=total or None)
 
     thread = threading.Thread(target=poll, daemon=True)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from qdm_ext import notices
+from qdm_ext.cf.missing import unmasked
 from qdm_ext.cf.pairing import Pair
 from qdm_ext.engine.blocks import CellFunction, Gathering, Operand, Result, cores, run_blocks
 from qdm_ext.engine.graphs import build_graph, is_lazy, spooled, with_whole_core
@@ -40,11 +41,11 @@ def map_cells(
     operands: Mapping[str, Operand],
     results: Mapping[str, Result],
     cells: Pair,
-    found: Findings | None = None,
+    collected: Findings | None = None,
 ) -> dict[str, xr.Variable]:
     """Compute the `results`. Blocks follow the order of dimensions of the first one.
 
-    Findings are warned of. Those of a run in memory are also added to `found`.
+    Findings are warned of. Those of a run in memory are also added to `collected`.
     """
     sizes = _cell_sizes(cells, next(iter(results.values())))
     if any(is_lazy(item.data) for item in operands.values()):
@@ -55,8 +56,8 @@ def map_cells(
             sizes = {dim: sizes[dim] for dim in cells.remap.target.dims} | sizes
         arrays, findings = run_blocks(func, operands, results, sizes, cores())
         notices.report(findings)
-        if found is not None:
-            found.update(findings)
+        if collected is not None:
+            collected.update(findings)
     return {name: xr.Variable(results[name].dims, data) for name, data in arrays.items()}
 
 
@@ -103,7 +104,7 @@ def _clean_chunk(
     task: str,
     block_id: tuple[int, ...] = (),
 ) -> Array:
-    chunk, findings = clean(np.asarray(chunk, float_type(chunk.dtype)), axes)
+    chunk, findings = clean(np.asarray(unmasked(chunk), float_type(chunk.dtype)), axes)
     if ledger:
         position = "-".join(map(str, block_id))
         ledger.record(f"{task}-{position}", findings)

@@ -21,6 +21,7 @@ from dask.utils import parse_bytes
 
 from qdm_ext import notices
 from qdm_ext.cf.grids import Place, Remap
+from qdm_ext.cf.missing import unmasked
 from qdm_ext.engine import dask_internals
 from qdm_ext.engine.blocks import (
     MIN_ITEMSIZE,
@@ -280,12 +281,6 @@ class _Block:
     """For each operand on the source grid, the first row and column of each chunk that the task is given."""
 
 
-def _unmasked(data: Array) -> Array:
-    if np.ma.isMA(data):
-        return np.ma.filled(data, np.nan)
-    return data
-
-
 class _CornerAssembler:
     """Takes, from chunks of a source grid, the cells that are corners of a block's points."""
 
@@ -310,7 +305,8 @@ class _CornerAssembler:
             rows = self._rows - top
             columns = self._columns - left
             inside = np.flatnonzero((rows >= 0) & (rows < height) & (columns >= 0) & (columns < width))
-            corners[inside] = take_cells(chunk, operand.dims, self._source_dims, (rows[inside], columns[inside]))
+            cells = (rows[inside], columns[inside])
+            corners[inside] = take_cells(unmasked(chunk), operand.dims, self._source_dims, cells)
         dims = (_SOURCE_DIM, *(operand.dims[axis] for axis in other_axes))
         return replace(operand, data=corners, dims=dims, gathering=self._gathering)
 
@@ -335,7 +331,7 @@ class _BoxAssembler:
                 stop = max(min(span.stop, chunk_start + chunk.shape[axis]), start)
                 in_box[axis] = slice(start - span.start, stop - span.start)
                 in_chunk[axis] = slice(start - chunk_start, stop - chunk_start)
-            box[tuple(in_box)] = _unmasked(chunk[tuple(in_chunk)])
+            box[tuple(in_box)] = unmasked(chunk[tuple(in_chunk)])
         return replace(operand, data=box, gathering=self._margin)
 
 
@@ -357,7 +353,7 @@ def _run_task(shared: _SharedByTasks, block: _Block, *inputs: list[Any]) -> Arra
         if name in block.origins:
             operands[name] = assemble(operand, list(zip(block.origins[name], chunks, strict=True)))
         else:
-            operands[name] = replace(operand, data=_unmasked(chunks[0]))
+            operands[name] = replace(operand, data=unmasked(chunks[0]))
 
     arrays, findings = run_blocks(shared.func, operands, shared.results, region_sizes(block.region), threads=1)
     if shared.ledger:

@@ -329,17 +329,17 @@ class Sampler:
         return int(self.slots.max()) // 12 + 1
 
     @cached_property
-    def group_of_slot(self) -> Array | None:
+    def group_of_month(self) -> Array | None:
         """The group of each of the `slots`, if the groups are whole months that hold every step once."""
         index = self.groups.index
         groups, columns = np.nonzero(index.pool >= 0)
         slots = self.slots[index.pool[groups, columns]]
-        group_of_slot = np.zeros(12 * self.years, np.int64)
-        group_of_slot[slots] = groups
+        group_of_month = np.zeros(12 * self.years, np.int64)
+        group_of_month[slots] = groups
 
         holds_each_step_once = slots.size == index.steps.size == self.slots.size
-        if holds_each_step_once and np.array_equal(group_of_slot[slots], groups):
-            return group_of_slot
+        if holds_each_step_once and np.array_equal(group_of_month[slots], groups):
+            return group_of_month
         return None
 
     @cached_property

@@ -57,14 +57,14 @@ def recorded() -> dict[str, Findings]:
     return by_subject
 
 
-def at_the_end(check: LastCheck) -> None:
+def add_last_check(check: LastCheck) -> None:
     """Have the current ledger run a check once its graphs have been computed."""
     subject = notices.SUBJECT.get() or ""
     _LAST_CHECKS.get().append((subject, check))
 
 
 @contextmanager
-def keeping(parent: Path) -> Iterator[None]:
+def keep_ledger(parent: Path) -> Iterator[None]:
     """Keep a ledger for the graphs that are built and computed in the block, and warn of their findings on leaving.
 
     Workers must be able to write to the folder `parent`.

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from qdm_ext.cf.missing import unmasked
 from qdm_ext.kernels.gather import time_first
 from qdm_ext.kernels.jit import Array
 
@@ -22,9 +23,7 @@ def _series_at(data: Array, time_axis: int, positions: Array) -> Array:
 
     series = np.moveaxis(data, time_axis, -1)[tuple(positions)]
     series = series.reshape(positions.shape[1], -1)
-    if np.ma.isMA(series):
-        series = np.ma.filled(series, np.nan)
-    return np.asarray(series)
+    return np.asarray(unmasked(series))
 
 
 @dataclass(frozen=True, eq=False)

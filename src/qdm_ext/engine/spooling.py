@@ -22,6 +22,7 @@ import dask.array as dsk
 import numpy as np
 
 from qdm_ext import notices, options
+from qdm_ext.cf.missing import unmasked
 from qdm_ext.kernels.jit import Array
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -137,7 +138,7 @@ def _read_chunk(spool: Spool, block_id: tuple[int, ...] = ()) -> Array:
 
 
 def _write_chunk(block: Array, spool: Spool, block_id: tuple[int, ...] = ()) -> Array:
-    return spool.write(np.ma.filled(block, np.nan), block_id)
+    return spool.write(unmasked(block), block_id)
 
 
 def _plan_spool(data: dsk.Array, chunks: Chunks, parent: Path) -> tuple[Spool, dsk.Array]:

@@ -15,18 +15,18 @@ from qdm_ext.kernels.jit import Array
 _T = TypeVar("_T")
 
 
-def several(role: str, items: Iterable[_T]) -> dict[str, _T]:
+def by_role(role: str, items: Iterable[_T]) -> dict[str, _T]:
     """Name the operands, or the results, of the variables that play one role: "ref/0", "ref/1" and so on."""
     return {f"{role}/{number}": item for number, item in enumerate(items)}
 
 
-def handed(blocks: Mapping[str, _T], role: str) -> list[_T]:
+def blocks_of(blocks: Mapping[str, _T], role: str) -> list[_T]:
     """Give the blocks of the variables that play one role, in their order."""
     count = sum(name.startswith(f"{role}/") for name in blocks)
     return [blocks[f"{role}/{number}"] for number in range(count)]
 
 
-def in_one_frame(variables: Sequence[Series]) -> tuple[Series, xr.Dataset]:
+def align_variables(variables: Sequence[Series]) -> tuple[Series, xr.Dataset]:
     """Bring variables to the dates that all have, and to the cells of the first.
 
     Give the first, and a Dataset of all under their numbers.
@@ -46,7 +46,7 @@ def in_one_frame(variables: Sequence[Series]) -> tuple[Series, xr.Dataset]:
         if not np.array_equal(order, np.arange(order.size)):
             da = da.isel({series.time_dim: order})
         aligned.append(_on_cells_of(first, da, series.time_dim))
-    return first, xr.Dataset(several("variable", aligned), first.da.coords)
+    return first, xr.Dataset(by_role("variable", aligned), first.da.coords)
 
 
 def _on_dates(series: Series, dates: Array) -> xr.DataArray:

@@ -14,7 +14,7 @@ from qdm_ext.cf.series import Series
 from qdm_ext.engine.blocks import Margin, Result, rows_of
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.regridding import onto_obs
-from qdm_ext.engine.variables import handed, in_one_frame, several
+from qdm_ext.engine.variables import align_variables, blocks_of, by_role
 from qdm_ext.evaluation.kernels import linked_correlation
 from qdm_ext.evaluation.scores import labelled
 from qdm_ext.evaluation.statistics import paired_in_same_units, shared_months
@@ -117,11 +117,11 @@ def _neighbour_correlation(da: xr.DataArray, series: Series, place: Place) -> xr
 
 def correlation_errors(refs: Mapping[str, Series], scens: Mapping[str, Series]) -> xr.DataArray:
     """Give the absolute error in Spearman's correlation for each cell and `pair` of variables, averaged over months."""
-    ref, observed = in_one_frame(list(refs.values()))
-    scen, modelled = in_one_frame([scens[name] for name in refs])
+    ref, observed = align_variables(list(refs.values()))
+    scen, modelled = align_variables([scens[name] for name in refs])
     cells = pair(observed, modelled, ("ref", "scen"), {ref.time_dim, scen.time_dim}, whole="neither")
-    operands = several("ref", (operand(da, ref.core()) for da in cells.obs.values()))
-    operands |= several("scen", (model_operand(da, scen.core(), cells) for da in cells.model.values()))
+    operands = by_role("ref", (operand(da, ref.core()) for da in cells.obs.values()))
+    operands |= by_role("scen", (model_operand(da, scen.core(), cells) for da in cells.model.values()))
 
     pairs = [f"{first} and {second}" for first, second in itertools.combinations(refs, 2)]
     results = {"error": Result((*cells.cell_dims, "pair"), {"pair": len(pairs)}, np.float64)}
@@ -136,8 +136,8 @@ class _CorrelationErrorBlock:
     scen_months: MonthRows
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        refs = handed(inputs, "ref")
-        scens = handed(inputs, "scen")
+        refs = blocks_of(inputs, "ref")
+        scens = blocks_of(inputs, "scen")
         cell_count, pair_count = outputs["error"].shape
         values_per_cell = len(refs) * refs[0].shape[1]
         for cells in batches(cell_count, values_per_cell):

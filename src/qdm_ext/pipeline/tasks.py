@@ -74,8 +74,8 @@ class TrainTask(_Task):
     def _batches(self, cells: TrainingCells, ref: Source, hist: Source) -> sweep.Batches:
         # The moments of float32 come from the monthly sums that the rules have made already.
         if self.plan.of_moments and ref.block.itemsize == hist.block.itemsize == 4:
-            ref_groups = self.samplers["ref"].group_of_slot
-            hist_groups = self.samplers["hist"].group_of_slot
+            ref_groups = self.samplers["ref"].group_of_month
+            hist_groups = self.samplers["hist"].group_of_month
             if ref_groups is not None and hist_groups is not None:
                 summed_ref = SummedSample(ref, cells.surveys["ref"], ref_groups)
                 summed_hist = SummedSample(hist, cells.surveys["hist"], hist_groups)

@@ -13,7 +13,7 @@ from qdm_ext.cf.timeaxis import DAY, MONTH, step_name
 from qdm_ext.engine.blocks import CellFunction, Result
 from qdm_ext.engine.cells import map_cells, model_operand, operand
 from qdm_ext.engine.context import Table
-from qdm_ext.engine.variables import handed, in_one_frame, several
+from qdm_ext.engine.variables import align_variables, blocks_of, by_role
 from qdm_ext.kernels.jit import Array, float_type
 from qdm_ext.notices import Findings
 from qdm_ext.pipeline import record
@@ -79,8 +79,8 @@ class TrainingPair:
             refs.append(inputs.first)
             hists.append(inputs.second)
 
-        ref, ref_variables = in_one_frame(refs)
-        hist, hist_variables = in_one_frame(hists)
+        ref, ref_variables = align_variables(refs)
+        hist, hist_variables = align_variables(hists)
         ref = replace(ref, variable=refs[0].variable)
         return cls(ref, hist, ref_variables, hist_variables, _pooled_dims(add_dims, (ref, hist)))
 
@@ -100,7 +100,7 @@ class TrainingPair:
 
         refs = [operand(da, self.ref.core(self.pooled)) for da in cells.obs.values()]
         hists = [model_operand(da, self.hist.core(self.pooled), cells) for da in cells.model.values()]
-        operands = several("ref", refs) | several("hist", hists)
+        operands = by_role("ref", refs) | by_role("hist", hists)
         results = {}
         for table_name, (table, dims) in tables.items():
             sizes = {dim: len(axes[dim]) for dim in dims}
@@ -157,8 +157,8 @@ class _MoveValues:
     """The variable with whose values each array moves. The first arrays are the variables themselves."""
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
-        arrays = handed(inputs, "scen")
-        results = handed(outputs, "scen")
+        arrays = blocks_of(inputs, "scen")
+        results = blocks_of(outputs, "scen")
         variables = arrays[: max(self.variable_of_array) + 1]
         table_names = [name for name in inputs if not name.startswith("scen/")]
         findings = Findings()
@@ -198,20 +198,20 @@ def _moved_values(trained: Reordering, arrays: list[_MovingArray], scen: Series)
     """Reorder arrays that all have the dates and the cells of `scen`."""
     ds, _ = tables_by_label(trained.ds, trained)
     cells = _paired_with_tables(trained, ds, scen)
-    operands = several("scen", [operand(array.da, scen.core()) for array in arrays])
+    operands = by_role("scen", [operand(array.da, scen.core()) for array in arrays])
     for name, table in cells.model.items():
         table_dims = tuple(dim for dim in trained.along if dim in table.dims)
         operands[name] = model_operand(table, table_dims, cells)
 
     dims = tuple(map(str, scen.da.dims))
     time_size = {scen.time_dim: scen.axis.seconds.size}
-    results = several("scen", [Result(dims, time_size, float_type(array.da.dtype)) for array in arrays])
+    results = by_role("scen", [Result(dims, time_size, float_type(array.da.dtype)) for array in arrays])
     task = _MoveValues(
         arrange=trained.arranger(ds, scen),
         year_blocks=MonthRows.in_blocks(scen.axis),
         variable_of_array=tuple(array.variable for array in arrays),
     )
-    return handed(map_cells(f"{trained.declaration.name}-adjust", task, operands, results, cells), "scen")
+    return blocks_of(map_cells(f"{trained.declaration.name}-adjust", task, operands, results, cells), "scen")
 
 
 def reordered(trained: Reordering, results: Sequence[Sequence[xr.DataArray]]) -> list[list[xr.DataArray]]:

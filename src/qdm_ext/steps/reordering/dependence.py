@@ -16,7 +16,7 @@ from qdm_ext.cf.series import Series, numeric_array
 from qdm_ext.cf.variables import Variable
 from qdm_ext.engine.context import Table
 from qdm_ext.engine.groups import as_grouper
-from qdm_ext.engine.variables import handed
+from qdm_ext.engine.variables import blocks_of
 from qdm_ext.kernels.dry import uniform
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
@@ -298,8 +298,8 @@ class _TrainTransport:
     """(rotations, variables, variables)."""
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> Findings:
-        ref_blocks = handed(inputs, "ref")
-        hist_blocks = handed(inputs, "hist")
+        ref_blocks = blocks_of(inputs, "ref")
+        hist_blocks = blocks_of(inputs, "hist")
         values_per_cell = sum(block.shape[1] for block in ref_blocks)
         findings = Findings()
         for cells in batches(len(ref_blocks[0]), values_per_cell):

@@ -11,7 +11,7 @@ from qdm_ext import notices
 from qdm_ext.cf.series import Series, numeric_array
 from qdm_ext.engine.context import Table
 from qdm_ext.engine.groups import as_grouper
-from qdm_ext.engine.variables import handed
+from qdm_ext.engine.variables import blocks_of
 from qdm_ext.kernels.jit import Array
 from qdm_ext.kernels.sweep import Status
 from qdm_ext.notices import Findings
@@ -137,8 +137,8 @@ class _TrainGain:
     hist_months: MonthRows
 
     def __call__(self, inputs: dict[str, Array], outputs: dict[str, Array]) -> None:
-        [ref] = handed(inputs, "ref")
-        [hist] = handed(inputs, "hist")
+        [ref] = blocks_of(inputs, "ref")
+        [hist] = blocks_of(inputs, "hist")
         for cells in batches(len(ref), self.ref_months.steps.size):
             ref_ranks = _ranked_members(ref[cells], self.ref_months)
             hist_ranks = _ranked_members(hist[cells], self.hist_months)
