@@ -94,6 +94,18 @@ def test_an_error_in_the_change_must_exceed_the_noise_of_few_years():
     assert not is_altered(1)
 
 
+def test_a_bias_in_the_observed_years_must_exceed_the_noise_of_few_years():
+    def is_left(scatter):
+        ref = field("tas", years=6)
+        deviation = float(ref.std())
+        by_year = np.repeat(scatter * np.array([1, -1, 1, -1, 1, -1]), 365)[:, None, None]
+        result = qdm_ext.audit(ref, ref, ref, ref + deviation * (1 + by_year))
+        return bool(result.ds.bias_left.any())
+
+    assert is_left(0.01)
+    assert not is_left(1)
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_sound_jobs_raise_no_warning(seed):
     job = sound_jobs.draw(seed)
