@@ -22,6 +22,7 @@ from qdm_ext.methods.isimip.method import ISIMIP3
 from qdm_ext.methods.matching.method import QuantileMatching
 from qdm_ext.methods.parametric.method import NormalQuantileMapping, ParametricQuantileMapping
 from qdm_ext.methods.ptf.method import PTF
+from qdm_ext.methods.sdm.method import ScaledDistributionMapping
 from qdm_ext.methods.wet_days import censor, pwet, wet_threshold
 from qdm_ext.notices import AdjustmentWarning
 from qdm_ext.pipeline.record import VERSION as _VERSION
@@ -48,6 +49,7 @@ __all__ = [
     "Persistence",
     "QuantileDeltaChange",
     "QuantileMatching",
+    "ScaledDistributionMapping",
     "Validation",
     "adjust",
     "audit",
