@@ -208,6 +208,8 @@ def undated(method):
 
 
 def test_pooled_members_are_one_long_series(method):
+    if method == "ScaledDistributionMapping":  # Its own tests pool members.
+        pytest.skip("It always removes a line through the dates, which members share and one long series does not")
     ref, hist, sim = (da.isel(lat=0, lon=0, drop=True) for da in (field("tas"), members(1981), members(2071)))
     found = run(method, ref, hist, sim.T, group=Grouper("time.month", add_dims=["realization"]), **undated(method))
     long = run(

@@ -15,6 +15,7 @@ RANKING = [
     ("ECDFm", {}),
     ("CDFt", {}),
     ("ISIMIP3", {}),
+    ("ScaledDistributionMapping", {}),
     ("NormalQuantileMapping", {"mapping": "equidistant"}),
     ("QuantileDeltaMapping", {}),
 ]

@@ -15,11 +15,12 @@ RANKING = {
     "ECDFm": ("ECDFm", {}),
     "CDFt": ("CDFt", {}),
     "ISIMIP3": ("ISIMIP3", {}),
+    "ScaledDistributionMapping": ("ScaledDistributionMapping", {}),
     "equidistant": ("NormalQuantileMapping", {"mapping": "equidistant"}),
     "cdft": ("NormalQuantileMapping", {"mapping": "cdft"}),
     "xsdba": ("QuantileDeltaMapping", {"nquantiles": 100}),
 }
-RAINING = {name: RANKING[name] for name in ("ECDFm", "CDFt", "ISIMIP3")} | {
+RAINING = {name: RANKING[name] for name in ("ECDFm", "CDFt", "ISIMIP3", "ScaledDistributionMapping")} | {
     "equiratio": ("ParametricQuantileMapping", {"mapping": "equiratio"})
 }
 CALENDARS = st.sampled_from(["noleap", "360_day", "standard"])

@@ -116,10 +116,17 @@ def _centred_time(sample: Sample) -> Array:
     """Number the valid values (rows, n) by date, around zero. Windows and pooled members are not in that order."""
     source, _, steps = sample.origin
     dates = source.dates()
-    day = 366.0 * dates.year[steps] + dates.day[steps]
+    day = 366 * dates.year.astype(np.int64) + dates.day
+
+    # The steps of one day follow each other, and share its span.
+    step = np.arange(day.size)
+    starts_day = np.diff(day, prepend=-1) != 0
+    first_of_day = np.maximum.accumulate(np.where(starts_day, step, 0))
+    time = day + (step - first_of_day) / day.size
+
     cells = len(sample.pool) // len(steps)
     is_gap = np.isnan(sample.pool)
-    number = stats.rankdata(np.where(is_gap, np.inf, np.tile(day, (cells, 1))), axis=1)
+    number = stats.rankdata(np.where(is_gap, np.inf, np.tile(time[steps], (cells, 1))), axis=1)
     return np.where(is_gap, np.nan, number - (sample.count[:, None] + 1) / 2)
 
 
