@@ -91,7 +91,7 @@ def test_the_equations_are_ibicuss(name):
     scale = 1 / 86_400 if name == "pr" else 1.0
     debiaser = debias.ScaledDistributionMapping.from_variable(name, running_window_mode=False)
     expected = debiaser.apply_location(*(scale * values for values in samples)) / scale
-    np.testing.assert_allclose(equation(name, *samples), expected, rtol=0, atol=1e-8 * samples[0].std())
+    np.testing.assert_allclose(equation(name, *samples), expected, rtol=0, atol=1e-10 * samples[0].std())
 
 
 def test_the_line_follows_the_dates_in_a_window_and_across_members():

@@ -189,6 +189,8 @@ def _default_methods(variables: ComparedVariables) -> list[str]:
     elif not any(is_precipitation):
         methods.append("NormalQuantileMapping")
     methods += ["ISIMIP3", "DeltaChange"]
+    if all(variable.ref.variable.name in ("temperature", "precipitation") for variable in variables.values()):
+        methods.append("ScaledDistributionMapping")
     methods += ["EmpiricalQuantileMapping", "DetrendedQuantileMapping", "QuantileDeltaMapping"]
     return methods
 

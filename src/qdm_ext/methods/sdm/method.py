@@ -151,14 +151,14 @@ class ScaledDistributionMapping(Method):
         return self._adjusted(sim, **options)
 
     @classmethod
-    def _plan_training(cls, context: MethodContext, /) -> Training:  # type: ignore[override]
+    def _plan_training(cls, context: MethodContext, /) -> Training:
         _check_form(cls.declaration.name, context)
         units = context.variable.units
         if context.multiply:
             return Training(partial(ratios.fit, context=context), ratios.describe_tables(units), NODES)
         return Training(differences.fit, differences.describe_tables(units), NODES)
 
-    def _plan_adjusting(self, context: MethodContext, /) -> Adjusting:  # type: ignore[override]
+    def _plan_adjusting(self, context: MethodContext, /) -> Adjusting:
         units = context.variable.units
         if context.multiply:
             apply = partial(ratios.apply, nodes=self._nodes, context=context)
