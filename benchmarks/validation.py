@@ -34,6 +34,7 @@ def methods(name):
     plans["ECDFm, auto"] = ("ECDFm", {"group": "auto"})
     plans["CDFt, 1000 nodes"] = ("CDFt", {})
     plans["ISIMIP3, its own windows"] = ("ISIMIP3", {"group": None})
+    plans["ScaledDistributionMapping"] = ("ScaledDistributionMapping", {})
     plans["DeltaChange"] = ("DeltaChange", {})
     plans["NormalQuantileMapping"] = ("NormalQuantileMapping", {})
     if rains:
