@@ -276,7 +276,7 @@ class ComparisonPanels:
 
         self._labels = list(self.styles)
         self._colours = [style["color"] for style in self.styles.values()]
-        self._adjusted = _adjusted_labels(self.styles)
+        self._method_labels = _adjusted_labels(self.styles)
         self._shown: DisplayUnits = data.curves.attrs["shown"]
         self._difference_units = difference_units(self._shown.units)
         self._change_is_ratio = data.curves.attrs["precipitation"]
@@ -319,7 +319,7 @@ class ComparisonPanels:
     def bars(self, ax: Axes, score: str) -> str:
         """Draw one column of the table. The raw model's bar is cut short if it would dwarf the others."""
         values = self.table[score].fillna(0)[self._labels]
-        longest = min(values.max(), 2.5 * values[self._adjusted].max())
+        longest = min(values.max(), 2.5 * values[self._method_labels].max())
         longest = max(longest, self._min_extent_of(score))
         bars = ax.barh(range(len(values)), values.clip(upper=longest), color=self._colours, height=0.7)
         texts = marked(self.table).loc[self._labels, score]
@@ -398,7 +398,7 @@ class ComparisonPanels:
         values = score if is_signed else abs(score)
         values = values.mean(pooled_dims)
 
-        sizes = abs(values.sel({"method": self._adjusted})).fillna(0)
+        sizes = abs(values.sel({"method": self._method_labels})).fillna(0)
         probability = 0.99 if sizes.size > _MAX_CELLS_FOR_FULL_SCALE else 1
         top = max(float(sizes.quantile(probability)), self._min_extent_of(self.score))
         if is_signed:
@@ -407,7 +407,7 @@ class ComparisonPanels:
             colours = {"vmin": 0, "vmax": top, "cmap": "viridis"}
         labels = self._labels
         if len(axes) != len(labels):
-            labels = self._adjusted[:1]
+            labels = self._method_labels[:1]
         for ax, label in zip(axes, labels, strict=True):
             mesh = draw_map(ax, values.sel({"method": label}), **colours)
 

@@ -18,10 +18,10 @@ _PROBLEMS = {
     Status.TOO_FEW_VALUES: f"have fewer than {MIN_VALUES} valid training values and give NaN",
     Status.FIT_FAILED: "have a fit that failed and give NaN",
     Status.NOT_CONVERGED: "have a fit that did not converge and keep the best parameters found",
-    Status.POOR_FIT: "have a distribution whose quantiles are far from the sample's (try another dist)",
+    Status.POOR_FIT: "have a distribution whose quantiles are far from the sample's (try another dist or method)",
 }
 _UNSEEN = "Training never saw {}, which give NaN. Train on the same months."
-_SIM_FIT = "The fit to `sim` {}. Check its values, or try another dist."
+_SIM_FIT = "The fit to `sim` {}. Check its values, or try another dist or method."
 _SIM_PROBLEMS = {
     Status.FIT_FAILED: "failed in # groups of cells, which give NaN",
     Status.POOR_FIT: "is far from its quantiles in # groups of cells",
