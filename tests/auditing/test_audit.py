@@ -23,8 +23,9 @@ def heads(findings):
     return [sentence.partition(":")[0] for sentence in findings]
 
 
+# A fifth of a larger change is over 0.3 observed deviations, which is a finding of its own.
 @settings(max_examples=15)
-@given(st.floats(3, 6), st.sampled_from([-0.3, -0.2, 0.2, 0.3]), st.integers(0, 3))
+@given(st.floats(3, 4), st.sampled_from([-0.3, -0.2, 0.2, 0.3]), st.integers(0, 3))
 def test_a_difference_is_altered_by_over_a_quarter_in_a_tenth_of_the_cells(change, error, cells):
     ref = field("tas", **ROW)
     sim = changed(ref, ref + 2 + change, 2071)

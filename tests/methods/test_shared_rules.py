@@ -81,6 +81,7 @@ def test_chunks_do_not_matter_when_regridding(method, chunks):
     np.testing.assert_array_equal(run(method, *lazy), run(method, *arrays))
 
 
+@pytest.mark.filterwarnings("ignore:.*far from the sample")  # Months of two years fit badly.
 def test_threads_do_not_matter(method):
     arrays = trio("pr", years=2, lat=np.arange(13.0), lon=np.arange(17.0))
     with dask.config.set(num_workers=1):

@@ -16,6 +16,7 @@ def nameless(da, name="x"):
 
 
 @pytest.mark.parametrize("method", ALL)
+@pytest.mark.filterwarnings("ignore:ScaledDistributionMapping does not suit humidity")
 def test_the_physical_limits_are_the_default(method):
     arrays = humidity()
     free = run(method, *arrays, valid_min=None, valid_max=None)
