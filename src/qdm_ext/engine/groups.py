@@ -342,11 +342,6 @@ class Sampler:
             return group_of_month
         return None
 
-    @cached_property
-    def unconverted(self) -> "Sampler":
-        """The sampler of a result on the same dates, whose values are read as they are."""
-        return Sampler(self.groups, Reading())
-
     def survey(self, block: Array, cells: Array | None = None) -> Survey:
         """Give the extremes of a block (cells, time), or of some `cells`, and the sums of each of its months."""
         return survey(block, self.slots, 12 * self.years, cells)

@@ -35,11 +35,6 @@ def hide_from_repr(cls: Any, names: Sequence[str]) -> None:
     cls._repr_hide_params = list(names)
 
 
-def hidden_from_repr(trained: Any) -> list[str]:
-    """List the parameters that a repr leaves out."""
-    return list(trained._repr_hide_params)
-
-
 def wants_extra_output() -> bool:
     """Tell whether ``xsdba.set_options(extra_output=True)`` is in force. xsdba has no public way to ask."""
     return bool(xsdba.options.OPTIONS["extra_output"])
