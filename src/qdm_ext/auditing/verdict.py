@@ -90,7 +90,10 @@ class Verdict:
         with np.errstate(all="ignore"):
             figures = self._changes() | self._bias() | self._statistics() | self._lost() | self._piled()
         for name, values in figures.items():
-            figures[name] = values & audited if values.dtype == bool else np.where(audited, values, np.nan)
+            if values.dtype == bool:
+                figures[name] = values & audited
+            else:
+                figures[name] = np.where(audited, values, np.nan)
         return figures | {"audited": audited}
 
     @cached_property
@@ -223,7 +226,9 @@ class Verdict:
         apart = self.scen.during(years) - self.ref.during(years)
         bias = np.abs(mean_of(apart, 1))
         # Student's t has long tails where there are few years.
-        noise = _BIAS_NOISE * error_of_mean(apart) * (1 + 30 / np.isfinite(apart).sum(axis=1) ** 1.5)
+        year_count = np.isfinite(apart).sum(axis=1)
+        widening = 1 + 30 / year_count**1.5
+        noise = _BIAS_NOISE * error_of_mean(apart) * widening
         is_left = bias > np.maximum(_BIAS_DEVIATIONS * self._monthly_deviation, noise)
         return {"bias": np.fmax.reduce(bias / self._monthly_deviation, axis=1), "bias_left": is_left.any(axis=1)}
 

@@ -150,9 +150,9 @@ class ScaleCheck:
         mean = np.where(shared, level.monthly, 0).sum(axis=1) / shared.sum(axis=1)
         mean, peak = (x * self.scale + self.offset for x in (mean, level.peak))
         # An amount of zero or less has no scale. Anomalies have a check of their own.
-        return _Measured(
-            level.role, level.units, mean if self._is_temperature else np.where(mean > 0, mean, np.nan), peak
-        )
+        if not self._is_temperature:
+            mean = np.where(mean > 0, mean, np.nan)
+        return _Measured(level.role, level.units, mean, peak)
 
     def _distance(self, first: Array | float, second: Array | float) -> Array:
         """Give the difference in kelvins, or else the factor between two amounts."""
