@@ -23,15 +23,19 @@ def heads(findings):
     return [sentence.partition(":")[0] for sentence in findings]
 
 
-# A fifth of a larger change is over 0.3 observed deviations, which is a finding of its own.
 @settings(max_examples=15)
-@given(st.floats(3, 4), st.sampled_from([-0.3, -0.2, 0.2, 0.3]), st.integers(0, 3))
+@given(st.floats(3, 6), st.sampled_from([-0.3, -0.2, 0.2, 0.3]), st.integers(0, 3))
 def test_a_difference_is_altered_by_over_a_quarter_in_a_tenth_of_the_cells(change, error, cells):
     ref = field("tas", **ROW)
     sim = changed(ref, ref + 2 + change, 2071)
     scen = changed(sim, sim - 2 + change * error * (np.arange(20) < cells))
     result = qdm_ext.audit(rescaled(ref, "degC", offset=-273.15), changed(ref, ref + 2), sim.chunk(time=999), scen)
-    assert heads(result.findings) == ["The model's change was altered"] * (abs(error) > 0.25 and cells > 1)
+    found = heads(result.findings)
+    least_deviation = float(ref.groupby("time.month").std().min())
+    if abs(error) < 0.25 and cells > 1 and change * abs(error) > 0.3 * least_deviation:
+        assert found in ([], ["A bias is left"])  # A month may be off by 0.3 deviations, which has a test of its own.
+    else:
+        assert found == ["The model's change was altered"] * (abs(error) > 0.25 and cells > 1)
     np.testing.assert_allclose(result.ds.model_change, change)
     np.testing.assert_allclose(result.ds.result_change[0, :cells], change * (1 + error))
 
